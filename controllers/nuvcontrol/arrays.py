@@ -1,0 +1,50 @@
+"""Turn what users pass into private float arrays, or say what is wrong with it."""
+
+import operator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+
+
+def floats(name: str, value: ArrayLike, *, infinite: bool = False) -> Floats:
+    """Return a read-only C-ordered copy of `value`. NaN is refused, and infinity unless `infinite`."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind not in "fiubO" or value is None:
+            raise TypeError(f"found {'None' if value is None else array.dtype.name}")
+        array = np.array(array, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a real number or a regular array of them: {error}") from None
+    if np.count_nonzero(np.isfinite(array)) != array.size:
+        if np.isnan(array).any():
+            raise ValueError(f"{name} contains NaN")
+        if not infinite:
+            raise ValueError(f"{name} must be finite, but contains infinity")
+    array.setflags(write=False)
+    return array
+
+
+def wrong_shape(name: str, expected: object, found: tuple[int, ...]) -> ValueError:
+    """Return the error for an argument of the wrong shape."""
+    return ValueError(f"{name} must have shape {expected}, but has shape {found}")
+
+
+def vector(name: str, value: ArrayLike, size: int) -> Floats:
+    """Return `value` with shape (size,). A number stands for a vector of one."""
+    array = floats(name, value)
+    if array.shape == () and size == 1:
+        return array.reshape(1)
+    if array.shape != (size,):
+        raise wrong_shape(name, (size,), array.shape)
+    return array
+
+
+def positive_integer(name: str, value: Any) -> int:
+    """Return `value` as an int of at least 1."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < 1:
+        raise ValueError(f"{name} must be a positive integer, but is {value!r}")
+    return operator.index(value)

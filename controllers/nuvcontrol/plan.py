@@ -1,0 +1,44 @@
+"""The result of a solve."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
+
+from .arrays import Floats
+
+
+class Status(StrEnum):
+    """How a solve ended. Each member equals its lower-case name as a string."""
+
+    OPTIMAL = "optimal"
+    """The problem is convex and the solver converged."""
+    FEASIBLE = "feasible"
+    """The problem is not convex; every hard constraint holds. A higher `effort` may find a cheaper plan."""
+    VIOLATED = "violated"
+    """No plan that holds the hard constraints was found. This one misses them least."""
+    MAX_ITERATIONS = "max_iterations"
+    """The solver stopped early. Raise `max_iterations`, and check `violation` before using the plan."""
+
+
+@dataclass(eq=False, slots=True)
+class Plan:
+    """Inputs, and where they lead. Row i of every array is step i + 1.
+
+    Attributes:
+        u: inputs, shape (K, m). Hard bounds and levels on them hold exactly.
+        x: states, shape (K, n).
+        y: outputs, shape (K, p).
+        cost: the sum of the priors' costs. Hard constraints add nothing.
+        violation: the largest distance by which a hard constraint is missed.
+        status: how the solve ended.
+        iterations: how many times the priors' messages were updated and passed along the horizon.
+    """
+
+    u: Floats = field(repr=False)
+    x: Floats = field(repr=False)
+    y: Floats = field(repr=False)
+    cost: float
+    violation: float
+    status: Status
+    iterations: int
+    _memory: Any = field(default=None, repr=False)  # what a warm start reuses

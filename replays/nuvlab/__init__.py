@@ -1,0 +1,1 @@
+"""Rollouts, replays, plots, training and comparison."""
