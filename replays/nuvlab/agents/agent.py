@@ -1,0 +1,116 @@
+"""A trained policy network, its forward pass and its file."""
+
+import json
+import zipfile
+import zlib
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+FORMAT, VERSION = "nuvgym-agent", 1
+HEADS = ("argmax", "clip", "tanh")
+ACTIVATIONS = ("relu", "tanh")
+
+Array = NDArray[np.float32]
+
+
+@dataclass(frozen=True, eq=False)
+class Agent:
+    """A deterministic policy: normalise the observation, apply a perceptron, read off the action.
+
+    Attributes:
+        mean, std, clip: the network sees (obs − mean) / std, clipped to ±clip.
+        layers: each layer's weight, shape (inputs, outputs), and bias.
+        activation: "tanh" or "relu", between layers.
+        head: "argmax" for discrete actions; "clip" or "tanh" to bring continuous ones into [−1, 1].
+        training: how it was trained: its settings, steps and CPU seconds.
+    """
+
+    mean: NDArray[np.float64] = field(repr=False)
+    std: NDArray[np.float64] = field(repr=False)
+    clip: float
+    layers: tuple[tuple[Array, Array], ...] = field(repr=False)
+    activation: str
+    head: str
+    training: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    def __post_init__(self) -> None:
+        if self.head not in HEADS or self.activation not in ACTIVATIONS:
+            raise ValueError(f"head {self.head!r} or activation {self.activation!r} is unknown")
+        shape = self.mean.shape
+        if len(shape) != 1 or self.std.shape != shape or not self.layers:
+            raise ValueError("the normalisation or the layers are missing")
+        for weight, bias in self.layers:
+            if bias.ndim != 1 or weight.shape != shape + bias.shape:
+                raise ValueError("the layers' shapes do not fit together")
+            shape = bias.shape
+        arrays = [self.mean, self.std, *(array for layer in self.layers for array in layer)]
+        if not all(np.isfinite(array).all() for array in arrays) or not (self.std > 0).all():
+            raise ValueError("the weights are not all finite")
+
+    @property
+    def spaces(self) -> tuple[tuple[int, ...], int | tuple[int, ...]]:
+        """The observation's shape, and the number of discrete actions or the shape of continuous ones."""
+        outputs = self.layers[-1][1].shape
+        return self.mean.shape, outputs[0] if self.head == "argmax" else outputs
+
+    def __call__(self, obs: ArrayLike) -> Any:
+        """Return the action for one observation, or one for each row of a batch."""
+        x = ((obs - self.mean) / self.std).clip(-self.clip, self.clip).astype(np.float32)
+        for weight, bias in self.layers[:-1]:
+            x = x @ weight + bias
+            x = np.tanh(x) if self.activation == "tanh" else np.maximum(x, 0)
+        weight, bias = self.layers[-1]
+        x = x @ weight + bias
+        if self.head == "argmax":
+            return x.argmax(axis=-1)
+        return np.tanh(x) if self.head == "tanh" else x.clip(-1, 1)
+
+    def write(self, file: IO[bytes]) -> None:
+        """Write an .npz of plain arrays, with everything else as JSON in the array `meta`."""
+        meta = {
+            "format": FORMAT,
+            "version": VERSION,
+            "clip": self.clip,
+            "layers": len(self.layers),
+            "activation": self.activation,
+            "head": self.head,
+            "training": self.training,
+        }
+        arrays: dict[str, Any] = {"meta": json.dumps(meta), "mean": self.mean, "std": self.std}
+        for i, layer in enumerate(self.layers):
+            arrays[f"weight{i}"], arrays[f"bias{i}"] = layer
+        np.savez_compressed(file, **arrays)
+
+
+def load_agent(file: str | PathLike[str] | IO[bytes]) -> Agent:
+    """Read an agent file, such as the agent.npz that `nuvgym train` writes. No code in it is run."""
+    try:
+        with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            meta = json.loads(str(archive["meta"])) if "meta" in archive else {}
+            ours = meta.get("format") == FORMAT
+            if ours and meta["version"] <= VERSION:
+                layers = tuple((archive[f"weight{i}"], archive[f"bias{i}"]) for i in range(meta["layers"]))
+                normalisation = archive["mean"], archive["std"], float(meta["clip"])
+                return Agent(*normalisation, layers, meta["activation"], meta["head"], dict(meta["training"]))
+    except OSError as error:
+        raise ValueError(f"cannot read {file}: {error.strerror or error}") from None
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        KeyError,
+        ValueError,
+        TypeError,
+        AttributeError,
+    ) as error:
+        raise ValueError(f"{file} is damaged, or is not an agent file: {error}") from None
+    if not ours:
+        raise ValueError(f"{file} is not an agent file; `nuvgym train` writes one called agent.npz")
+    raise ValueError(
+        f"{file} is an agent file of version {meta['version']}, but this nuvgym reads up to version "
+        f"{VERSION}; upgrade nuvgym"
+    )

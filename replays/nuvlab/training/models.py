@@ -1,0 +1,112 @@
+"""Between our types and stable-baselines3's: make the envs and the model, and export the policy."""
+
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from stable_baselines3 import DQN, PPO, SAC
+from stable_baselines3.common.utils import LinearSchedule
+from stable_baselines3.common.vec_env import DummyVecEnv, VecMonitor, VecNormalize
+
+import nuvgym
+
+from ..agents import Agent
+from ..agents.sb3 import observation_statistics
+from .settings import TRAINING_SEEDS, Settings
+
+CLASSES: dict[str, Any] = {"ppo": PPO, "dqn": DQN, "sac": SAC}
+
+
+def make_env(settings: Settings) -> gym.Env:
+    """Return the bare env, which counts its own steps: Gymnasium's wrappers would only slow it."""
+    return gym.make(nuvgym.TASKS[settings.task], difficulty=settings.difficulty).unwrapped
+
+
+def make_envs(settings: Settings) -> VecNormalize:
+    envs = VecMonitor(DummyVecEnv([partial(make_env, settings)] * settings.envs))
+    return VecNormalize(
+        envs, gamma=settings.gamma, clip_obs=settings.clip_observation, clip_reward=settings.clip_reward
+    )
+
+
+def seed_envs(model: Any, settings: Settings) -> None:
+    """Give the envs training seeds, fresh ones after a resume so that no scenario is met twice."""
+    stream = np.random.default_rng([settings.seed, model.num_timesteps])
+    model.set_random_seed(int(stream.integers(2**31)))
+    model.env.seed(TRAINING_SEEDS + int(stream.integers(2**40)))
+
+
+def make_model(settings: Settings, envs: VecNormalize) -> Any:
+    s = settings
+    discrete = isinstance(envs.action_space, gym.spaces.Discrete)
+    if s.algo != "ppo" and discrete != (s.algo == "dqn"):
+        kind, suited = ("discrete", "dqn") if discrete else ("continuous", "sac")
+        raise ValueError(f"{s.algo} cannot learn the {kind} actions of {s.task}; use ppo or {suited}")
+
+    network: dict[str, Any] = {
+        "net_arch": list(s.hidden),
+        "activation_fn": torch.nn.Tanh if s.activation == "tanh" else torch.nn.ReLU,
+        "optimizer_kwargs": {"fused": True},
+    }
+    options: dict[str, Any]
+    if s.algo == "ppo":
+        network["log_std_init"] = s.log_std
+        network["optimizer_kwargs"]["eps"] = 1e-5
+        options = {
+            "n_steps": s.rollout,
+            "n_epochs": s.updates,
+            "gae_lambda": s.gae_lambda,
+            "clip_range": s.clip_range,
+            "ent_coef": s.entropy,
+        }
+    else:
+        options = {
+            "train_freq": s.rollout,
+            "gradient_steps": s.updates,
+            "buffer_size": s.buffer,
+            "learning_starts": s.warmup,
+            "n_steps": s.n_step,
+            "tau": s.tau,
+        }
+    if s.algo == "dqn":
+        names = "exploration_initial_eps", "exploration_final_eps", "exploration_fraction"
+        options.update(zip(names, s.exploration, strict=True), target_update_interval=s.envs * s.rollout)
+    if s.algo == "sac":
+        options["ent_coef"] = f"auto_{s.temperature}"
+    return CLASSES[s.algo](
+        "MlpPolicy",
+        envs,
+        learning_rate=LinearSchedule(s.learning_rate, s.learning_rate / 20, 1.0),
+        gamma=s.gamma,
+        batch_size=s.batch,
+        policy_kwargs=network,
+        seed=s.seed,
+        device="cpu",
+        **options,
+    )
+
+
+def export(model: Any) -> Agent:
+    """Return the model's deterministic policy, with its present normalisation, as a NumPy agent."""
+    policy = model.policy
+    if isinstance(model, PPO):
+        modules, head = [*policy.mlp_extractor.policy_net, policy.action_net], "clip"
+    elif isinstance(model, SAC):
+        modules, head = [*policy.actor.latent_pi, policy.actor.mu], "tanh"
+    else:
+        modules, head = list(policy.q_net.q_net), "argmax"
+    stats = observation_statistics(model.get_vec_normalize_env())
+    return Agent(
+        mean=np.array(stats["mean"]),
+        std=np.array(stats["std"]),
+        clip=stats["clip"],
+        layers=tuple(
+            (module.weight.detach().numpy().T.copy(), module.bias.detach().numpy().copy())
+            for module in modules
+            if isinstance(module, torch.nn.Linear)
+        ),
+        activation=policy.activation_fn.__name__.lower(),
+        head="argmax" if isinstance(model.action_space, gym.spaces.Discrete) else head,
+    )

@@ -1,0 +1,109 @@
+"""Every hyperparameter of a training run."""
+
+import dataclasses
+import json
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+ALGORITHMS = ("ppo", "dqn", "sac")
+TUNED = Path(__file__).with_name("tuned.json")
+
+# Three disjoint ranges of env seeds. Comparisons evaluate on seeds below the first.
+SELECTION_SEEDS = 1_000_000_000
+TRAINING_SEEDS = 2_000_000_000
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What decides a training run. `tuned_settings` fills it in for a task."""
+
+    task: str
+    algo: str = "ppo"
+    difficulty: str = "nominal"
+    seed: int = 0
+    steps: int = 1_000_000
+    """Env steps, rounded up to a whole rollout."""
+
+    envs: int = 64
+    """Copies of the env that step together."""
+    rollout: int = 64
+    """Steps of each copy between updates."""
+    hidden: tuple[int, ...] = (64, 64)
+    activation: str = "tanh"
+    learning_rate: float = 1e-3
+    """At the start; it falls linearly to a twentieth."""
+    gamma: float = 0.98
+    batch: int = 512
+    updates: int = 5
+    """After each rollout: epochs for PPO, gradient steps for DQN and SAC."""
+    clip_observation: float = 10.0
+    """Observations and rewards are scaled by running statistics, then clipped."""
+    clip_reward: float = 10.0
+
+    gae_lambda: float = 0.9
+    """This and the next three are PPO's."""
+    clip_range: float = 0.2
+    entropy: float = 0.0
+    log_std: float = -0.5
+
+    buffer: int = 300_000
+    """This and the next three are DQN's and SAC's."""
+    warmup: int = 5_000
+    n_step: int = 1
+    tau: float = 0.01
+    """How far the target network moves: at each gradient step for SAC, each rollout for DQN."""
+    exploration: tuple[float, float, float] = (1.0, 0.02, 0.2)
+    """DQN's ε at the start and at the end, and the fraction of the run over which it falls."""
+    temperature: float = 0.1
+    """SAC's entropy coefficient at the start; it is then learnt."""
+
+    evaluations: int = 25
+    """How often the policy is scored on the selection seeds and a checkpoint written. The best is kept."""
+    selection_episodes: int = 24
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value, default = getattr(self, field.name), field.default
+            if isinstance(default, tuple):
+                if not isinstance(value, list | tuple):
+                    raise ValueError(
+                        f"{field.name} must be a list, such as {list(default)}, but is {value!r}"
+                    )
+                self.__dict__[field.name] = tuple(value)
+                for entry in value:
+                    _check_number(field.name, entry, type(default[0]))
+            elif isinstance(default, int | float):
+                _check_number(field.name, value, type(default))
+        if self.algo not in ALGORITHMS:
+            raise ValueError(f"algo must be one of {', '.join(ALGORITHMS)}, but is {self.algo!r}")
+        if self.activation not in ("tanh", "relu"):
+            raise ValueError(f"activation must be tanh or relu, but is {self.activation!r}")
+        if len(self.exploration) != 3:
+            raise ValueError("exploration must be three numbers: first ε, last ε and the fraction of the run")
+        if self.algo == "ppo" and min(self.batch, self.envs * self.rollout) < 2:
+            raise ValueError("PPO needs a batch, and envs × rollout, of at least 2")
+
+
+def _check_number(name: str, value: Any, kind: type) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | kind) or not math.isfinite(value):
+        raise ValueError(f"{name} must be {'an integer' if kind is int else 'a number'}, but is {value!r}")
+    may_be_zero = name in ("seed", "warmup", "entropy", "gae_lambda", "exploration")
+    if name != "log_std" and (value < 0 or (value == 0 and not may_be_zero)):
+        raise ValueError(f"{name} must be {'at least 0' if may_be_zero else 'positive'}, but is {value!r}")
+    most = (
+        1 if name in ("gamma", "gae_lambda", "tau", "exploration") else 2**31 if name == "seed" else math.inf
+    )
+    if value > most:
+        raise ValueError(f"{name} must be at most {most}, but is {value!r}")
+
+
+def tuned_settings(task: str, algo: str = "ppo", /, **changes: Any) -> Settings:
+    """Return the settings with which the shipped agent was trained, or else the algorithm's defaults."""
+    names = [field.name for field in dataclasses.fields(Settings) if field.name not in ("task", "algo")]
+    for name in changes:
+        if name not in names:
+            raise ValueError(f"there is no setting called {name!r}; choose from {', '.join(names)}")
+    tuned = json.loads(TUNED.read_text(encoding="utf-8")).get(algo, {})
+    return Settings(task, algo, **{**tuned.get("default", {}), **tuned.get(task, {}), **changes})
