@@ -1,0 +1,89 @@
+"""The two-way map between an environment's actions and its plant's inputs.
+
+`decode` runs in every step, so it works on Python floats: on a few numbers they are quicker than arrays.
+"""
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import ArrayLike, NDArray
+
+from nuvcontrol.arrays import Floats, wrong_shape
+
+
+class Actions(Protocol):
+    """An action space, and what its members mean. `low` and `high` are the extremes of each input."""
+
+    low: Floats
+    high: Floats
+
+    def space(self) -> spaces.Space[Any]: ...
+
+    def decode(self, action: Any) -> list[float]:
+        """Return the inputs that an action stands for."""
+
+    def encode(self, u: Floats) -> Any:
+        """Return the action whose inputs are nearest to `u`."""
+
+
+class LevelActions:
+    """`Discrete` actions: action i applies row i of `levels`."""
+
+    def __init__(self, levels: ArrayLike) -> None:
+        table = np.array(levels, dtype=float)
+        self._table = table.reshape(len(table), -1)
+        self._inputs = dict(enumerate(self._table.tolist()))
+        self.low, self.high = self._table.min(axis=0), self._table.max(axis=0)
+
+    def space(self) -> spaces.Space[Any]:
+        return spaces.Discrete(len(self._table))
+
+    def decode(self, action: Any) -> list[float]:
+        try:
+            return self._inputs[action.item() if isinstance(action, np.ndarray) else action]
+        except (KeyError, TypeError, ValueError):
+            last = len(self._table) - 1
+            raise ValueError(f"action must be one integer from 0 to {last}, but is {action!r}") from None
+
+    def encode(self, u: Floats) -> int:
+        return int(np.abs(self._table - u).sum(axis=1).argmin())
+
+
+class RangeActions:
+    """A float32 box in [−1, 1], stretched linearly over [low, high]. Actions outside it are clipped."""
+
+    def __init__(self, low: Sequence[float], high: Sequence[float]) -> None:
+        self.low, self.high = np.array(low, dtype=float), np.array(high, dtype=float)
+        self._middle, half = (self.high + self.low) / 2, (self.high - self.low) / 2
+        self._half = np.where(half > 0, half, 1.0)
+        self._channels = np.column_stack([self.low, self.high, self._middle, half]).tolist()
+
+    def space(self) -> spaces.Space[Any]:
+        return spaces.Box(-1.0, 1.0, self.low.shape, np.float32)
+
+    def decode(self, action: Any) -> list[float]:
+        if not (type(action) is np.ndarray and action.shape == self.low.shape and action.dtype.kind == "f"):
+            action = self._as_array(action)
+        u = []
+        for a, (low, high, middle, half) in zip(action.tolist(), self._channels):  # noqa: B905
+            if -1.0 < a < 1.0:
+                u.append(middle + half * a)
+            elif a == a:
+                u.append(high if a > 0 else low)
+            else:
+                raise ValueError("action contains NaN")
+        return u
+
+    def encode(self, u: Floats) -> NDArray[np.float32]:
+        return np.minimum(np.maximum((u - self._middle) / self._half, -1.0), 1.0).astype(np.float32)
+
+    def _as_array(self, action: Any) -> Floats:
+        try:
+            array = np.array(action, dtype=float, ndmin=1)
+        except (TypeError, ValueError):
+            raise ValueError(f"action must be an array of numbers, but is {action!r}") from None
+        if array.shape != self.low.shape:
+            raise wrong_shape("action", self.low.shape, np.shape(action))
+        return array

@@ -1,0 +1,284 @@
+"""What every environment shares: a linear plant, its imperfections, its record and its picture."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from operator import add
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from nuvcontrol import LinearSystem, Problem, Uncertainty
+from nuvcontrol.arrays import Floats, vector
+
+from . import options
+from .actions import Actions
+
+if TYPE_CHECKING:
+    from .scenes.scene import Scene
+    from .scenes.window import Window
+
+Observation = NDArray[np.float32]
+
+
+class Trajectory(NamedTuple):
+    """Inputs, states and outputs, one row a step."""
+
+    u: Floats
+    x: Floats
+    y: Floats
+
+
+class PlantEnv(gym.Env[Observation, Any], ABC):
+    """The plant x_k = A x_{k-1} + B u_k + w_k as an environment.
+
+    A subclass draws a scenario, scores a step, writes an observation and reads it back as a `Problem`.
+    A step passes Python floats between them, because NumPy's overhead would be most of its cost.
+
+    Every environment takes these options:
+        render_mode: None, "human" or "rgb_array".
+        max_steps: the length of an episode.
+        difficulty: "nominal", or "noisy" for a preset of the next three. Each overrides the preset.
+        process_noise: standard deviation of the noise added to the state; a number or one for each state.
+        sensor_noise: the same for the noise on the observed state.
+        model_error: each input acts with a factor within 1 ± model_error, drawn for each episode and hidden.
+    """
+
+    metadata: dict[str, Any] = {"render_modes": ["human", "rgb_array"], "render_fps": 25}  # noqa: RUF012
+
+    summary: str
+    controls: str
+    input_names: tuple[str, ...]
+    state_names: tuple[str, ...]
+    output_names: tuple[str, ...]
+    dt: float
+    default_horizon: int
+
+    _noisy: Uncertainty
+    _scene_name: ClassVar[str]
+    _violation_is_crash: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        system: LinearSystem,
+        actions: Actions,
+        *,
+        observation_size: int,
+        observation_limit: float,
+        state_limit: float,
+        max_steps: int,
+        render_mode: str | None = None,
+        difficulty: str = "nominal",
+        process_noise: ArrayLike | None = None,
+        sensor_noise: ArrayLike | None = None,
+        model_error: ArrayLike | None = None,
+    ) -> None:
+        """The sensors saturate at ±`state_limit`, which must keep observations within their own limit."""
+        self.render_mode = options.choice("render_mode", render_mode, (None, *self.metadata["render_modes"]))
+        self.max_steps = options.count("max_steps", max_steps)
+        self.system = system
+        self.action_space = actions.space()
+        self.observation_space = gym.spaces.Box(
+            -observation_limit, observation_limit, (observation_size,), np.float32
+        )
+
+        n, m = system.B.shape
+        self.difficulty: str = options.choice("difficulty", difficulty, ("nominal", "noisy"))
+        preset = self._noisy if difficulty == "noisy" else Uncertainty()
+        self._process = options.sizes("process_noise", _either(process_noise, preset.process), n)
+        self._sensor = options.sizes("sensor_noise", _either(sensor_noise, preset.sensor), n)
+        self._gain_error = options.sizes("model_error", _either(model_error, preset.gain), m, highest=1)
+        self._imperfect = bool(self._process.any() or self._sensor.any() or self._gain_error.any())
+        self.uncertainty = (
+            Uncertainty(self._process, self._sensor, self._gain_error) if self._imperfect else None
+        )
+
+        self._actions = actions
+        self._state_limit = state_limit
+        self._x_slot, self._u_slot, self._w_slot = slice(n), slice(n, n + m), slice(n + m, None)
+        self._transition = np.hstack([system.A, system.B, np.eye(n)])
+        self._gains = [1.0] * m
+        self._sensor_errors: Floats | None = None
+        self._tape = np.empty((0, 2 * n + m))  # row k is (x_k, u_{k+1}, w_{k+1})
+        self._k = 0
+        self._running = False
+        self._plan: tuple[int, Trajectory] | None = None
+        self._scene: Scene | None = None
+        self._window: Window | None = None
+
+    @abstractmethod
+    def _draw_scenario(self, rng: np.random.Generator) -> tuple[ArrayLike, ArrayLike]:
+        """Set up an episode. Return x_0, and w: one vector or one for each step."""
+
+    @abstractmethod
+    def _score(self, k: int, u: list[float], x: list[float]) -> tuple[float, float]:
+        """Return the reward and the violation of step k. A plant that has end stops corrects `x` here."""
+
+    @abstractmethod
+    def _observe(self, k: int, measured: list[float]) -> Observation:
+        """Return a new array with the observation after step k."""
+
+    @abstractmethod
+    def _problem_ahead(self, obs: Floats, horizon: int) -> Problem:
+        """Read an observation as a problem, using nothing of the episode."""
+
+    @abstractmethod
+    def _whole_problem(self, x0: Floats) -> Problem:
+        """State the problem of the whole episode."""
+
+    @abstractmethod
+    def _steer(self, held: set[str], pressed: set[str]) -> ArrayLike:
+        """Return the inputs that a player asks for."""
+
+    def _draw_errors(self, rng: np.random.Generator) -> None:
+        n = self.system.n_states
+        gains = 1 + self._gain_error * rng.uniform(-1, 1, len(self._gain_error))
+        self._gains = gains.tolist()
+        self._transition[:, self._u_slot] = self.system.B * gains
+        self._tape[:, self._w_slot] += self._process * rng.standard_normal((len(self._tape), n))
+        if self._sensor.any():
+            self._sensor_errors = self._sensor * rng.standard_normal((len(self._tape), n))
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Observation, dict[str, Any]]:
+        if options:
+            raise ValueError(f"reset takes no options; pass {', '.join(options)} when making the environment")
+        super().reset(seed=seed)
+        x0, disturbance = self._draw_scenario(self.np_random)
+        self._tape = np.full((self.max_steps + 1, self._tape.shape[1]), 0.0)
+        self._tape[0, self._x_slot] = x0
+        self._tape[:-1, self._w_slot] = disturbance
+        error_seed = self.np_random.bit_generator.random_raw()  # always drawn, so noise shifts no scenario
+        if self._imperfect:
+            self._draw_errors(np.random.default_rng(error_seed))
+        self._k, self._running, self._plan = 0, True, None
+        self._violations, self._return, self._crashed = 0, 0.0, False
+        if self.render_mode == "human":
+            self.render()
+        return self._measure(0, self._tape[0, self._x_slot].tolist()), {"violation": 0.0}
+
+    def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
+        u = self._actions.decode(action)
+        if not self._running:
+            return self._step_past_end()
+        row = self._tape[self._k]
+        row[self._u_slot] = u
+        x = self._transition.dot(row).tolist()
+        self._k = k = self._k + 1
+        reward, violation = self._score(k, u, x)
+        self._tape[k, self._x_slot] = x
+        self._return += reward
+
+        info: dict[str, Any] = {"violation": violation}
+        if violation:
+            self._violations += 1
+            self._crashed = self._violation_is_crash
+        truncated = k == self.max_steps and not self._crashed
+        if truncated or self._crashed:
+            self._running = False
+            info["is_success"] = not self._violations
+        if self.render_mode == "human":
+            self.render()
+        return self._measure(k, x), reward, self._crashed, truncated, info
+
+    def _measure(self, k: int, x: list[float]) -> Observation:
+        if self._sensor_errors is not None:
+            x = list(map(add, x, self._sensor_errors[k].tolist()))
+        limit = self._state_limit
+        for value in x:
+            if not -limit <= value <= limit:
+                x = [limit if z > limit else -limit if z < -limit else z for z in x]
+                break
+        return self._observe(k, x)
+
+    def _step_past_end(self) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
+        self._require_reset("step")
+        gym.logger.warn("The episode is over, so step() does nothing. Call reset() to start another.")
+        obs = self._measure(self._k, self._tape[self._k, self._x_slot].tolist())
+        info = {"violation": 0.0, "is_success": not self._violations}
+        return obs, 0.0, self._crashed, not self._crashed, info
+
+    def _require_reset(self, method: str) -> None:
+        if not len(self._tape):
+            raise gym.error.ResetNeeded(f"call reset() before {method}()")
+
+    def control_problem(self, obs: ArrayLike, horizon: int | None = None) -> Problem:
+        """Return the problem ahead, built from an observation and the nominal constants alone."""
+        assert self.observation_space.shape is not None
+        steps = self.default_horizon if horizon is None else options.count("horizon", horizon)
+        return self._problem_ahead(vector("obs", obs, self.observation_space.shape[0]), steps)
+
+    def to_action(self, u: ArrayLike) -> Any:
+        """Return the action that applies the input `u`, or the nearest input that is allowed."""
+        return self._actions.encode(vector("u", u, len(self._gains)))
+
+    def action_from_keys(self, held: set[str], pressed: set[str]) -> Any:
+        """Return a player's action, given the keys that are down and those that went down since last time."""
+        return self.to_action(self._steer(held | pressed, pressed))
+
+    def episode_problem(self) -> Problem:
+        """Return the whole episode as one problem. It sees past the preview, so it is not for policies."""
+        self._require_reset("episode_problem")
+        return self._whole_problem(self._tape[0, self._x_slot])
+
+    def history(self) -> Trajectory:
+        """Return the inputs asked for and the true states and outputs so far. Row i is step i + 1."""
+        return self._steps_since(0)
+
+    def _steps_since(self, start: int) -> Trajectory:
+        x = self._tape[start + 1 : self._k + 1, self._x_slot].copy()
+        return Trajectory(self._tape[start : self._k, self._u_slot].copy(), x, x @ self.system.C.T)
+
+    def show_plan(self, plan: Any) -> None:
+        """Have the scene draw a plan made for the present state: anything with .u, .x and .y, or None."""
+        self._plan = None if plan is None else (self._k, Trajectory(plan.u, plan.x, plan.y))
+
+    def render(self) -> Any:
+        """Return a 960×540 frame, or show it in a window. Closing that window ends the program."""
+        if self.render_mode is None:
+            gym.logger.warn('render() draws nothing unless render_mode is "human" or "rgb_array".')
+            return None
+        self._require_reset("render")
+        from . import scenes
+
+        if self._scene is None:
+            self._scene = scenes.load(self._scene_name)
+        canvas = self._scene.draw(self)
+        if self.render_mode == "rgb_array":
+            return canvas.pixels()
+        if self._window is None:
+            self._window = scenes.window.Window(f"nuvgym: {type(self).__name__}", canvas.surface.size)
+        self._window.show(canvas.surface, self.metadata["render_fps"])
+        if self._window.closed:
+            self.close()
+            raise SystemExit(0)
+        return None
+
+    def close(self) -> None:
+        if self._window is not None:
+            self._window.close()
+        self._scene = self._window = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_scene": None, "_window": None}
+
+
+def _either(option: ArrayLike | None, preset: ArrayLike) -> ArrayLike:
+    return preset if option is None else option
+
+
+def axis(held: set[str], down: str, up: str) -> int:
+    """Return −1, 0 or 1 for a pair of opposing keys."""
+    return (up in held) - (down in held)
+
+
+def tapered(margin: float, horizon: int) -> Floats:
+    """Return a margin from a bound for each step ahead, shape (horizon, 1), which grows over 20 steps.
+
+    A plan that rides a bound then finds a little more room at every step as that step comes nearer, so
+    rounding the state and the action to float32 never leaves the next problem without a solution.
+    """
+    return margin * np.minimum(np.arange(1, horizon + 1), 20)[:, None]

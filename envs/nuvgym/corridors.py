@@ -1,0 +1,132 @@
+"""Keep the low-pass filter's output in a corridor, or in either of two, with an input of −1, 0 or 1."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from nuvcontrol import Box, Gaussian, Levels, Problem, ShiftedBox, Uncertainty
+from nuvcontrol.arrays import Floats
+from nuvcontrol.priors import Prior
+
+from .actions import LevelActions
+from .lowpass import DELAY, STEPS, SYSTEM, LowPass, respond, staircase
+
+HALF_WIDTH = 0.05
+OFF_CENTRE = 0.025  # how far a corridor's middle strays from the path that it is built around
+EFFORT = 0.01
+PENALTY = 5.0
+MARGIN = 1e-4
+
+INPUT_PRIORS = (Levels([-1, 0, 1]), Gaussian(0, 0.5 / EFFORT))
+
+
+class Course(NamedTuple):
+    """Corridors, and inputs that stay in them."""
+
+    middles: Floats  # (steps, corridors)
+    blocked: NDArray[np.bool_]  # (steps, corridors)
+    inputs: Floats
+
+
+class LowPassCorridor(LowPass):
+    """The output has to stay in a winding corridor of width 0.1, of which 40 steps are seen ahead.
+
+    Actions: 0, 1 and 2 apply −1, 0 and 1.
+    Observations: the state, then 4 × the height of the corridor's middle above the output at each step ahead.
+    Rewards: −0.01 × input², less 5 × the distance outside the corridor.
+    Start: at rest, inside.
+    End: truncated after 300 steps.
+
+    Args:
+        max_steps, **common: see `PlantEnv`.
+    """
+
+    summary = "Stay in a narrow corridor with an input of −1, 0 or 1"
+
+    _noisy = Uncertainty(process=0.001, sensor=0.005, gain=0.05)
+
+    def __init__(self, *, max_steps: int | None = None, **common: Any) -> None:
+        super().__init__(
+            LevelActions([-1, 0, 1]), max_steps=STEPS if max_steps is None else max_steps, **common
+        )
+
+    @staticmethod
+    def _draw_course(rng: np.random.Generator, steps: int) -> Course:
+        inputs = modulate(staircase(rng, steps, -0.85, 0.85, holds=(20, 45)))
+        middle = respond(inputs) + OFF_CENTRE * np.sin(rng.uniform(-0.12, 0.12) * np.arange(steps))
+        return Course(middle[:, None], np.zeros((steps, 1), bool), inputs)
+
+    def _draw_scenario(self, rng: np.random.Generator) -> tuple[ArrayLike, ArrayLike]:
+        middles, self._blocked, _ = self._draw_course(rng, self.max_steps + self.preview)
+        return self._start(np.where(self._blocked, middles[:, ::-1], middles))
+
+    def _score(self, k: int, u: list[float], x: list[float]) -> tuple[float, float]:
+        middles, y = self._curves[k - 1].tolist(), x[0]
+        outside = min(abs(y - middles[0]), abs(y - middles[-1])) - HALF_WIDTH
+        violation = outside if outside > 0 else 0.0
+        return -EFFORT * u[0] * u[0] - PENALTY * violation, violation
+
+    def _problem_ahead(self, obs: Floats, horizon: int) -> Problem:
+        return self._problem(obs[:3], horizon, self._curves_ahead(obs)[:horizon])
+
+    def _whole_problem(self, x0: Floats) -> Problem:
+        return self._problem(x0, self.max_steps, self._curves[: self.max_steps])
+
+    def _problem(self, x0: Floats, horizon: int, middles: Floats) -> Problem:
+        at = None if len(middles) == horizon else np.arange(len(middles))
+        first = middles[:, 0]
+        lower, upper = first - (HALF_WIDTH - MARGIN), first + (HALF_WIDTH - MARGIN)
+        inside: Prior
+        if self._curve_count == 1:
+            inside = Box(lower, upper, at=at)
+        else:
+            inside = ShiftedBox(lower, upper, middles[:, 1] - first, at=at)
+        return Problem(SYSTEM, x0, horizon, inputs=INPUT_PRIORS, outputs=[inside])
+
+
+class LowPassTwoCorridors(LowPassCorridor):
+    """The output has to stay in either of two corridors that weave. After each crossing, one is a dead end.
+
+    As `LowPassCorridor`, except that 50 steps are seen ahead and each holds the middles of both corridors.
+    Where one is blocked, it repeats the other.
+    """
+
+    summary = "Stay in either of two corridors, and switch before a dead end"
+
+    preview = 50
+    _curve_count = 2
+
+    @staticmethod
+    def _draw_course(rng: np.random.Generator, steps: int) -> Course:
+        """Weave two inputs round a third, and change from one to the other where they cross."""
+        longer = steps + 2 * DELAY
+        half_period, sign = rng.uniform(65, 85), rng.choice([-1, 1])
+        weave = sign * rng.uniform(0.18, 0.24) * np.sin(np.pi * (np.arange(longer) / half_period + 0.3))
+        common = staircase(rng, longer, -0.5, 0.5, holds=(45, 90))
+        apart = respond(weave)
+
+        side = np.ones(longer)  # 1 while the path is in the first corridor, −1 in the second
+        blocked = np.zeros((longer, 2), bool)
+        crossings = np.flatnonzero(apart[1:] * apart[:-1] < 0) + 1
+        now = 1
+        for i, (crossing, following) in enumerate(zip(crossings, [*crossings[1:], longer], strict=False)):
+            if i == 0 or rng.random() < 0.7:
+                now = -now
+            side[crossing:following] = now
+            dead_end = crossing + rng.integers(18, 25)
+            blocked[dead_end : dead_end + 14, int(now == 1)] = True
+
+        inputs = modulate(common + weave * np.append(side[DELAY:], np.full(DELAY, now)))
+        middle = respond(common)
+        # The path rounds off each change of corridor, so both bend towards it as far as they have to.
+        miss = respond(inputs) - (middle + side * apart)
+        middle += miss - OFF_CENTRE * np.tanh(miss / OFF_CENTRE)
+        return Course(
+            np.column_stack([middle + apart, middle - apart])[:steps], blocked[:steps], inputs[:steps]
+        )
+
+
+def modulate(signal: Floats) -> Floats:
+    """Return levels of −1, 0 and 1 whose running sum stays within ½ of the signal's."""
+    return np.diff(signal.cumsum().round(), prepend=0)

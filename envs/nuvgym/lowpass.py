@@ -1,0 +1,98 @@
+"""The third-order low-pass filter that the tracking and corridor tasks share."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nuvcontrol import LinearSystem
+from nuvcontrol.arrays import Floats
+
+from .actions import Actions
+from .base import Observation, PlantEnv, axis
+
+DT = 0.003
+STEPS = 300
+DELAY = 22  # steps by which the output trails a slow input
+
+# 35037.9 / (s³ + 71.9 s² + 2324.8 s + 35037.9) with the states (y, y′ / ω, y″ / ω²), which are alike in size.
+OMEGA = 35037.9 ** (1 / 3)
+SYSTEM = LinearSystem.from_continuous(
+    [[0, OMEGA, 0], [0, 0, OMEGA], [-OMEGA, -2324.8 / OMEGA, -71.9]], [0, 0, OMEGA], [1, 0, 0], dt=DT
+)
+
+
+def _impulse_response(steps: int) -> Floats:
+    x, response = SYSTEM.B[:, 0], np.empty(steps)
+    for k in range(steps):
+        response[k], x = x[0], SYSTEM.A @ x
+    return response
+
+
+IMPULSE_RESPONSE = _impulse_response(400)  # by then it has decayed to 1e-11
+
+
+def respond(u: Floats) -> Floats:
+    """Return the output of the filter, starting at rest."""
+    return np.convolve(u, IMPULSE_RESPONSE[: len(u)])[: len(u)]
+
+
+def staircase(
+    rng: np.random.Generator, steps: int, low: float, high: float, holds: tuple[int, int]
+) -> Floats:
+    """Return random levels, each held for a random time and at least a quarter of the range from the last."""
+    count = steps // holds[0] + 1
+    levels = (rng.random() + rng.uniform(0.25, 0.75, count).cumsum()) % 1
+    return (low + (high - low) * levels).repeat(rng.integers(*holds, count))[:steps]
+
+
+class LowPass(PlantEnv):
+    """The filter, starting at rest, with a preview of one or two curves that its output should follow.
+
+    An observation is the state, perhaps the last action, and then for each step of the preview the
+    height of each curve above the output, times `_zoom`.
+    """
+
+    input_names = ("input",)
+    state_names = ("output", "slope", "curvature")
+    output_names = ("output",)
+    dt = DT
+    controls = "up, down: drive the input"
+
+    preview: ClassVar[int] = 40
+    _curve_count: ClassVar[int] = 1
+    _head: ClassVar[int] = 3  # entries before the preview
+    _zoom: ClassVar[float] = 4.0
+    _scene_name = "oscilloscope"
+
+    def __init__(self, actions: Actions, reach: float = 0.0, **common: Any) -> None:
+        """`reach` is the largest size of a curve that the user gave."""
+        self.default_horizon = self.preview
+        self._size = self._head + self.preview * self._curve_count
+        state_limit = 2 * float(actions.high[0])
+        super().__init__(
+            SYSTEM,
+            actions,
+            observation_size=self._size,
+            observation_limit=self._zoom * (state_limit + max(3.0, 1.5 * reach)),
+            state_limit=state_limit,
+            **common,
+        )
+
+    def _start(self, curves: Floats) -> tuple[ArrayLike, ArrayLike]:
+        """Take the curves of an episode, shape (max_steps + preview, curves); row i is step i + 1."""
+        self._curves = curves
+        self._strip = np.concatenate([np.zeros(self._head), self._zoom * curves.ravel()], dtype=np.float32)
+        return 0.0, 0.0
+
+    def _observe(self, k: int, measured: list[float]) -> Observation:
+        first = k * self._curve_count
+        obs = self._strip[first : first + self._size] - self._zoom * measured[0]
+        obs[0], obs[1], obs[2] = measured
+        return obs
+
+    def _curves_ahead(self, obs: Floats) -> Floats:
+        return (obs[self._head :] / self._zoom + obs[0]).reshape(self.preview, -1)
+
+    def _steer(self, held: set[str], pressed: set[str]) -> ArrayLike:
+        return axis(held, "down", "up")

@@ -1,0 +1,167 @@
+"""Steer a point mass in the plane through polygons, each at its time."""
+
+from math import cos, pi, sin
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nuvcontrol import Box, Gaussian, LinearSystem, Polyhedron, Problem, Uncertainty
+from nuvcontrol.arrays import Floats
+
+from .actions import RangeActions
+from .base import Observation, PlantEnv, axis, tapered
+
+DT = 0.1
+STEPS = 320
+LEG = 40  # steps between waypoints, on average
+VISIBLE = 3
+MAX_SIDES = 6
+ARENA = (5.5, 2.6)  # half the width and height of the area in which the waypoints lie, roughly
+EFFORT = 0.1
+PENALTY = 5.0
+MARGIN = 5e-5
+
+SYSTEM = LinearSystem(
+    np.kron([[1, DT], [0, 1]], np.eye(2)), np.kron([[DT**2 / 2], [DT]], np.eye(2)), np.eye(2, 4)
+)
+INPUT_PRIORS = (Box(-1, 1), Gaussian(0, 0.5 / EFFORT))
+MARGINS = tapered(MARGIN, 20)[:, 0].tolist()
+
+
+class Waypoint(NamedTuple):
+    """A regular polygon, and the step at which the mass has to be in it."""
+
+    step: int
+    x: float
+    y: float
+    radius: float  # from the middle to a side
+    sides: int
+    angle: float  # of the first side's outward normal
+
+    def faces(self) -> list[tuple[float, float, float]]:
+        """Return (a, b, c) for each side, where a x + b y ≤ c inside."""
+        turn = 2 * pi / self.sides
+        normals = [(cos(self.angle + i * turn), sin(self.angle + i * turn)) for i in range(self.sides)]
+        return [(a, b, a * self.x + b * self.y + self.radius) for a, b in normals]
+
+    def distance(self, x: float, y: float) -> float:
+        """Return how far a point is beyond the side that it misses most, or 0 inside."""
+        return max(0.0, *(a * x + b * y - c for a, b, c in self.faces()))
+
+
+class Waypoints(PlantEnv):
+    """A unit mass has to be inside each of eight polygons at the right step, with the least effort.
+
+    Actions: the force, in [−1, 1]².
+    Observations: the position / 4 and the velocity; then for each of the next three polygons the steps to
+        it / 40, its middle relative to the mass / 4, its inner radius, its sides / 6 and its angle. All six
+        are 0 where no polygon is left.
+    Rewards: −0.1 × |force|², less 5 × the distance outside a polygon at its step.
+    Start: at rest.
+    End: truncated after 320 steps, at the last polygon.
+
+    Args:
+        max_steps, **common: see `PlantEnv`. There is a polygon for every 40 steps.
+    """
+
+    summary = "Be inside each polygon at its time, with the least effort"
+    controls = "arrow keys: push"
+    input_names = ("force x", "force y")
+    state_names = ("x", "y", "velocity x", "velocity y")
+    output_names = ("x", "y")
+    dt = DT
+    default_horizon = 100
+
+    _noisy = Uncertainty(process=[0, 0, 0.005, 0.005], sensor=0.02, gain=0.1)
+    _scene_name = "plane"
+
+    def __init__(self, *, max_steps: int | None = None, **common: Any) -> None:
+        super().__init__(
+            SYSTEM,
+            RangeActions([-1, -1], [1, 1]),
+            observation_size=4 + 6 * VISIBLE,
+            observation_limit=40,
+            state_limit=40,
+            max_steps=STEPS if max_steps is None else max_steps,
+            **common,
+        )
+
+    def _draw_scenario(self, rng: np.random.Generator) -> tuple[ArrayLike, ArrayLike]:
+        start = rng.uniform(-0.8, 0.8, 2) * ARENA
+        self._waypoints, _ = draw_waypoints(rng, start, self.max_steps)
+        self._reached = 0
+        return (*start, 0.0, 0.0), 0.0
+
+    def _score(self, k: int, u: list[float], x: list[float]) -> tuple[float, float]:
+        violation, due = 0.0, self._waypoints[self._reached]
+        if k == due.step:
+            violation = due.distance(x[0], x[1])
+            self._reached += 1
+        return -EFFORT * (u[0] * u[0] + u[1] * u[1]) - PENALTY * violation, violation
+
+    def _observe(self, k: int, measured: list[float]) -> Observation:
+        px, py, vx, vy = measured
+        obs = [px / 4, py / 4, vx, vy]
+        for step, x, y, radius, sides, angle in self._waypoints[self._reached : self._reached + VISIBLE]:
+            obs += (step - k) / LEG, (x - px) / 4, (y - py) / 4, radius, sides / MAX_SIDES, angle
+        obs += [0.0] * (4 + 6 * VISIBLE - len(obs))
+        return np.array(obs, np.float32)
+
+    def _problem_ahead(self, obs: Floats, horizon: int) -> Problem:
+        x0 = obs[:4] * (4, 4, 1, 1)
+        px, py = x0[:2].tolist()
+        ahead = [
+            Waypoint(round(LEG * wait), px + 4 * x, py + 4 * y, radius, round(MAX_SIDES * sides), angle)
+            for wait, x, y, radius, sides, angle in obs[4:].reshape(VISIBLE, 6).tolist()
+        ]
+        return _problem(x0, horizon, ahead)
+
+    def _whole_problem(self, x0: Floats) -> Problem:
+        return _problem(x0, self.max_steps, self._waypoints)
+
+    def _steer(self, held: set[str], pressed: set[str]) -> ArrayLike:
+        return axis(held, "left", "right"), axis(held, "down", "up")
+
+
+def _problem(x0: Floats, horizon: int, waypoints: list[Waypoint]) -> Problem:
+    due = [point for point in waypoints if 1 <= point.step <= horizon and 3 <= point.sides <= MAX_SIDES]
+    if not due:
+        return Problem(SYSTEM, x0, horizon, inputs=INPUT_PRIORS)
+    faces = np.empty((horizon, MAX_SIDES, 3))
+    faces[:] = 1, 0, np.inf  # a face that excludes nothing
+    for point in due:
+        inner = point._replace(radius=point.radius - MARGINS[min(point.step, len(MARGINS)) - 1])
+        faces[point.step - 1, : point.sides] = inner.faces()
+    polygons = Polyhedron(faces[..., :2], faces[..., 2], at=[point.step - 1 for point in due])
+    return Problem(SYSTEM, x0, horizon, inputs=INPUT_PRIORS, outputs=[polygons])
+
+
+def draw_waypoints(rng: np.random.Generator, start: Floats, steps: int) -> tuple[list[Waypoint], Floats]:
+    """Return polygons along a tour of the arena, and the forces that make the tour.
+
+    Each leg aims at a random point, to arrive slowly, with one force for each half; they are cut to ±0.8.
+    """
+    count = max(round(steps / LEG), 1)
+    times = np.linspace(0, steps, count + 1).round().astype(int)
+    times[1:-1] += rng.integers(-5, 6, count - 1)
+    position, velocity, goal = start, np.zeros(2), start
+    waypoints, forces = [], np.empty((steps, 2))
+    for begin, end in zip(times[:-1].tolist(), times[1:].tolist(), strict=True):
+        while np.hypot(*(goal - position)) < 3:
+            goal = rng.uniform(-1, 1, 2) * ARENA
+        middle = (begin + end + 1) // 2
+        half = DT * (middle - begin)
+        for first, last in (begin, middle), (middle, end):
+            wanted = (
+                (goal - position - 1.5 * half * velocity) / half**2
+                if first == begin
+                else -velocity / half / 2
+            )
+            forces[first:last] = force = wanted.clip(-0.8, 0.8)
+            time = DT * (last - first)
+            position, velocity = position + time * (velocity + time * force / 2), velocity + time * force
+        radius, sides = rng.uniform(0.3, 0.5), int(rng.integers(3, MAX_SIDES + 1))
+        x, y = (position + radius * rng.uniform(-0.4, 0.4, 2)).tolist()
+        waypoints.append(Waypoint(end, x, y, radius, sides, rng.uniform(-pi, pi) / sides))
+    return waypoints, forces
