@@ -108,6 +108,7 @@ class LowPassTwoCorridors(LowPassCorridor):
 
         side = np.ones(longer)  # 1 while the path is in the first corridor, −1 in the second
         blocked = np.zeros((longer, 2), bool)
+        blocked[32:46, 1] = True  # both begin at the start, which is a crossing too
         crossings = np.flatnonzero(apart[1:] * apart[:-1] < 0) + 1
         now = 1
         for i, (crossing, following) in enumerate(zip(crossings, [*crossings[1:], longer], strict=False)):

@@ -1,5 +1,6 @@
 """Flappy bird through double slits."""
 
+from math import floor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -165,17 +166,17 @@ class FlappyBird(PlantEnv):
 def draw_flaps(rng: np.random.Generator, height: float, spacing: int, steps: int) -> Floats:
     """Return flaps that keep a bird, starting at rest at `height`, in the air and slow at every wall.
 
-    Flapping at steps 20, 60, 100, … hovers in arcs 0.5 high, at speeds up to 0.5. A flap made d steps early
-    lifts all later arcs by 0.1 d. Each is moved at random, but never past the middle of a wall.
+    Flapping at steps 20, 60, 100, … hovers at speeds up to 0.5, in arcs 0.5 high that each gain 0.05. A flap
+    made d steps early lifts all later arcs by 0.1 d. Each is moved at random, never past a wall's middle.
     """
     period = round(1 / FALL)
     flaps = np.zeros(steps + 2 * period)
     hovering = range(period // 2, steps + period // 2, period)
     for step, chance in zip(hovering, rng.random(len(hovering)).tolist(), strict=True):
         since_wall = (step - THICKNESS // 2) % spacing
-        earliest = min(period // 2 - 1, since_wall, int((CEILING - 0.5 - height) / DT))
+        earliest = min(period // 2 - 1, since_wall, floor((CEILING - 0.5 - height) / DT))
         latest = min(period // 2 - 1, spacing - since_wall, int((height - 1.0) / DT))
         early = round(chance * (earliest + latest)) - latest
         flaps[step - early - 1] = 1
-        height += DT * early
+        height += DT * (early + 0.5)
     return flaps[:steps]
