@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from importlib import import_module
 from operator import add
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -17,7 +18,6 @@ from . import options
 from .actions import Actions
 
 if TYPE_CHECKING:
-    from .scenes.scene import Scene
     from .scenes.window import Window
 
 Observation = NDArray[np.float32]
@@ -57,7 +57,8 @@ class PlantEnv(gym.Env[Observation, Any], ABC):
     default_horizon: int
 
     _noisy: Uncertainty
-    _scene_name: ClassVar[str]
+    _title: ClassVar[str]
+    _scene: ClassVar[str]  # a module in `scenes`
     _violation_is_crash: ClassVar[bool] = False
 
     def __init__(
@@ -105,7 +106,6 @@ class PlantEnv(gym.Env[Observation, Any], ABC):
         self._k = 0
         self._running = False
         self._plan: tuple[int, Trajectory] | None = None
-        self._scene: Scene | None = None
         self._window: Window | None = None
 
     @abstractmethod
@@ -242,15 +242,15 @@ class PlantEnv(gym.Env[Observation, Any], ABC):
             gym.logger.warn('render() draws nothing unless render_mode is "human" or "rgb_array".')
             return None
         self._require_reset("render")
-        from . import scenes
+        from .scenes.canvas import Canvas
+        from .scenes.window import Window
 
-        if self._scene is None:
-            self._scene = scenes.load(self._scene_name)
-        canvas = self._scene.draw(self)
+        canvas = Canvas()
+        import_module(f"{__package__}.scenes.{self._scene}").draw(canvas, self)
         if self.render_mode == "rgb_array":
             return canvas.pixels()
         if self._window is None:
-            self._window = scenes.window.Window(f"nuvgym: {type(self).__name__}", canvas.surface.size)
+            self._window = Window(f"nuvgym: {self._title}", canvas.surface.size)
         self._window.show(canvas.surface, self.metadata["render_fps"])
         if self._window.closed:
             self.close()
@@ -260,10 +260,10 @@ class PlantEnv(gym.Env[Observation, Any], ABC):
     def close(self) -> None:
         if self._window is not None:
             self._window.close()
-        self._scene = self._window = None
+        self._window = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_scene": None, "_window": None}
+        return self.__dict__ | {"_window": None}
 
 
 def _either(option: ArrayLike | None, preset: ArrayLike) -> ArrayLike:

@@ -42,6 +42,7 @@ class LowPassCorridor(LowPass):
         max_steps, **common: see `PlantEnv`.
     """
 
+    _title = "Corridor"
     summary = "Stay in a narrow corridor with an input of −1, 0 or 1"
 
     _noisy = Uncertainty(process=0.001, sensor=0.005, gain=0.05)
@@ -92,6 +93,7 @@ class LowPassTwoCorridors(LowPassCorridor):
     Where one is blocked, it repeats the other.
     """
 
+    _title = "Two corridors"
     summary = "Stay in either of two corridors, and switch before a dead end"
 
     preview = 50

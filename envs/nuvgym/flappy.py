@@ -54,6 +54,7 @@ class FlappyBird(PlantEnv):
         max_steps, **common: see `PlantEnv`.
     """
 
+    _title = "Flappy bird"
     summary = "Flap through the double slits"
     controls = "space or up: flap"
     input_names = ("flap",)
@@ -63,7 +64,7 @@ class FlappyBird(PlantEnv):
     default_horizon = 110
 
     _noisy = Uncertainty(process=[0, 0.003], sensor=0.01, gain=0.05)
-    _scene_name = "flappy"
+    _scene = "flappy"
     _violation_is_crash = True
 
     def __init__(

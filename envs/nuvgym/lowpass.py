@@ -63,7 +63,7 @@ class LowPass(PlantEnv):
     _curve_count: ClassVar[int] = 1
     _head: ClassVar[int] = 3  # entries before the preview
     _zoom: ClassVar[float] = 4.0
-    _scene_name = "oscilloscope"
+    _scene = "oscilloscope"
 
     def __init__(self, actions: Actions, reach: float = 0.0, **common: Any) -> None:
         """`reach` is the largest size of a curve that the user gave."""

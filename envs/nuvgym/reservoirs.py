@@ -60,6 +60,7 @@ class Reservoirs(PlantEnv):
         max_steps, **common: see `PlantEnv`.
     """
 
+    _title = "Reservoirs"
     summary = "Hold a reservoir at its level through storms, changing flows rarely"
     controls = "q/a: flow 1→2 up/down; w/s: flow 1→3; e/d: flow 2→3; r/f: drain; space: stop all"
     metadata = PlantEnv.metadata | {"render_fps": 20}
@@ -69,7 +70,7 @@ class Reservoirs(PlantEnv):
     default_horizon = PREVIEW
 
     _noisy = Uncertainty(sensor=0.2, gain=0.1)
-    _scene_name = "tanks"
+    _scene = "tanks"
 
     def __init__(
         self,

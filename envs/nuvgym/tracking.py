@@ -75,6 +75,7 @@ class Tracking(LowPass):
 class LowPassBox(Tracking):
     """Track a target that saturates the input. The action is the input, in [−1, 1]. See `Tracking`."""
 
+    _title = "Low-pass, bounded input"
     summary = "Track a target with an input in [−1, 1]"
 
     _action_map = RangeActions([-1], [1])
@@ -84,6 +85,7 @@ class LowPassBox(Tracking):
 class LowPassBinary(Tracking):
     """Track a smooth target by switching. The action is the input, 0 or 1. See `Tracking`."""
 
+    _title = "Low-pass, binary input"
     summary = "Track a target with an input of 0 or 1"
     controls = "space or up: switch the input on"
 
@@ -128,7 +130,9 @@ class LowPassHalfSpace(Tracking):
     the input's change, and the last input follows the state in the observation.
     """
 
+    _title = "Low-pass, input ≥ −1"
     summary = "Track a target with an input of at least −1"
+    controls = "up, down: drive the input; space: drive it hard"
 
     _head = 4
     _action_map = HalfLineActions()
@@ -158,5 +162,3 @@ class LowPassHalfSpace(Tracking):
 
     def _steer(self, held: set[str], pressed: set[str]) -> ArrayLike:
         return 3 if "space" in held else axis(held, "down", "up")
-
-    controls = "up, down: drive the input; space: drive it hard"

@@ -65,6 +65,7 @@ class Waypoints(PlantEnv):
         max_steps, **common: see `PlantEnv`. There is a polygon for every 40 steps.
     """
 
+    _title = "Waypoints"
     summary = "Be inside each polygon at its time, with the least effort"
     controls = "arrow keys: push"
     input_names = ("force x", "force y")
@@ -74,7 +75,7 @@ class Waypoints(PlantEnv):
     default_horizon = 100
 
     _noisy = Uncertainty(process=[0, 0, 0.005, 0.005], sensor=0.02, gain=0.1)
-    _scene_name = "plane"
+    _scene = "plane"
 
     def __init__(self, *, max_steps: int | None = None, **common: Any) -> None:
         super().__init__(

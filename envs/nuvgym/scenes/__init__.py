@@ -1,0 +1,8 @@
+"""The pictures of the environments. Only drawing imports this package, and with it pygame.
+
+A scene is a module with a function `draw(canvas, env)`. It keeps nothing between frames.
+"""
+
+import os
+
+os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")

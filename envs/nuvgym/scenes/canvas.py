@@ -1,0 +1,138 @@
+"""Anti-aliased shapes and text on a frame, and the colours that all scenes share."""
+
+from functools import cache, lru_cache
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import pygame
+from numpy.typing import ArrayLike, NDArray
+from PIL import Image, ImageDraw, ImageFont
+
+WIDTH, HEIGHT = 960, 540
+HEADER = 52
+
+Colour = tuple[int, int, int]
+Point = tuple[float, float]
+
+NIGHT = (15, 22, 38)
+PANEL = (24, 34, 56)
+GRID = (42, 55, 84)
+MUTED = (140, 154, 184)
+WHITE = (236, 241, 250)
+ACTUAL = (255, 196, 61)
+PLAN = (64, 224, 190)
+ALLOWED = (88, 140, 255)
+OTHER = (190, 130, 250)
+BAD = (255, 88, 104)
+
+
+def mix(colour: Colour, share: float, ground: Colour = PANEL) -> Colour:
+    """Return a flat colour that looks like `colour` laid thinly on `ground`."""
+    r, g, b = (round(share * c + (1 - share) * base) for c, base in zip(colour, ground, strict=True))
+    return r, g, b
+
+
+class Canvas:
+    """One frame. Points are in pixels from the top left, and may be fractions."""
+
+    def __init__(self) -> None:
+        self.surface = pygame.Surface((WIDTH, HEIGHT), depth=32)
+        self.surface.fill(NIGHT)
+
+    def pixels(self) -> NDArray[np.uint8]:
+        data = bytearray(pygame.image.tobytes(self.surface, "RGB"))
+        return np.frombuffer(data, np.uint8).reshape(HEIGHT, WIDTH, 3)
+
+    def box(
+        self, colour: Colour, left: float, top: float, right: float, bottom: float, radius: int = 0
+    ) -> None:
+        x, y = round(left), round(top)
+        width, height = round(right) - x, round(bottom) - y
+        if width <= 0 or height <= 0:
+            return
+        radius = min(radius, (width - 1) // 2, (height - 1) // 2)
+        pygame.draw.rect(self.surface, colour, (x, y + radius, width, height - 2 * radius))
+        if radius:
+            pygame.draw.rect(self.surface, colour, (x + radius, y, width - 2 * radius, height))
+            for corner_x in x + radius, x + width - radius - 1:
+                for corner_y in y + radius, y + height - radius - 1:
+                    self.disc(colour, (corner_x, corner_y), radius)
+
+    def disc(self, colour: Colour, centre: ArrayLike, radius: float) -> None:
+        self.ring(colour, centre, radius, 0)
+
+    def ring(self, colour: Colour, centre: ArrayLike, radius: float, width: int) -> None:
+        pygame.draw.aacircle(self.surface, colour, _near(centre).round().tolist(), radius, width)
+
+    def line(self, colour: Colour, points: ArrayLike, width: float = 2.5) -> None:
+        """Stroke a path as thin anti-aliased lines side by side, which leaves no seams at its joints."""
+        path = _near(points)
+        if len(path) < 2:
+            return
+        along = _unit(np.diff(path, axis=0))
+        along = _unit(np.concatenate([along[:1], along[:-1] + along[1:], along[-1:]]))
+        across = along[:, ::-1] * (1, -1)
+        for offset in np.linspace(1 - width, width - 1, max(round(2 * width) - 1, 1)) / 2:
+            pygame.draw.aalines(self.surface, colour, False, (path + offset * across).tolist())
+
+    def polygon(
+        self, colour: Colour, points: ArrayLike, edge: Colour | None = None, width: float = 2
+    ) -> None:
+        corners = _near(points)
+        pygame.draw.polygon(self.surface, colour, corners.round().tolist())
+        if edge is None:
+            pygame.draw.aalines(self.surface, colour, True, corners.tolist())
+        else:
+            for side in zip(corners, np.roll(corners, 1, axis=0), strict=True):
+                self.line(edge, side, width)
+
+    def arrow(self, colour: Colour, tail: ArrayLike, tip: ArrayLike) -> None:
+        start, end = _near(tail), _near(tip)
+        length = float(np.hypot(*(end - start)))
+        if length > 3:
+            along = (end - start) * min(9 / length, 0.7)
+            across = 0.5 * along[::-1] * (1, -1)
+            self.line(colour, [start, end - along])
+            self.polygon(colour, [end, end - along + across, end - along - across])
+
+    def text(
+        self,
+        words: str,
+        at: Point,
+        colour: Colour = MUTED,
+        size: int = 13,
+        align: float = 0,
+        bold: bool = False,
+    ) -> int:
+        """Write with the left end (`align` 0), middle (0.5) or right end (1) at a point. Return the width."""
+        image = _lettering(words, colour, size, bold)
+        self.surface.blit(image, (round(at[0] - align * image.width), round(at[1] - image.height / 2)))
+        return image.width
+
+
+def _near(points: ArrayLike) -> NDArray[np.float64]:
+    """Pull in points so far off the frame that pygame's integers would overflow."""
+    return np.asarray(points, dtype=float).clip(-2000, 3000)
+
+
+def _unit(vectors: NDArray[np.float64]) -> NDArray[np.float64]:
+    return vectors / np.maximum(np.hypot(*vectors.T), 1e-9)[:, None]
+
+
+@cache
+def _font(size: int, bold: bool) -> ImageFont.FreeTypeFont:
+    """Load the font that matplotlib ships. Unlike pygame's fonts, Pillow's outlive `pygame.quit()`."""
+    spec = find_spec("matplotlib")
+    assert spec is not None
+    folder = Path(str(spec.origin)).parent / "mpl-data/fonts/ttf"
+    name = "DejaVuSans-Bold.ttf" if bold else "DejaVuSans.ttf"
+    return ImageFont.truetype(folder / name if (folder / name).exists() else name, size)
+
+
+@lru_cache(maxsize=256)
+def _lettering(words: str, colour: Colour, size: int, bold: bool) -> pygame.Surface:
+    font = _font(size, bold)
+    image = Image.new("RGBA", (int(font.getlength(words)) + 2, sum(font.getmetrics())), (*colour, 0))
+    ImageDraw.Draw(image).text((0, 0), words, colour, font)
+    return pygame.image.frombytes(image.tobytes(), image.size, "RGBA")

@@ -1,0 +1,104 @@
+"""A window on the screen. Any number can be open at once."""
+
+import os
+import sys
+from typing import Any
+from weakref import WeakSet
+
+import numpy as np
+import pygame
+from numpy.typing import NDArray
+
+_UNSEEN_DRIVERS = ("dummy", "offscreen", "evdev")
+_open: "WeakSet[Window]" = WeakSet()
+
+
+def has_display() -> bool:
+    """Return whether a window would be seen."""
+    named = any(os.environ.get(name) for name in ("DISPLAY", "WAYLAND_DISPLAY", "SDL_VIDEODRIVER"))
+    if sys.platform not in ("win32", "darwin") and not named:
+        return False
+    try:
+        pygame.display.init()
+    except pygame.error:
+        return False
+    return pygame.display.get_driver() not in _UNSEEN_DRIVERS
+
+
+class Window:
+    """Shows frames at a steady rate and collects keys. Its close button and Escape set `closed`."""
+
+    def __init__(self, title: str, size: tuple[int, int]) -> None:
+        self.closed = False
+        self._title, self._size = title, size
+        self._held: set[str] = set()
+        self._pressed: set[str] = set()
+        self._clock = pygame.time.Clock()
+        self._native: pygame.Window | None = None
+        self._surface()
+
+    def show(self, frame: NDArray[np.uint8] | pygame.Surface, fps: float) -> None:
+        """Show a surface or a (height, width, 3) array, once 1 / `fps` has passed since the last."""
+        _deliver_events()
+        if self.closed:
+            return
+        if isinstance(frame, np.ndarray):
+            frame = pygame.image.frombuffer(frame.tobytes(), (frame.shape[1], frame.shape[0]), "RGB")
+        screen = self._surface()
+        if frame.size != screen.size:
+            frame = pygame.transform.smoothscale(frame, frame.get_rect().fit(screen.get_rect()).size)
+            screen.fill("black")
+        screen.blit(frame, frame.get_rect(center=screen.get_rect().center))
+        self._clock.tick(fps)
+        assert self._native is not None
+        self._native.flip()
+
+    def keys(self) -> tuple[set[str], set[str]]:
+        """Return the names of the keys that are down, and of those that went down since the last call."""
+        _deliver_events()
+        pressed, self._pressed = self._pressed, set()
+        return set(self._held), pressed
+
+    def close(self) -> None:
+        self.closed = True
+        self._release()
+
+    def _surface(self) -> pygame.Surface:
+        if self._native is None:
+            pygame.display.init()  # not pygame.init(), which would start the audio too
+            self._native = pygame.Window(self._title, self._size, resizable=True)
+            _open.add(self)
+            pygame.register_quit(_release_all)
+        return self._native.get_surface()
+
+    def _release(self) -> None:
+        if self._native is not None:
+            self._native.destroy()
+        self._native = None
+        _open.discard(self)
+
+    def _receive(self, event: Any) -> None:
+        if event.type in (pygame.QUIT, pygame.WINDOWCLOSE):
+            self.closed = True
+        elif event.type == pygame.KEYDOWN:
+            name = pygame.key.name(event.key)
+            self._held.add(name)
+            self._pressed.add(name)
+            self.closed |= name == "escape"
+        elif event.type == pygame.KEYUP:
+            self._held.discard(pygame.key.name(event.key))
+
+
+def _deliver_events() -> None:
+    """Hand each event in pygame's one queue to its window, or to all if it names none."""
+    for event in pygame.event.get() if _open and pygame.display.get_init() else ():
+        named = getattr(event, "window", None)
+        for window in list(_open):
+            if named is None or named is window._native:
+                window._receive(event)
+
+
+def _release_all() -> None:
+    """Let go before `pygame.quit()`, which other environments call. The next frame opens the window again."""
+    for window in list(_open):
+        window._release()
