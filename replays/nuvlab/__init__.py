@@ -1,1 +1,6 @@
-"""Rollouts, replays, plots, training and comparison."""
+"""Record episodes, and save them as videos, plots, tables and replays. Also the `nuvgym` command."""
+
+from .rollout import Rollout, roll_out
+from .saving import load, plot, save
+
+__all__ = ["Rollout", "load", "plot", "roll_out", "save"]

@@ -1,0 +1,65 @@
+"""The `nuvgym` command. Each command imports what it needs when it runs, so that start-up is quick."""
+
+import io
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from .console import say, show_warning
+from .episodes import play, replay, run
+from .listing import list_tasks
+
+__all__ = ["main"]
+
+app = typer.Typer(
+    help="Gymnasium environments, and a receding-horizon controller built on NUV priors.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command("list")(list_tasks)
+for command in run, play, replay:
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"nuvgym {version('nuvgym')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command and exit: with 0 if all went well, 1 or 2 after a mistake, and 130 after Ctrl-C."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a legacy code page has no → or −
+    previous = signal.signal(
+        signal.SIGTERM, lambda number, _: sys.exit(128 + number)
+    )  # clears half-made files
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show_warning
+            app(args=arguments, prog_name="nuvgym")
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except (ValueError, OSError, MemoryError) as error:
+        named = isinstance(error, OSError) and error.filename and f"{error.filename}: {error.strerror}"
+        say("error", named or str(error) or "there is not enough memory for this")
+        sys.exit(1)
+    finally:
+        signal.signal(signal.SIGTERM, previous)

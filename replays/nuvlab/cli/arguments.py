@@ -1,0 +1,111 @@
+"""The arguments that `run`, `play` and `replay` share, and how they become an env and files."""
+
+import itertools
+import json
+from collections.abc import Iterable
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from .. import saving
+from ..files import check_file
+from ..rollout import Rollout
+from ..tables import RAIN, TARGET, read_table
+from ..tasks import make_env, task_options
+from .console import say, tracked
+
+Task = Annotated[str, typer.Argument(help="A task of `nuvgym list`, such as flappy.", show_default=False)]
+Seed = Annotated[int, typer.Option(min=0, metavar="N", help="Decides the scenario and the noise.")]
+Save = Annotated[
+    list[Path] | None,
+    typer.Option(
+        metavar="FILE",
+        help="Write a video (.gif, .mp4), a plot (.png, .pdf, .svg), a table (.csv) or a replay (.npz). "
+        "May be repeated.",
+    ),
+]
+Show = Annotated[
+    bool | None,
+    typer.Option("--show/--no-show", help="Open a window. By default one opens unless --save is given."),
+]
+Options = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME=VALUE", help="An env option; `nuvgym list TASK` names them. May be repeated."),
+]
+Difficulty = Annotated[str | None, typer.Option(metavar="nominal|noisy", help="Add noise and model error.")]
+Target = Annotated[Path | None, typer.Option(metavar="FILE", help="A table of the target, one row a step.")]
+Rain = Annotated[Path | None, typer.Option(metavar="FILE", help="A table of the rain, one row a step.")]
+
+
+def env_options(
+    task: str, pairs: list[str] | None, difficulty: str | None, target: Path | None, rain: Path | None
+) -> dict[str, Any]:
+    """Gather a task's options from the command line, reading the tables that it names."""
+    given = [_parse(pair) for pair in pairs or ()]
+    if difficulty is not None:
+        given.append(("difficulty", difficulty))
+    for series, path in (TARGET, target), (RAIN, rain):
+        if path is not None:
+            if series.noun not in task_options(task):
+                from nuvgym import TASKS
+
+                suited = ", ".join(name for name in TASKS if series.noun in task_options(name))
+                raise ValueError(f"{task} takes no --{series.noun}; it is for {suited}")
+            dt = make_env(task).get_wrapper_attr("dt")
+            given.append((series.noun, read_table(path, series, dt=dt)))
+    options: dict[str, Any] = {}
+    for name, value in given:
+        if name in options:
+            raise ValueError(f"the option {name} is given twice")
+        if name in (TARGET.noun, RAIN.noun) and isinstance(value, str):
+            raise ValueError(f"{name} must be numbers, but is {value!r}. To read a file, use --{name} FILE")
+        options[name] = value
+    return options
+
+
+def _parse(pair: str) -> tuple[str, Any]:
+    """A value is a number, a list in brackets, true, false or null. Anything else is text."""
+    name, equals, text = (part.strip() for part in pair.partition("="))
+    if not (name and equals and text):
+        raise ValueError(f"--option takes name=value, such as max_steps=100, but got {pair!r}")
+    for parse in int, float, json.loads:
+        try:
+            return name.replace("-", "_"), parse(text)
+        except (ValueError, RecursionError):
+            continue
+    return name.replace("-", "_"), text
+
+
+def checked_files(paths: list[Path] | None, sources: Iterable[Path | None] = ()) -> list[Path]:
+    """Return the files to save, each once, having refused any that cannot be written or is also read."""
+    files = list(dict.fromkeys(path.expanduser() for path in paths or ()))
+    read = [source for source in sources if source and source.exists()]
+    for file in files:
+        check_file(file, saving.SUFFIXES)
+        if file.exists() and any(map(file.samefile, read)):
+            raise ValueError(f"cannot save to {file}: this command reads that file, and would overwrite it")
+    return files
+
+
+def choose_outlets(show: bool | None, files: list[Path], stem: str) -> tuple[bool, list[Path]]:
+    """Return whether to open a window, and the files to save. A GIF stands in where no window can open."""
+    if show is False or (show is None and files):
+        return False, files
+    from nuvgym.scenes.window import has_display
+
+    if has_display():
+        return True, files
+    if not files:
+        names = itertools.chain([f"{stem}.gif"], (f"{stem}-{i}.gif" for i in itertools.count(2)))
+        files = checked_files([next(Path(name).absolute() for name in names if not Path(name).exists())])
+    say("note", "there is no display, so the episode is saved instead of shown")
+    return False, files
+
+
+def save_all(rollout: Rollout, files: list[Path]) -> None:
+    """Save the quick formats first, so that they are safe if a video is interrupted."""
+    for file in sorted(files, key=lambda file: -saving.SUFFIXES.index(file.suffix.lower())):
+        saving.save(rollout, file, track=partial(tracked, f"drawing {file.name}"))
+        print(f"Saved {file}", flush=True)

@@ -1,0 +1,57 @@
+"""What the commands say besides their results: notes, errors and progress, all on standard error."""
+
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+LOG_INTERVAL = 5.0  # seconds between lines of progress where there is no terminal to draw a bar on
+
+
+def say(kind: str, message: object) -> None:
+    """Print a note or an error. Text from a file cannot steer the terminal."""
+    text = "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(message))
+    print(f"{kind}: {text}", file=sys.stderr, flush=True)
+
+
+def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    say("note", message)
+
+
+@contextmanager
+def progress(work: str, total: int) -> Iterator[Callable[[int], bool]]:
+    """Yield a function that takes how much is done, and returns true, to serve as a rollout's `watch`."""
+    if sys.stderr.isatty():
+        from rich.console import Console
+        from rich.markup import escape
+        from rich.progress import Progress
+
+        with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+            task = bar.add_task(escape(work), total=total)
+
+            def draw(done: int) -> bool:
+                bar.update(task, completed=done)
+                return True
+
+            yield draw
+    else:
+        due = time.monotonic() + LOG_INTERVAL
+
+        def log(done: int) -> bool:
+            nonlocal due
+            if time.monotonic() >= due:
+                say(work, f"{done:,} of {total:,}")
+                due = time.monotonic() + LOG_INTERVAL
+            return True
+
+        yield log
+
+
+def tracked(work: str, items: Iterable[T], total: int) -> Iterator[T]:
+    """Pass items through, showing progress."""
+    with progress(work, total) as report:
+        for done, item in enumerate(items):
+            report(done)
+            yield item

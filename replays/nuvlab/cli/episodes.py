@@ -1,0 +1,129 @@
+"""`nuvgym run`, `play` and `replay`."""
+
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+from ..playback import Playback
+from ..rollout import Rollout, describe, roll_out
+from ..saving import load
+from ..tasks import make_env, task_name
+from . import arguments as a
+from .console import progress, say
+
+
+def run(
+    task: a.Task,
+    controller: Annotated[
+        str, typer.Option(metavar="NAME", help="One of `nuvgym list`, an agent file, or module:callable.")
+    ] = "nuv",
+    seed: a.Seed = 0,
+    save: a.Save = None,
+    show: a.Show = None,
+    horizon: Annotated[int | None, typer.Option(min=1, metavar="K", help="Steps to plan ahead.")] = None,
+    difficulty: a.Difficulty = None,
+    option: a.Options = None,
+    target: a.Target = None,
+    rain: a.Rain = None,
+) -> None:
+    """Run a controller for one episode, and show or save it."""
+    task = task_name(task)
+    files = a.checked_files(save, [target, rain, Path(controller)])
+    env = make_env(task, a.env_options(task, option, difficulty, target, rain))
+    base: Any = env.unwrapped
+    if horizon is not None:
+        base.default_horizon = horizon
+    from ..controllers import REGISTRY, make_controller
+
+    policy = make_controller(controller, env, task=task, seed=seed)
+    if horizon is not None and not hasattr(policy, "plan"):
+        raise ValueError(f"--horizon is for controllers that plan, and {controller} does not")
+    in_window, files = a.choose_outlets(show, files, task)
+    keep_plans = any(file.suffix.lower() in (".gif", ".mp4", ".npz") for file in files)
+
+    def roll(watch: Callable[[int], bool]) -> Rollout:
+        try:
+            return roll_out(env, policy, seed=seed, name=controller, keep_plans=keep_plans, watch=watch)
+        except Exception as error:
+            if controller in REGISTRY:
+                raise
+            step = len(base.history().u) + 1
+            raise ValueError(
+                f"{controller} failed at step {step}: {type(error).__name__}: {error}"
+            ) from error
+
+    if in_window:
+        from .. import viewer
+
+        rollout = viewer.watch(env, f"{task}, {controller}", roll)
+    else:
+        with progress(f"running {task}", base.max_steps) as report:
+            rollout = roll(report)
+    timing = (
+        ""
+        if rollout.seconds is None or not len(rollout)
+        else f", {np.median(rollout.seconds) * 1e3:.2g} ms an action"
+    )
+    print(describe(rollout) + timing, flush=True)
+    a.save_all(rollout, files)
+
+
+def play(
+    task: a.Task,
+    seed: a.Seed = 0,
+    save: a.Save = None,
+    speed: Annotated[float, typer.Option(metavar="FACTOR", help="From 0.1 to 4; 0.5 is half speed.")] = 1.0,
+    difficulty: a.Difficulty = None,
+    option: a.Options = None,
+    target: a.Target = None,
+    rain: a.Rain = None,
+) -> None:
+    """Control a task yourself, by keyboard. --save keeps your last episode."""
+    task = task_name(task)
+    if not 0.1 <= speed <= 4:
+        raise ValueError(f"--speed must be from 0.1 to 4, but is {speed:g}")
+    files = a.checked_files(save, [target, rain])
+    env = make_env(task, a.env_options(task, option, difficulty, target, rain))
+    from .. import viewer
+
+    if not viewer.window.has_display():
+        raise ValueError(
+            f"play needs a window, but there is no display. `nuvgym run {task}` saves a GIF instead"
+        )
+    print(f"Keys: {env.get_wrapper_attr('controls')}; Esc: quit", flush=True)
+    last = viewer.play(env, task, seed, speed, lambda rollout: print(describe(rollout), flush=True))
+    if last is not None:
+        a.save_all(last, files)
+    elif files:
+        say("note", "no step was played, so nothing is saved")
+
+
+def replay(
+    file: Annotated[Path, typer.Argument(help="A replay (.npz) that --save wrote.", show_default=False)],
+    save: a.Save = None,
+    show: a.Show = None,
+) -> None:
+    """Show a saved episode without its controller, or save it in other formats."""
+    files = a.checked_files(save, [file])
+    rollout = load(file)
+    try:
+        playback = Playback(rollout)
+    except ValueError as error:
+        if show or not files or any(path.suffix.lower() in (".gif", ".mp4") for path in files):
+            raise ValueError(f"{file}: {error}") from None
+        say("note", f"{file}: {error}")  # its numbers can still be tabled and plotted
+        playback = None
+    print(describe(rollout), flush=True)
+    if playback and playback.notice:
+        say("note", playback.notice)
+        warnings.filterwarnings("ignore", "the env no longer reproduces")
+    in_window, files = a.choose_outlets(show, files, file.stem)
+    a.save_all(rollout, files)
+    if playback and in_window:
+        from .. import viewer
+
+        viewer.browse(playback, file.name)

@@ -1,0 +1,132 @@
+"""Show a rollout again by feeding its actions to its env, with no controller."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .rollout import Rollout
+from .tasks import make_env
+from .video import Frame
+
+if TYPE_CHECKING:
+    from gymnasium import Env
+
+
+def env_of(rollout: Rollout) -> Env[Any, Any]:
+    """Return the rollout's env. For one read from a file, that is a built-in task, made on first use."""
+    from nuvgym import TASKS
+
+    if rollout.env is None:
+        task = next((task for task, env_id in TASKS.items() if env_id == rollout.env_id), None)
+        if task is None:
+            named = repr(rollout.env_id) if rollout.env_id else "a custom env"
+            raise ValueError(
+                f"the replay is of {named}, which is not "
+                "a built-in task. To draw it, pass the env in Python: nuvlab.load(path, env=env)"
+            )
+        try:
+            rollout.env = make_env(task, rollout.options)
+        except ValueError as error:
+            raise ValueError(f"the replay's env can no longer be made: {error}") from None
+    return rollout.env
+
+
+class Playback:
+    """A rollout's env, which can be moved to any step. Going back means starting again from the seed.
+
+    Attributes:
+        position: how many of the actions have been taken.
+        length: how many can be: fewer than were recorded if the env now ends early or refuses one.
+        departure: the first step at which the env did not do as recorded (0 is the reset), or None.
+    """
+
+    def __init__(self, rollout: Rollout) -> None:
+        self.rollout, self.env = rollout, env_of(rollout)
+        self.length = len(rollout)
+        self.fps = float(self.env.metadata.get("render_fps") or 25)
+        self.departure: int | None = None
+        self._rewind()
+        self.seek(self.length)
+
+    @property
+    def notice(self) -> str | None:
+        """What to tell the viewer if the env no longer reproduces the rollout."""
+        if self.departure is None:
+            return None
+        return (
+            f"the env no longer reproduces this replay: it differs from step {self.departure} on. "
+            "Videos show what the recorded actions do now; tables and plotted curves hold what was recorded"
+        )
+
+    def seek(self, step: int) -> None:
+        """Move to just after `step` actions, or as near as there is."""
+        if max(step, 0) < self.position:
+            self._rewind()
+        while self.position < min(step, self.length):
+            self._step()
+
+    def frame(self) -> Frame:
+        """Draw the env as it stands, whatever render mode it was made with."""
+        base = self.env.unwrapped
+        if "rgb_array" not in base.metadata.get("render_modes", ()):
+            raise ValueError(f"{type(base).__name__} has no render mode 'rgb_array', so it cannot be filmed")
+        mode, base.render_mode = base.render_mode, "rgb_array"
+        try:
+            return np.asarray(base.render())
+        finally:
+            base.render_mode = mode
+
+    def frames(self, every: int = 1) -> Iterator[Frame]:
+        """Yield the frame after the reset, after each `every` steps, and after the last."""
+        for step in (*range(0, self.length, every), self.length):
+            self.seek(step)
+            yield self.frame()
+
+    def _rewind(self) -> None:
+        self.position = 0
+        observation, _ = self._unseen(self.env.reset, seed=self.rollout.seed)
+        self._compare(observation, self.rollout.observations[0])
+        self._show_plan()
+
+    def _step(self) -> None:
+        action = self.rollout.actions[self.position]
+        self._show_plan()
+        try:
+            observation, reward, terminated, truncated, _ = self._unseen(self.env.step, action[()])
+        except (ValueError, TypeError):
+            self.length = self.position
+            self.departure = self.position + 1 if self.departure is None else self.departure
+            return
+        self.position += 1
+        self._compare(observation, self.rollout.observations[self.position])
+        self._compare(reward, self.rollout.rewards[self.position - 1])
+        last = self.position == len(self.rollout)
+        self._compare(terminated, last and self.rollout.terminated)
+        self._compare(truncated, last and self.rollout.truncated)
+        if terminated or truncated:
+            self.length = self.position
+
+    def _unseen(self, method: Any, *args: Any, **kwargs: Any) -> Any:
+        """Call the env without its opening a window, as one in the mode "human" would."""
+        base = self.env.unwrapped
+        mode, base.render_mode = base.render_mode, None
+        try:
+            return method(*args, **kwargs)
+        finally:
+            base.render_mode = mode
+
+    def _show_plan(self) -> None:
+        base: Any = self.env.unwrapped
+        if self.position < len(self.rollout) and hasattr(base, "show_plan"):
+            plan, history = self.rollout.plans[self.position], getattr(base, "history", None)
+            if plan and history and [a.shape[1:] for a in plan] != [a.shape[1:] for a in history()]:
+                plan = None  # it is not a plan for this plant
+            base.show_plan(plan)
+
+    def _compare(self, now: Any, recorded: Any) -> None:
+        if self.departure is None and np.asarray(recorded).dtype != object:
+            same = np.shape(now) == np.shape(recorded) and np.allclose(now, recorded, rtol=1e-5, atol=1e-6)
+            self.departure = None if same else self.position

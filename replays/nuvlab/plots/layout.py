@@ -1,0 +1,114 @@
+"""Choose the panels that show a trajectory against its problem, and lay them out."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
+
+from nuvcontrol import Problem
+from nuvcontrol.arrays import wrong_shape
+
+from ..rollout import channel_names
+from .guides import Guide, guides, plane
+from .panels import Mask, draw_disturbance, draw_plane, draw_signal
+from .style import styled
+
+MAX_CHANNELS = 6  # of each signal
+
+
+class Panel(NamedTuple):
+    """One pair of axes: what it is called, how to fill it, and its height in inches."""
+
+    label: str
+    draw: Callable[[Axes], Any]
+    height: float
+    across: str = "step k"
+
+
+def panels(
+    problem: Problem | None, trajectory: Any, env: Any = None, violated: Mask | None = None
+) -> tuple[list[Panel], list[Panel]]:
+    """Return the panels of what the plant does (outputs, bounded states), and of what drives it."""
+    values = {signal: np.asarray(getattr(trajectory, signal), dtype=float) for signal in "yxu"}
+    names = {signal: channel_names(env, signal, z.shape[1]) for signal, z in values.items()}
+    asked = guides(problem) if problem else {}
+    for signal, listed in asked.items():
+        if values[signal].shape[1] != len(listed) or len(values[signal]) > len(listed[0].lower):
+            raise wrong_shape(signal, (len(listed[0].lower), len(listed)), values[signal].shape)
+
+    def panel(signal: str, i: int, height: float) -> Panel:
+        guide, held = asked[signal][i] if asked else None, signal == "u"
+        draw = partial(draw_signal, z=values[signal][:, i], guide=guide, held=held, violated=violated)
+        return Panel(names[signal][i], draw, height)
+
+    shown = [("y", i) for i in range(values["y"].shape[1])]
+    effects = []
+    if problem:
+        outputs = problem.system.C.tolist()
+        hidden = [i for i, row in enumerate(np.eye(len(problem.x0)).tolist()) if row not in outputs]
+        shown += [("x", i) for i in hidden if _says_much(asked["x"][i])]
+        shown = sorted(
+            sorted(shown, key=lambda s: not _says_much(asked[s[0]][s[1]]))[:MAX_CHANNELS], key=shown.index
+        )
+        if flat := plane(problem):
+            pair = list(flat.channels)
+            start = {"y": problem.system.C @ problem.x0, "x": problem.x0}.get(flat.signal)
+            path, first = values[flat.signal][:, pair], None if start is None else start[pair]
+            draw = partial(draw_plane, plane=flat, path=path, start=first, violated=violated)
+            effects.append(Panel(names[flat.signal][pair[1]], draw, 5.0, across=names[flat.signal][pair[0]]))
+            shown = [(s, i) for s, i in shown if s != flat.signal or i not in pair or _says_much(asked[s][i])]
+    effects += [panel(*s, 3.8 if len(shown) == 1 else 1.7) for s in shown[:MAX_CHANNELS]]
+    if problem and np.ptp(problem.disturbance, axis=0).any():
+        draw = partial(draw_disturbance, w=problem.disturbance, names=names["x"])
+        effects.append(Panel(getattr(env, "disturbance_name", "disturbance"), draw, 1.7))
+    return effects, [panel("u", i, 1.4) for i in range(min(values["u"].shape[1], MAX_CHANNELS))]
+
+
+def _says_much(guide: Guide) -> bool:
+    return guide.bounded or bool(np.nan_to_num(guide.target).any())
+
+
+def draw_column(figure: Figure | SubFigure, column: Sequence[Panel], steps: int) -> list[Axes]:
+    """Stack panels. Those over time share their axis."""
+    stack = list(figure.subplots(len(column), squeeze=False, height_ratios=[p.height for p in column])[:, 0])
+    for axes, panel in zip(stack, column, strict=True):
+        panel.draw(axes)
+        axes.set_ylabel(panel.label)
+        timed = panel.across == Panel._field_defaults["across"]
+        if timed:
+            axes.set_xlim(0, max(steps, 1))
+        if timed and axes is not stack[-1]:
+            axes.tick_params(labelbottom=False)
+        else:
+            axes.set_xlabel(panel.across)
+    figure.align_ylabels(stack)
+    return stack
+
+
+def finish(figure: Figure, title: str) -> Figure:
+    """Add the title, and one legend for all panels."""
+    entries = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    if entries:
+        figure.legend(entries.values(), entries, loc="outside lower center", ncols=7)
+    if title:
+        figure.suptitle(title, wrap=True)
+    return figure
+
+
+def arrange(effects: list[Panel], causes: list[Panel], steps: int, title: str) -> Figure:
+    """Return a figure of one column, or of two if there are many panels."""
+    columns = (
+        [effects, causes] if len(effects) + len(causes) > 4 and effects and causes else [effects + causes]
+    )
+    height = max(sum(panel.height for panel in column) for column in columns)
+    with styled():
+        figure = Figure(figsize=(7.5 + 3.5 * len(columns), height + 1.3))
+        for part, column in zip(figure.subfigures(1, len(columns), squeeze=False)[0], columns, strict=True):
+            draw_column(part, column, steps)
+        return finish(figure, title)

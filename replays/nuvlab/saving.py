@@ -1,0 +1,117 @@
+"""Save a rollout in the format that a file's name asks for, and load a replay."""
+
+from __future__ import annotations
+
+import csv
+import warnings
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from . import video
+from .files import StrPath, atomic, check_file, spreadsheet_text
+from .playback import Playback, env_of
+from .replay import read_replay, write_replay
+from .rollout import Array, Rollout, channel_names, describe
+
+if TYPE_CHECKING:
+    from gymnasium import Env
+    from matplotlib.figure import Figure
+
+    from nuvcontrol import Plan, Problem
+
+PLOTS = (".png", ".pdf", ".svg")
+SUFFIXES = (*video.SUFFIXES, *PLOTS, ".csv", ".npz")
+
+Track = Callable[[Iterable[video.Frame], int], Iterable[video.Frame]]
+"""Passes frames through, given their number, and shows progress meanwhile."""
+
+
+def save(rollout: Rollout, path: StrPath, *, track: Track | None = None) -> None:
+    """Save a video (.gif, .mp4), a plot (.png, .pdf, .svg), a table (.csv) or a replay (.npz), atomically.
+
+    A video or a plot runs the recorded actions through `rollout.env` again, which leaves it at the end of
+    the episode. If that gives another episode, there is a warning.
+    """
+    check_file(path, SUFFIXES)
+    suffix = Path(path).suffix.lower()
+    if suffix == ".npz":
+        write_replay(rollout, path)
+    elif suffix == ".csv":
+        _write_table(rollout, path)
+    elif suffix in PLOTS:
+        from .plots.style import save_figure
+
+        save_figure(plot(rollout), path)
+    else:
+        playback = play_back(rollout)
+        frames = track(playback.frames(), playback.length + 1) if track else playback.frames()
+        video.write_video(path, frames, playback.fps)
+
+
+def load(path: StrPath, *, env: Env[Any, Any] | None = None) -> Rollout:
+    """Read a replay. To draw one that is not of a built-in task, pass an `env` like the one recorded."""
+    rollout = read_replay(path)
+    rollout.env = env
+    return rollout
+
+
+def plot(subject: Rollout | Problem, plan: Plan | None = None) -> Figure:
+    """Return a matplotlib figure of a rollout, or of a problem and its plan, with targets and bounds."""
+    from .plots import plot_plan, plot_rollout
+
+    if not isinstance(subject, Rollout):
+        if plan is None:
+            raise ValueError("plot takes a Rollout, or a Problem and a Plan")
+        return plot_plan(subject, plan, "")
+    if _has_env(subject) and subject.trajectory is not None:
+        play_back(subject)
+    return plot_rollout(subject, describe(subject))
+
+
+def play_back(rollout: Rollout) -> Playback:
+    """Return the rollout's playback, with a warning if it is not what was recorded."""
+    playback = Playback(rollout)
+    if playback.notice:
+        warnings.warn(playback.notice, stacklevel=3)
+    return playback
+
+
+def _has_env(rollout: Rollout) -> bool:
+    with suppress(ValueError):
+        env_of(rollout)
+    return rollout.env is not None
+
+
+def _write_table(rollout: Rollout, path: StrPath) -> None:
+    """One row a step: the action, what it led to, and the reward. An output that is a state appears once."""
+    base = rollout.env.unwrapped if _has_env(rollout) and rollout.env else None
+    steps = np.arange(1, len(rollout) + 1)
+    columns = [("step", steps)]
+    if hasattr(base, "dt") and base:
+        columns.append(("time", np.round(steps * base.dt, 12)))
+    columns += _numbered("action", rollout.actions)
+    if rollout.trajectory is None:
+        columns += _numbered("observation", rollout.observations[1:])
+    else:
+        for signal, z in rollout.trajectory._asdict().items():
+            for name, values in zip(channel_names(base, signal, z.shape[1]), z.T, strict=True):
+                if not any(name == taken and np.array_equal(values, held) for taken, held in columns):
+                    columns.append((name, values))
+    columns += [("reward", rollout.rewards), ("violation", rollout.violations)]
+    names = [spreadsheet_text(name) for name, _ in columns]
+    encoding = "utf-8" if "".join(names).isascii() else "utf-8-sig"  # spreadsheets need the mark
+    with atomic(path) as scratch, scratch.open("w", encoding=encoding, newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(names)
+        writer.writerows(zip(*(values.tolist() for _, values in columns), strict=True))
+
+
+def _numbered(name: str, values: Array) -> list[tuple[str, Array]]:
+    if values.dtype == object:
+        return []
+    channels = values.reshape(len(values), int(np.prod(values.shape[1:]))).T
+    return [(f"{name} {i + 1}" if len(channels) > 1 else name, z) for i, z in enumerate(channels)]

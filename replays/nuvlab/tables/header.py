@@ -1,0 +1,82 @@
+"""Find where the titles end and the values begin, and what the columns are called."""
+
+import re
+
+from .cells import is_text
+from .text import Row
+
+STEP_NAMES = "steps?|k|n|i|index|idx|samples?|rows?|no|nr|id|unnamed|schritt"
+TIME_NAMES = (
+    "t|times?|timestamp|timestep|datetime|date|days?|hours?|minutes?|seconds?|zeit|temps|tiempo|datum"
+)
+_VALUE_NAMES = "values?|y|r|u|x|v|data|signal|output|wert"
+
+
+def words(name: str) -> list[str]:
+    """Split a column's name, less its unit: "Rain_2 (mm/3h)" gives rain and 2."""
+    bare = re.sub(r"[(\[].*?[)\]]", " ", re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name))
+    return re.findall(r"[^\W\d_]+|\d+", bare.casefold())
+
+
+def is_clock(name: str) -> bool:
+    """Is this the name of a step or time column?"""
+    return bool(re.fullmatch(f"({STEP_NAMES}|{TIME_NAMES})( .*)?", " ".join(words(name))))
+
+
+def mentions(name: str, names: str) -> bool:
+    return any(re.fullmatch(names, word) for word in words(name))
+
+
+def is_exactly(name: str, names: str) -> bool:
+    """Is this a column's name and nothing else, as opposed to a title that mentions it?"""
+    return bool(re.fullmatch(rf"(({names}|{_VALUE_NAMES}|\d) ?)+", " ".join(words(name))))
+
+
+def part(rows: list[Row], names: str) -> tuple[Row | None, list[Row]]:
+    """Return the header, if there is one, and the rows of values. Titles and rows of units are dropped."""
+    start = 0
+    for i, row in enumerate(rows):
+        filled = [cell for cell in row.cells if cell]
+        if _numbers_its_columns(row) or all(map(is_text, filled)):
+            start = i + 1
+        elif not is_text(filled[0]):  # else it is "Exported, 2024" above a header, or "Monday, 0.5" below it
+            break
+    above, body = [row for row in rows[:start] if any(map(words, row.cells))], rows[start:]
+    if not body:
+        if len(above) > 1 and _is_header(above[0], names) and not _is_header(above[1], names):
+            return above[0], above[1:]  # each of these rows will be refused for what it holds
+        raise ValueError("there are no numbers in it")
+
+    width = max(len(row.cells) for row in body)
+    header = next((row for row in reversed(above) if _is_header(row, names)), None)
+    if header is None:
+        fits = above and len(above[-1].cells) == width and (width == 1 or sum(map(bool, above[-1].cells)) > 1)
+        return above[-1] if fits else None, body
+    if len(header.cells) == 1 and width > 1:
+        return (above[-1] if len(above[-1].cells) == width else None), body
+    strays = [row for row in above if row.number > header.number and not _holds_units(row)]
+    if len(header.cells) == width - 1 and not any(map(is_clock, header.cells)) and _counts_rows(body):
+        header = Row(header.number, ["", *header.cells])  # R gives its column of row numbers no name
+    return header, strays + body
+
+
+def _is_header(row: Row, names: str) -> bool:
+    if len(row.cells) == 1:
+        return is_exactly(row.cells[0], names)
+    return _numbers_its_columns(row) or any(is_clock(c) or is_exactly(c, names) for c in row.cells)
+
+
+def _numbers_its_columns(row: Row) -> bool:
+    """Such as "step, 1, 2, 3", or the ", 0, 1, 2" of pandas."""
+    first, *rest = row.cells
+    if not first:
+        return rest == [str(i) for i in range(len(rest))]
+    return is_clock(first) and len(words(first)) == 1 and rest in (["1", "2", "3"], ["0", "1", "2"])
+
+
+def _holds_units(row: Row) -> bool:
+    return all(re.fullmatch(r"[(\[].*[)\]]|(m?[sVm]|h|min|l|m[3³])(/\w+)?|", cell) for cell in row.cells)
+
+
+def _counts_rows(body: list[Row]) -> bool:
+    return all(row.cells[0] == str(i) for i, row in enumerate(body, 1))

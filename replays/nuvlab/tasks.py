@@ -1,0 +1,63 @@
+"""Make the built-in environments from names and options that came from a command line or a file."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from gymnasium import Env
+
+
+def make_env(task: str, options: Mapping[str, Any] | None = None) -> Env[Any, Any]:
+    """Return the env of a task, ready to draw frames. A name can never cause an import."""
+    import gymnasium as gym
+
+    from nuvgym import TASKS
+
+    options, known = options or {}, task_options(task)
+    for name in options:
+        if name not in known:
+            raise ValueError(f"{task} has no option {name!r}. {_choices(name, known)}")
+    try:
+        return gym.make(TASKS[task], render_mode="rgb_array", disable_env_checker=True, **options)
+    except (TypeError, OverflowError) as error:
+        reason = str(error).partition(" was raised from")[0]
+        raise ValueError(f"{task} cannot use these values of {', '.join(options)}: {reason}") from None
+
+
+def task_name(name: str) -> str:
+    """Return the task that a task name or an env id stands for."""
+    from nuvgym import TASKS
+
+    for task, env_id in TASKS.items():
+        if name.casefold() in (task, env_id.casefold()):
+            return task
+    raise ValueError(f"there is no task {name!r}. {_choices(name, TASKS)}")
+
+
+def task_options(task: str) -> dict[str, Any]:
+    """Return the options of a task, with their defaults."""
+    import gymnasium as gym
+    from gymnasium.envs.registration import load_env_creator
+
+    from nuvgym import TASKS
+
+    creator: Any = gym.spec(TASKS[task_name(task)]).entry_point
+    options: dict[str, Any] = {}
+    for cls in inspect.getmro(load_env_creator(creator) if isinstance(creator, str) else creator):
+        if "__init__" in vars(cls):
+            parameters = inspect.signature(vars(cls)["__init__"]).parameters.values()
+            for parameter in parameters:
+                if parameter.default is not parameter.empty and parameter.name != "render_mode":
+                    options.setdefault(parameter.name, parameter.default)
+            if all(parameter.kind != parameter.VAR_KEYWORD for parameter in parameters):
+                break
+    return options
+
+
+def _choices(given: str, known: Iterable[str]) -> str:
+    close = difflib.get_close_matches(given.casefold(), list(known), n=1)
+    return (f"Did you mean {close[0]}? " if close else "") + f"Choose from: {', '.join(known)}"
