@@ -1,6 +1,7 @@
 """Receding-horizon control with NUV priors: state a `Problem`, `solve` it, get a `Plan`."""
 
 from .plan import Plan, Status
+from .policies import NUVPolicy
 from .priors import (
     Binary,
     Box,
@@ -15,6 +16,7 @@ from .priors import (
     Sparse,
 )
 from .problem import Problem
+from .solver import solve
 from .system import LinearSystem
 from .uncertainty import Uncertainty
 
@@ -26,6 +28,7 @@ __all__ = [
     "Laplace",
     "Levels",
     "LinearSystem",
+    "NUVPolicy",
     "NUVPrior",
     "Plan",
     "Polyhedron",
@@ -35,4 +38,5 @@ __all__ = [
     "Sparse",
     "Status",
     "Uncertainty",
+    "solve",
 ]

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any
 
 from .arrays import Floats
 
@@ -41,4 +40,4 @@ class Plan:
     violation: float
     status: Status
     iterations: int
-    _memory: Any = field(default=None, repr=False)  # what a warm start reuses
+    _start: bytes = field(default=b"", repr=False)  # its x0, by which a warm start tells if time has passed

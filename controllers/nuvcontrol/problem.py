@@ -82,7 +82,9 @@ class Problem:
             x0=vector("x0", x0, n),
             horizon=horizon,
             _terms=_collect_terms(system, horizon, priors),
-            previous_input=np.zeros(m) if previous_input is None else vector("previous_input", previous_input, m),
+            previous_input=np.zeros(m)
+            if previous_input is None
+            else vector("previous_input", previous_input, m),
             _previous_input_given=given,
             disturbance=_disturbance(disturbance, horizon, n),
         )

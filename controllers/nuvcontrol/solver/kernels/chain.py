@@ -1,0 +1,159 @@
+"""The factor graph: a chain of steps, and the scalars on it that priors send messages to.
+
+Priors on input changes need no special case. The chain then takes (x_k, u_k) as its state and u_k − u_{k-1} as
+its input, so the stage vector s_k is (state, input) either way.
+
+A *scalar array* has one number for each scalar: K rows that hold the stage vectors, then the *sites*, which are
+the other linear combinations that terms bear on, such as outputs and faces of polyhedra.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Floats, Ints
+from ...terms import ROW, STEP
+from ..jit import builder, kernel
+from .lanes import add_row, aligned_zeros, dot, flat
+
+
+class Chain(NamedTuple):
+    """s_k = (state of s_{k-1}, input k) @ forward + drift[k]. Matrices have padded rows."""
+
+    horizon: int
+    n: int  # states of the chain
+    m: int
+    plant_states: int  # n, or n − m with input changes
+    forward: Floats  # (n + m, n + m)
+    backward: Floats  # its transpose, whose first n rows are [A B]
+    masks: Floats  # ones on the states in row 0, and on the inputs in row 1
+    start: Floats  # (1, n): the state before the first step
+    drift: Floats  # (K, n)
+    rows: Floats  # (rows, n + m)
+    site_row: Ints  # (sites,)
+    site_start: Ints  # (2K + 1,): the sites on step k's state begin at [2k], those on its input at [2k + 1]
+    scalar_of: Ints  # (terms,): each term's index into a flattened scalar array
+
+
+@builder
+def build_chain(
+    A: Floats, B: Floats, x0: Floats, u0: Floats, w: Floats, rows: Floats, table: Floats
+) -> Chain:
+    horizon, (plant_states, m), width = len(w), B.shape, rows.shape[1]
+    n = width - m
+    forward, backward = aligned_zeros(width, width), aligned_zeros(width, width)
+    masks, start, drift = aligned_zeros(2, width), aligned_zeros(1, width), aligned_zeros(horizon, width)
+    for i in range(plant_states):
+        start[0, i] = x0[i]
+        for j in range(plant_states):
+            backward[i, j] = A[i, j]
+        for j in range(plant_states, width):
+            backward[i, j] = B[i, (j - plant_states) % m]
+        for k in range(horizon):
+            drift[k, i] = w[k, i]
+    for i in range(plant_states, n):
+        start[0, i] = u0[i - plant_states]
+        backward[i, i + m] = 1.0
+    for i in range(plant_states, width):
+        backward[i, i] = 1.0
+    for i in range(width):
+        masks[0 if i < n else 1, i] = 1.0
+        for j in range(width):
+            forward[j, i] = backward[i, j]
+
+    directions = aligned_zeros(len(rows), width)
+    for r in range(len(rows)):
+        for i in range(width):
+            directions[r, i] = rows[r, i]
+    site_row, site_start, scalar_of = _place_terms(directions, table, horizon, n)
+    return Chain(
+        horizon, n, m, plant_states, forward, backward, masks, start, drift, directions,
+        site_row, site_start, scalar_of,
+    )  # fmt: skip
+
+
+@builder
+def _place_terms(rows: Floats, table: Floats, horizon: int, n: int) -> tuple[Ints, Ints, Ints]:
+    """Give each term its scalar. Terms with the same row and step share one."""
+    stride, terms = rows.shape[1], table.shape[1]
+    entry_of, on_input = integers(len(rows), -1), integers(len(rows), 0)
+    for r in range(len(rows)):
+        used = last = 0
+        for i in range(stride):
+            if rows[r, i] != 0:
+                used, last = used + 1, i
+        on_input[r] = last >= n
+        if used == 1 and rows[r, last] == 1:
+            entry_of[r] = last
+
+    scalar_of, slot_of = integers(terms, 0), integers(terms, -1)
+    for t in range(terms):
+        k, r = int(table[STEP, t]), int(table[ROW, t])
+        if entry_of[r] >= 0:
+            scalar_of[t] = k * stride + entry_of[r]
+        else:
+            slot_of[t] = 2 * k + on_input[r]
+
+    order, term_start = group_by(slot_of, 2 * horizon)
+    site_row, site_start = integers(len(order), 0), integers(2 * horizon + 1, 0)
+    latest, sites = integers(len(rows), -1), 0
+    for slot in range(2 * horizon):
+        for i in range(term_start[slot], term_start[slot + 1]):
+            r = int(table[ROW, order[i]])
+            if latest[r] < site_start[slot]:
+                latest[r], site_row[sites] = sites, r
+                sites += 1
+            scalar_of[order[i]] = horizon * stride + latest[r]
+        site_start[slot + 1] = sites
+    return site_row[:sites], site_start, scalar_of
+
+
+@builder
+def integers(size: int, value: int) -> Ints:
+    array = np.empty(size, np.int64)
+    for i in range(size):
+        array[i] = value
+    return array
+
+
+@builder
+def group_by(keys: Ints, groups: int) -> tuple[Ints, Ints]:
+    """Counting sort: order[start[g] : start[g + 1]] are the indices with key g. Negative keys are left out."""
+    start = integers(groups + 2, 0)
+    for key in keys:
+        if key >= 0:
+            start[key + 2] += 1
+    for g in range(groups):
+        start[g + 2] += start[g + 1]
+    order = integers(start[groups + 1], 0)
+    for i in range(len(keys)):
+        if keys[i] >= 0:
+            order[start[keys[i] + 1]] = i
+            start[keys[i] + 1] += 1
+    return order, start
+
+
+@builder
+def scalar_array(chain: Chain) -> Floats:
+    stride = chain.drift.shape[1]
+    return aligned_zeros(chain.horizon + (len(chain.site_row) + stride - 1) // stride, stride)
+
+
+@kernel
+def fill_sites(chain: Chain, z: Floats) -> None:
+    """Compute the sites of a scalar array from its stage vectors."""
+    if len(chain.site_row):
+        sites = flat(z)[chain.drift.size :]
+        for k in range(chain.horizon):
+            for site in range(chain.site_start[2 * k], chain.site_start[2 * k + 2]):
+                sites[site] = dot(chain.rows, chain.site_row[site], z, k, chain.n + chain.m)
+
+
+@kernel
+def fold_sites(chain: Chain, gradient: Floats) -> None:
+    """The transpose of `fill_sites`: move the gradient on the sites onto the stage vectors."""
+    if len(chain.site_row):
+        sites = flat(gradient)[chain.drift.size :]
+        for k in range(chain.horizon):
+            for site in range(chain.site_start[2 * k], chain.site_start[2 * k + 2]):
+                add_row(gradient, k, sites[site], chain.rows, chain.site_row[site], chain.n + chain.m)

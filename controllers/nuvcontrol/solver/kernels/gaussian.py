@@ -1,0 +1,206 @@
+"""The Gaussian pass that every method shares: filter backward, decide forward.
+
+Each scalar z has a message of cost ½ precision z² + gradient z, which is N(z; −gradient / precision,
+1 / precision) and stays defined when the precision is zero. The backward message to the state x is the cost to
+go ½ xᵀ P x + pᵀ x. Inputs are eliminated one at a time, last first, so nothing but a number is ever inverted.
+"""
+
+from typing import NamedTuple
+
+from ...arrays import Floats
+from ..jit import builder, inline, kernel
+from .chain import Chain, fill_sites, fold_sites
+from .lanes import LANES, add_row, aligned_zeros, clear, combine, dot, flat, load, madd, spread, store, total
+
+ROUNDING = 1e-14  # a pivot that cancellation shrank by more than this is noise
+
+
+class Law(NamedTuple):
+    """Input j of step k, given s = (the state before it, the inputs before j), is Gaussian with
+
+    mean −offset[k, j] − gain[k m + j, : n + j] @ s and variance variance[k, j].
+    """
+
+    gain: Floats
+    offset: Floats
+    variance: Floats
+    square: Floats  # scratch, (n + m, n + m)
+    product: Floats  # scratch, (n + m, n + m)
+    vectors: Floats  # scratch, (2, n + m)
+
+
+@builder
+def empty_law(chain: Chain) -> Law:
+    horizon, m, width = chain.horizon, chain.m, chain.n + chain.m
+    return Law(
+        aligned_zeros(horizon * m, width),
+        aligned_zeros(horizon, m),
+        aligned_zeros(horizon, m),
+        aligned_zeros(width, width),
+        aligned_zeros(width, width),
+        aligned_zeros(2, width),
+    )
+
+
+@inline
+def posterior_mean(chain: Chain, precision: Floats, gradient: Floats, law: Law, z: Floats) -> None:
+    """One whole pass: set `z` to the trajectory that the messages cost least. `gradient` is used up."""
+    filter_backward(chain, precision, law, gradient, True)
+    filter_means_backward(chain, gradient, law)
+    decide_forward(chain, law, z, True)
+
+
+@kernel
+def filter_backward(chain: Chain, precision: Floats, law: Law, gradient: Floats, drifting: bool) -> None:
+    """Compute the gains and variances of the law. From k = K down to 1, with F = [A B]:
+
+        P += the messages on the state
+        G = Fᵀ P F + the messages on the inputs
+        for each input j, last first:  variance = 1 / G_jj,  gain = variance G_j,  G −= G_jᵀ gain
+        P = what is left of G
+
+    G and P share one matrix, of which only the lower triangle is read. If `drifting`, the drift enters the
+    gradient as P w_k, so that the means need no P.
+    """
+    n, m, width = chain.n, chain.m, chain.n + chain.m
+    G, PF, F = law.square, law.product, chain.backward
+    site_precision = flat(precision)[chain.drift.size :]
+    clear(G)
+    for back in range(chain.horizon):
+        k = chain.horizon - 1 - back
+        _add_sites(chain, 2 * k, site_precision, G, n)
+        for i in range(n):
+            G[i, i] += precision[k, i]
+        if drifting:
+            for j in range(n):
+                if chain.drift[k, j] != 0:
+                    for i in range(n):
+                        gradient[k, i] += G[max(i, j), min(i, j)] * chain.drift[k, j]
+
+        for c in range(0, width, LANES):
+            for i in range(n):
+                sums = spread(0.0)
+                for j in range(n):
+                    sums = madd(G[max(i, j), min(i, j)], load(F, j, c), sums)
+                store(PF, i, c, sums)
+        for c in range(0, width, LANES):
+            for i in range(c, width):
+                store(G, i, c, combine(spread(0.0), chain.forward, i, PF, n, c))
+        _add_sites(chain, 2 * k + 1, site_precision, G, width)
+
+        for j in range(m):
+            law.vectors[0, j] = ROUNDING * abs(G[n + j, n + j]) + 1e-300
+        for j in range(m - 1, -1, -1):
+            pivot = n + j
+            variance = 1 / (max(G[pivot, pivot], law.vectors[0, j]) + precision[k, pivot])
+            law.variance[k, j] = variance
+            for c in range(0, pivot, LANES):
+                gain = madd(variance, load(G, pivot, c), 0.0)
+                store(law.gain, k * m + j, c, gain)
+                for i in range(c, pivot):
+                    store(G, i, c, madd(-G[pivot, i], gain, load(G, i, c)))
+
+
+@inline
+def _add_sites(chain: Chain, slot: int, precision: Floats, G: Floats, size: int) -> None:
+    """G += precision × h hᵀ for the row h of each site in the slot."""
+    for site in range(chain.site_start[slot], chain.site_start[slot + 1]):
+        row = chain.site_row[site]
+        for i in range(size):
+            add_row(G, i, precision[site] * chain.rows[row, i], chain.rows, row, i + 1)
+
+
+@kernel
+def filter_means_backward(chain: Chain, gradient: Floats, law: Law) -> float:
+    """Compute the offsets of the law, and return twice the cost that following it saves. From k = K to 1:
+
+    g = Fᵀ (p + the gradient on the state) + the gradient on the inputs
+    for each input j, last first:  offset = variance g_j,  g −= g_j gain
+    p = what is left of g
+    """
+    n, m, g = chain.n, chain.m, law.vectors
+    fold_sites(chain, gradient)
+    clear(g)
+    saving = 0.0
+    for back in range(chain.horizon):
+        k, now, later = chain.horizon - 1 - back, back & 1, ~back & 1
+        for c in range(0, n + m, LANES):
+            sums = madd(load(chain.masks, 1, c), load(gradient, k, c), 0.0)
+            for i in range(n):
+                sums = madd(g[later, i] + gradient[k, i], load(chain.backward, i, c), sums)
+            store(g, now, c, sums)
+        for j in range(m - 1, -1, -1):
+            pull = g[now, n + j]
+            law.offset[k, j] = law.variance[k, j] * pull
+            saving += law.offset[k, j] * pull
+            add_row(g, now, -pull, law.gain, k * m + j, n + j)
+    return saving
+
+
+@kernel
+def decide_forward(chain: Chain, law: Law, z: Floats, drifting: bool) -> None:
+    """Follow the means of the law from k = 1 to K, and write the scalars to `z`.
+
+    Unless `drifting`, the start and the drift are zero: `z` is then the difference of two trajectories.
+    """
+    n, m, u = chain.n, chain.m, law.vectors
+    on = 1.0 if drifting else 0.0
+    for c in range(0, n + m, LANES):
+        store(u, 1, c, madd(on, load(chain.start, 0, c), 0.0))
+    for k in range(chain.horizon):
+        before, row = (z, k - 1) if k else (u, 1)
+        for j in range(m):
+            u[0, j] = -law.offset[k, j] - feedback(chain, law, k, j, before, row, u)
+        for c in range(0, n + m, LANES):
+            sums = combine(madd(on, load(chain.drift, k, c), 0.0), before, row, chain.forward, n, c)
+            for j in range(m):
+                sums = madd(u[0, j], load(chain.forward, n + j, c), sums)
+            store(z, k, c, sums)
+    fill_sites(chain, z)
+
+
+@inline
+def feedback(chain: Chain, law: Law, k: int, j: int, states: Floats, row: int, inputs: Floats) -> float:
+    """Return the gain of input j at step k times (states[row, :n], inputs[0, :j])."""
+    sums = spread(0.0)
+    for c in range(0, chain.n, LANES):
+        gain = madd(load(chain.masks, 0, c), load(law.gain, k * chain.m + j, c), 0.0)
+        sums = madd(gain, load(states, row, c), sums)
+    result = total(sums)
+    for i in range(j):
+        result += law.gain[k * chain.m + j, chain.n + i] * inputs[0, i]
+    return result
+
+
+@kernel
+def variances_forward(chain: Chain, law: Law, variance: Floats) -> None:
+    """Write each scalar's posterior variance. V is the covariance of a stage vector; from k = 1 to K:
+
+    for each input j:  V_j = −gain V,  V_jj = variance + gain V gainᵀ
+    V = forwardᵀ V forward
+    """
+    n, m, width = chain.n, chain.m, chain.n + chain.m
+    V, VF, work = law.square, law.product, law.vectors
+    site_variance = flat(variance)[chain.drift.size :]
+    clear(V)
+    for k in range(chain.horizon):
+        for j in range(m):
+            for c in range(0, n + j, LANES):
+                store(work, 0, c, combine(spread(0.0), law.gain, k * m + j, V, n + j, c))
+            V[n + j, n + j] = law.variance[k, j]
+            for i in range(n + j):
+                V[n + j, i] = V[i, n + j] = -work[0, i]
+                V[n + j, n + j] += law.gain[k * m + j, i] * work[0, i]
+        for c in range(0, width, LANES):
+            for i in range(width):
+                store(VF, i, c, combine(spread(0.0), V, i, chain.forward, width, c))
+        for c in range(0, width, LANES):
+            for i in range(width):
+                store(V, i, c, combine(spread(0.0), chain.backward, i, VF, width, c))
+        for i in range(width):
+            variance[k, i] = max(V[i, i], 0.0)
+        for site in range(chain.site_start[2 * k], chain.site_start[2 * k + 2]):
+            row = chain.site_row[site]
+            for c in range(0, width, LANES):
+                store(work, 0, c, combine(spread(0.0), chain.rows, row, V, width, c))
+            site_variance[site] = max(dot(work, 0, chain.rows, row, width), 0.0)

@@ -1,0 +1,89 @@
+"""A convex problem as squares and hinges."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Floats, Ints
+from ...terms import KIND, ROW, SLOPE, SQUARE, A, B
+from ..jit import builder, inline
+from .chain import Chain, scalar_array
+from .lanes import flat
+from .scales import Scales, hull
+
+
+class Squares(NamedTuple):
+    """The cost constant + Σ precision (z − mean)² / 2, as scalar arrays."""
+
+    precision: Floats
+    mean: Floats
+    constant: float
+
+
+class Hinges(NamedTuple):
+    """The costs cap × max(0, gap) − tilt × gap, where gap = sign × (z − bound).
+
+    The first `hard` have an infinite cap. γ|z − b| is a single hinge, with cap 2γ and tilt γ.
+    """
+
+    count: int
+    hard: int
+    term: Ints
+    scalar: Ints
+    sign: Floats
+    bound: Floats
+    cap: Floats
+    tilt: Floats
+    scale: Floats  # a typical size of the gap
+
+
+@builder
+def collect_squares(chain: Chain, table: Floats) -> Squares:
+    """Multiply the Gaussians that bear on the same scalar."""
+    precisions, means, constant = scalar_array(chain), scalar_array(chain), 0.0
+    precision, mean = flat(precisions), flat(means)
+    for t in range(table.shape[1]):
+        if table[KIND, t] == SQUARE and table[B, t] > 0:
+            i = chain.scalar_of[t]
+            share = table[B, t] / (precision[i] + table[B, t])
+            constant += share * precision[i] * (table[A, t] - mean[i]) ** 2 / 2
+            mean[i] += share * (table[A, t] - mean[i])
+            precision[i] += table[B, t]
+    return Squares(precisions, means, constant)
+
+
+@builder
+def collect_hinges(chain: Chain, table: Floats, levels: Floats, scales: Scales) -> Hinges:
+    """Make a hinge of each finite bound. A term that is not convex is relaxed to its hull."""
+    most = 2 * table.shape[1]
+    term, scalar, numbers = np.empty(most, np.int64), np.empty(most, np.int64), np.empty((5, most))
+    sign, bound, cap, tilt, scale = numbers[0], numbers[1], numbers[2], numbers[3], numbers[4]
+    count = hard = 0
+    for soft in range(2):
+        hard = count
+        for t in range(table.shape[1]):
+            slope = table[SLOPE, t]
+            if slope == 0 or (slope < np.inf) != soft:
+                continue
+            lower, upper = hull(table, levels, t)
+            r, absolute = int(table[ROW, t]), soft and lower == upper
+            for side in range(1 if absolute else 2):
+                edge = lower if side else upper
+                if abs(edge) < np.inf:
+                    term[count], scalar[count] = t, chain.scalar_of[t]
+                    sign[count], bound[count] = -1.0 if side else 1.0, edge
+                    cap[count], tilt[count] = (2 * slope, slope) if absolute else (slope, 0.0)
+                    scale[count] = scales.row[r]
+                    count += 1
+    return Hinges(count, hard, term, scalar, sign, bound, cap, tilt, scale)
+
+
+@inline
+def gap_at(hinges: Hinges, h: int, values: Floats) -> float:
+    return hinges.sign[h] * (values[np.uint64(hinges.scalar[h])] - hinges.bound[h])
+
+
+@inline
+def send(messages: Floats, hinges: Hinges, h: int, value: float) -> None:
+    """Add to the message of a hinge's scalar. An unsigned index spares the test for a negative one."""
+    messages[np.uint64(hinges.scalar[h])] += value

@@ -1,0 +1,291 @@
+"""NUV updates that carry a multiplier: a primal-dual interior-point method.
+
+A hinge has a multiplier λ in (0, cap) and positive slacks with gap = t − s. With ν = cap − λ, the Newton step
+towards s λ = t ν = μ is a Gaussian message of variance v = s / λ + t / ν. After the pass,
+
+    Δλ = (gap + Δgap − e) / v,   where e = μ / ν − μ / λ.
+
+A hard hinge has no t and no ν. Each iteration is Mehrotra's: a predictor with μ = 0, then a corrector that
+reuses the variances. The passes compute steps and not trajectories, so that rounding errors do not stay.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Floats
+from ...terms import ROW
+from ..jit import builder, inline, kernel
+from .chain import Chain, scalar_array
+from .gaussian import Law, decide_forward, filter_backward, filter_means_backward, posterior_mean
+from .hinges import Hinges, Squares, gap_at, send
+from .lanes import LANES, aligned_zeros, copy, flat, load, madd, spread, store, total
+from .outcome import tolerance
+from .scales import Scales
+
+CONVERGED, OUT_OF_ITERATIONS, STUCK = range(3)
+
+GAP = 1e-9  # the duality gap at which to stop, relative to the cost
+LEAST_VARIANCE = 1e-13  # of a hinge's message, in the problem's scales; it bounds the cancellation in a pass
+DAMPING = 1e-13  # precision on every input's step, for inputs that nothing else determines
+PATIENCE = 8  # iterations without progress after which the constraints are taken to conflict
+
+
+class Pairs(NamedTuple):
+    """Complementary pairs: (s, λ) for every hinge, then (t, ν) for every soft hinge."""
+
+    count: int
+    slack: Floats
+    multiplier: Floats
+    slack_step: Floats
+    multiplier_step: Floats
+    inverse: Floats  # 1 / multiplier
+    aim: Floats  # the product that the step aims at, over the multiplier
+
+
+class Iterate(NamedTuple):
+    z: Floats  # scalar arrays
+    step: Floats
+    precision: Floats
+    gradient: Floats
+    gap: Floats  # one for each hinge
+    weight: Floats  # 1 / v
+    excess: Floats  # gap − e
+    pairs: Pairs
+
+
+@builder
+def empty_iterate(chain: Chain, hinges: Hinges) -> Iterate:
+    count = 2 * hinges.count - hinges.hard
+    v = aligned_zeros(9, count)
+    z, step = scalar_array(chain), scalar_array(chain)
+    pairs = Pairs(count, v[0], v[1], v[2], v[3], v[4], v[5])
+    return Iterate(z, step, scalar_array(chain), scalar_array(chain), v[6], v[7], v[8], pairs)
+
+
+@kernel
+def minimise(
+    chain: Chain,
+    table: Floats,
+    squares: Squares,
+    hinges: Hinges,
+    scales: Scales,
+    law: Law,
+    it: Iterate,
+    limit: int,
+    temperature: float,
+) -> tuple[int, int]:
+    """Iterate at most `limit` times. Return how it ended, and the number of iterations.
+
+    With a positive `temperature`, μ stays above that fraction of the cost of a step, and the result is a
+    smoothed solution whose messages also describe its surroundings.
+    """
+    pairs = it.pairs
+    _start(chain, table, squares, hinges, scales, law, it)
+    gap, cost, residual, _ = progress(squares, hinges, it)
+    best_residual, best_gap, idle = np.inf, np.inf, 0
+    for iteration in range(1, limit):
+        _send_variances(chain, squares, hinges, scales, it)
+        filter_backward(chain, it.precision, law, it.gradient, False)
+        floor = temperature * (cost / chain.horizon + 1e-2 * scales.cost)
+        mu, centred = gap / max(pairs.count, 1), False
+        if pairs.count:
+            _aim(pairs, 0.0, 0.0)
+            _newton_step(chain, squares, hinges, law, it)
+            reach = min(1.0, _longest_step(pairs))
+            mu *= (_gap_after(pairs, reach) / gap) ** 3
+            centred = mu <= floor and gap < 3 * floor * pairs.count
+            mu = max(mu, floor, 0.01 * GAP * cost / pairs.count)
+            _aim(pairs, mu, 0.0 if centred else 1.0 if reach > 0.1 else reach)
+        saving = _newton_step(chain, squares, hinges, law, it)
+        caution = max(0.99, min(1 - mu * pairs.count / (gap + 1e-300), 0.9999))
+        length = min(1.0, caution * _longest_step(pairs))
+        if not (saving < np.inf and length > 0):
+            return STUCK, iteration
+        _advance(it, length)
+
+        gap, cost, residual, pressure = progress(squares, hinges, it)
+        enough = GAP * (cost + 1e-9 * scales.cost)
+        if residual <= 1:
+            if temperature > 0 and pairs.count:
+                done = centred and length > 0.9
+            else:
+                done = gap <= enough and saving * (1 - length + 1e-2) ** 2 <= enough
+            if done or (scales.costless and temperature == 0):
+                return CONVERGED, iteration + 1
+        elif pressure > 1e6 * (cost + scales.cost * chain.horizon):
+            return STUCK, iteration + 1
+        better = residual < 0.8 * best_residual if residual > 1 else gap + saving < 0.8 * best_gap
+        idle = 0 if better else idle + 1
+        if better:
+            best_residual, best_gap = residual, gap + saving if residual <= 1 else np.inf
+        if idle >= PATIENCE:
+            close = residual <= 10 and gap + saving <= 300 * enough
+            return CONVERGED if close else STUCK, iteration + 1
+    return OUT_OF_ITERATIONS, limit
+
+
+@kernel
+def _start(
+    chain: Chain, table: Floats, squares: Squares, hinges: Hinges, scales: Scales, law: Law, it: Iterate
+) -> None:
+    """Solve with a broad Gaussian at every bound, then give all pairs the same product."""
+    precision, gradient, z, pairs = flat(it.precision), flat(it.gradient), flat(it.z), it.pairs
+    send_squares(chain, squares, scales, it.precision, it.gradient)
+    unit = scales.cost * chain.horizon / max(hinges.count, chain.horizon)
+    for h in range(hinges.count):
+        room = hinges.sign[h] * (hinges.bound[h] - scales.rest[int(table[ROW, hinges.term[h]])])
+        size = max(hinges.scale[h], room)
+        weight = min(unit / size, hinges.cap[h]) / size
+        send(precision, hinges, h, weight)
+        send(gradient, hinges, h, -weight * hinges.bound[h])
+    posterior_mean(chain, it.precision, it.gradient, law, it.z)
+
+    worst = 0.0
+    for h in range(hinges.count):
+        it.gap[h] = gap_at(hinges, h, z)
+        worst = max(worst, min(it.gap[h] / hinges.scale[h], hinges.cap[h] * hinges.scale[h] / unit))
+    mu = unit * (1 + worst) ** 2
+    for h in range(hinges.count):
+        pairs.slack[h] = max(-it.gap[h], (0.5 + worst) * hinges.scale[h])
+        pairs.multiplier[h] = min(mu / pairs.slack[h], hinges.cap[h] / 2)
+        if h >= hinges.hard:
+            twin = h + hinges.count - hinges.hard
+            pairs.multiplier[twin] = hinges.cap[h] - pairs.multiplier[h]
+            pairs.slack[h] = mu / pairs.multiplier[h]
+            pairs.slack[twin] = mu / pairs.multiplier[twin]
+
+
+@kernel
+def send_squares(chain: Chain, squares: Squares, scales: Scales, precision: Floats, gradient: Floats) -> None:
+    """Set the messages to those of the squares, with the gradient taken at zero."""
+    copy(precision, squares.precision)
+    for c in range(0, gradient.size, LANES):
+        store(gradient, 0, c, madd(madd(-1.0, load(squares.mean, 0, c), 0.0), load(precision, 0, c), 0.0))
+    _damp(chain, scales, precision)
+
+
+@inline
+def _damp(chain: Chain, scales: Scales, precision: Floats) -> None:
+    for i in range(chain.n, chain.n + chain.m):
+        damping = DAMPING * scales.cost / scales.row[i] ** 2
+        for k in range(chain.horizon):
+            precision[k, i] += damping
+
+
+@kernel
+def _send_variances(chain: Chain, squares: Squares, hinges: Hinges, scales: Scales, it: Iterate) -> None:
+    """v = s / λ + t / ν."""
+    pairs, least = it.pairs, LEAST_VARIANCE / scales.cost
+    for i in range(pairs.count):
+        pairs.inverse[i] = 1 / pairs.multiplier[i]
+    for h in range(hinges.count):
+        it.weight[h] = pairs.slack[h] * pairs.inverse[h] + least * hinges.scale[h] ** 2
+    soft, t, inverse = it.weight[hinges.hard :], pairs.slack[hinges.count :], pairs.inverse[hinges.count :]
+    for h in range(hinges.count - hinges.hard):
+        soft[h] += t[h] * inverse[h]
+    for h in range(hinges.count):
+        it.weight[h] = 1 / it.weight[h]
+    copy(it.precision, squares.precision)
+    _damp(chain, scales, it.precision)
+    precision = flat(it.precision)
+    for h in range(hinges.count):
+        send(precision, hinges, h, it.weight[h])
+
+
+@inline
+def _aim(pairs: Pairs, mu: float, correction: float) -> None:
+    """Aim every product at μ, less some of what the last step would have left."""
+    for i in range(pairs.count):
+        pairs.aim[i] = (mu - correction * pairs.slack_step[i] * pairs.multiplier_step[i]) * pairs.inverse[i]
+
+
+@inline
+def hinge_gradient(hinges: Hinges, it: Iterate, h: int) -> float:
+    """Return the slope at z of the hinge's message."""
+    return hinges.sign[h] * (it.pairs.multiplier[h] - hinges.tilt[h] + it.excess[h] * it.weight[h])
+
+
+@kernel
+def _newton_step(chain: Chain, squares: Squares, hinges: Hinges, law: Law, it: Iterate) -> float:
+    """Send the means, pass, and set the steps of z and of the pairs. Return the size of the step, as a cost."""
+    pairs, count, hard = it.pairs, hinges.count, hinges.hard
+    for h in range(count):
+        it.excess[h] = it.gap[h] + pairs.aim[h]
+    soft, twin = it.excess[hard:], pairs.aim[count:]
+    for h in range(count - hard):
+        soft[h] -= twin[h]
+    for c in range(0, it.z.size, LANES):
+        error = madd(-1.0, load(squares.mean, 0, c), load(it.z, 0, c))
+        store(it.gradient, 0, c, madd(load(squares.precision, 0, c), error, 0.0))
+    gradient, step = flat(it.gradient), flat(it.step)
+    for h in range(count):
+        send(gradient, hinges, h, hinge_gradient(hinges, it, h))
+
+    saving = filter_means_backward(chain, it.gradient, law)
+    decide_forward(chain, law, it.step, False)
+
+    for h in range(count):
+        moved = hinges.sign[h] * step[np.uint64(hinges.scalar[h])]
+        pairs.multiplier_step[h] = (it.excess[h] + moved) * it.weight[h]
+    soft, twin = pairs.multiplier_step[hard:], pairs.multiplier_step[count:]
+    for h in range(count - hard):
+        twin[h] = -soft[h]
+    for i in range(pairs.count):
+        pairs.slack_step[i] = pairs.aim[i] - pairs.slack[i] * (
+            1 + pairs.multiplier_step[i] * pairs.inverse[i]
+        )
+    return saving
+
+
+@kernel
+def _longest_step(pairs: Pairs) -> float:
+    """Return the step length at which the first slack or multiplier reaches zero."""
+    fastest = 1e-300
+    for i in range(pairs.count):
+        shrink = min(pairs.slack_step[i] / pairs.slack[i], pairs.multiplier_step[i] * pairs.inverse[i])
+        fastest = max(fastest, -shrink)
+    return 1 / fastest
+
+
+@kernel
+def _gap_after(pairs: Pairs, length: float) -> float:
+    gap = 0.0
+    for i in range(pairs.count):
+        slack = pairs.slack[i] + length * pairs.slack_step[i]
+        gap += slack * (pairs.multiplier[i] + length * pairs.multiplier_step[i])
+    return gap
+
+
+@kernel
+def _advance(it: Iterate, length: float) -> None:
+    pairs = it.pairs
+    for c in range(0, it.z.size, LANES):
+        store(it.z, 0, c, madd(length, load(it.step, 0, c), load(it.z, 0, c)))
+    for i in range(pairs.count):
+        pairs.slack[i] += length * pairs.slack_step[i]
+    for i in range(pairs.count):
+        pairs.multiplier[i] += length * pairs.multiplier_step[i]
+
+
+@kernel
+def progress(squares: Squares, hinges: Hinges, it: Iterate) -> tuple[float, float, float, float]:
+    """Update the hinges' gaps. Return the duality gap, the cost, the largest miss of a hard hinge over what is
+    tolerated, and Σ λ gap over the hard hinges, which grows without bound if they conflict.
+    """
+    sums, z, pairs = spread(0.0), flat(it.z), it.pairs
+    for c in range(0, it.z.size, LANES):
+        error = madd(-1.0, load(squares.mean, 0, c), load(it.z, 0, c))
+        sums = madd(madd(load(squares.precision, 0, c), error, 0.0), error, sums)
+    cost, gap, residual, pressure = squares.constant + total(sums) / 2, _gap_after(pairs, 0.0), 0.0, 0.0
+    for h in range(hinges.count):
+        it.gap[h] = gap_at(hinges, h, z)
+    for h in range(hinges.hard):
+        pressure += pairs.multiplier[h] * it.gap[h]
+        gap += pairs.multiplier[h] * abs(it.gap[h] + pairs.slack[h])
+        residual = max(residual, it.gap[h] / (0.03 * tolerance(hinges.scale[h], 30 * hinges.bound[h])))
+    for h in range(hinges.hard, hinges.count):
+        cost += hinges.cap[h] * max(it.gap[h], 0.0) - hinges.tilt[h] * it.gap[h]
+        t = pairs.slack[h + hinges.count - hinges.hard]
+        gap += pairs.multiplier[h] * abs(it.gap[h] + pairs.slack[h] - t)
+    return gap, cost, residual, pressure

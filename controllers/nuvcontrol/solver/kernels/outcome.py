@@ -1,0 +1,178 @@
+"""From a solver's trajectory to the plan that is returned: legal inputs, where they lead, what they cost."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Floats, Ints
+from ...terms import CUSTOM, EITHER, INTERVAL, KIND, LEVELS, ROW, SHIFT, SLOPE, SQUARE, STEP, A, B
+from ..jit import builder, inline, kernel
+from .chain import Chain, fill_sites, integers
+from .gaussian import Law, feedback
+from .lanes import LANES, aligned_zeros, combine, dot, flat, load, store
+from .scales import Scales
+
+LARGEST = 1e100  # a diverging state stops here, short of overflow and NaN
+
+# u, x, y, cost, violation, whether every hard constraint holds, and a term that no input can obey or -1
+Outcome = tuple[Floats, Floats, Floats, float, float, bool, int]
+
+
+class Limits(NamedTuple):
+    """The hard terms on each input and each input change, as linked lists that end in -1."""
+
+    first: Ints  # (K × channels,)
+    following: Ints  # (terms,)
+    channels: int  # m, or 2m with input changes
+
+
+@inline
+def distance(table: Floats, levels: Floats, t: int, z: float) -> float:
+    """Return how far z is from what an INTERVAL, EITHER or LEVELS term allows."""
+    if table[KIND, t] == LEVELS:
+        least = np.inf
+        for i in range(int(table[A, t]), int(table[A, t] + table[B, t])):
+            least = min(least, abs(z - levels[i]))
+        return least
+    return outside(table[A, t], table[B, t], table[SHIFT, t], z)
+
+
+@inline
+def outside(lower: float, upper: float, shift: float, z: float) -> float:
+    """Return the distance of z from [lower, upper] ∪ [lower + shift, upper + shift]."""
+    return max(min(max(lower - z, z - upper), max(lower + shift - z, z - (upper + shift))), 0.0)
+
+
+@inline
+def tolerance(scale: float, z: float) -> float:
+    """Return the distance outside a hard constraint that still counts as inside."""
+    return min(1e-6, 1e-7 * scale) + 1e-14 * abs(z)
+
+
+@builder
+def input_limits(chain: Chain, table: Floats) -> Limits:
+    channels = chain.n + chain.m - chain.plant_states
+    first, following = integers(chain.horizon * channels, -1), integers(table.shape[1], -1)
+    for t in range(table.shape[1]):
+        channel = int(table[ROW, t]) - chain.plant_states
+        if 0 <= channel < channels and table[SLOPE, t] == np.inf:
+            slot = int(table[STEP, t]) * channels + channel
+            following[t], first[slot] = first[slot], t
+    return Limits(first, following, channels)
+
+
+@inline
+def allowed(table: Floats, levels: Floats, limits: Limits, slot: int, value: float) -> bool:
+    t = limits.first[slot]
+    while t >= 0 and distance(table, levels, t, value) == 0:
+        t = limits.following[t]
+    return t < 0
+
+
+@inline
+def nearest_allowed(table: Floats, levels: Floats, limits: Limits, slot: int, value: float) -> float:
+    """Return the nearest value that every hard term in the slot allows exactly, or NaN if there is none."""
+    if allowed(table, levels, limits, slot, value):
+        return value
+    best, t = np.nan, limits.first[slot]
+    while t >= 0:
+        kind = table[KIND, t]
+        for i in range(2 if kind == INTERVAL else 4 if kind == EITHER else int(table[B, t])):
+            if kind == LEVELS:
+                edge = levels[int(table[A, t]) + i]
+            else:
+                edge = table[A + i % 2, t] + i // 2 * table[SHIFT, t]
+            nearer = abs(edge) < np.inf and not abs(edge - value) >= abs(best - value)
+            if nearer and allowed(table, levels, limits, slot, edge):
+                best = edge
+        t = limits.following[t]
+    return best
+
+
+@builder
+def settle(chain: Chain, table: Floats, levels: Floats, law: Law, z: Floats) -> int:
+    """Make the inputs in `z` legal, and the states those that they lead to.
+
+    The law's gains steer back towards `z`, so that an unstable plant does not amplify the corrections.
+    Returns a term that contradicts the others on its input, or -1.
+    """
+    m, n, plant = chain.m, chain.n, chain.plant_states
+    limits = input_limits(chain, table)
+    now, state_error, input_error = aligned_zeros(2, n + m), aligned_zeros(1, n + m), aligned_zeros(1, m)
+    for i in range(n):
+        now[0, i] = chain.start[0, i]
+    for k in range(chain.horizon):
+        for j in range(m):
+            slot, last = k * limits.channels + j, now[0, plant + j]
+            u = z[k, n + j] - feedback(chain, law, k, j, state_error, 0, input_error)
+            u = u if abs(u) < LARGEST else 0.0
+            if n > plant:
+                u = last + nearest_allowed(table, levels, limits, slot + m, u)
+                if np.isnan(u):
+                    return limits.first[slot + m]
+            u = nearest_allowed(table, levels, limits, slot, u)
+            if np.isnan(u):
+                return limits.first[slot]
+            now[0, plant + j] = u
+            decided = u - last if n > plant else u
+            input_error[0, j], z[k, n + j] = decided - z[k, n + j], decided
+        for c in range(0, n, LANES):
+            store(now, 1, c, combine(load(chain.drift, k, c), now, 0, chain.forward, plant + m, c))
+        for i in range(n):
+            now[0, i] = max(min(now[1, i], LARGEST), -LARGEST)
+            state_error[0, i], z[k, i] = now[0, i] - z[k, i], now[0, i]
+    fill_sites(chain, z)
+    return -1
+
+
+@kernel
+def judge(
+    chain: Chain, table: Floats, levels: Floats, scales: Scales, z: Floats
+) -> tuple[float, float, bool]:
+    """Return the cost of a trajectory, its violation, and whether that is within tolerance."""
+    values, cost, violation, holds = flat(z), 0.0, 0.0, True
+    for t in range(table.shape[1]):
+        value = values[chain.scalar_of[t]]
+        if table[KIND, t] == SQUARE:
+            cost += table[B, t] * (value - table[A, t]) ** 2 / 2
+        elif table[KIND, t] != CUSTOM:
+            miss = distance(table, levels, t, value)
+            if table[SLOPE, t] < np.inf:
+                cost += table[SLOPE, t] * miss
+            elif miss > 0:
+                violation = max(violation, miss)
+                holds &= miss <= tolerance(scales.row[int(table[ROW, t])], value)
+    return cost, violation, holds
+
+
+@builder
+def conclude(
+    chain: Chain, table: Floats, levels: Floats, scales: Scales, z: Floats, outputs: int, contradiction: int
+) -> Outcome:
+    """Judge a settled trajectory, and split it into u, x and y."""
+    cost, violation, holds = judge(chain, table, levels, scales, z)
+    horizon, n, m, width = chain.horizon, chain.plant_states, chain.m, chain.n + chain.m
+    u, x, y = np.empty((horizon, m)), np.empty((horizon, n)), np.empty((horizon, outputs))
+    for k in range(horizon):
+        for i in range(n):
+            x[k, i] = z[k, i]
+        for j in range(m):
+            u[k, j] = z[k, n + j]
+        for i in range(outputs):
+            y[k, i] = dot(chain.rows, width + i, z, k, n)
+    return u, x, y, cost, violation, holds, contradiction
+
+
+@kernel
+def load_guess(chain: Chain, u: Floats, x: Floats, shift: int, z: Floats) -> None:
+    """Fill a scalar array from an earlier plan, moved on by `shift` steps. Its last step is held."""
+    n = chain.plant_states
+    for k in range(chain.horizon):
+        source = min(k + shift, len(u) - 1)
+        for i in range(n):
+            z[k, i] = x[source, i]
+        for j in range(chain.m):
+            z[k, n + j] = u[source, j]
+            if chain.n > n:
+                z[k, chain.n + j] = u[source, j] - (z[k - 1, n + j] if k else chain.start[0, n + j])
+    fill_sites(chain, z)

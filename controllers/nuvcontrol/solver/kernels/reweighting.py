@@ -1,0 +1,198 @@
+"""The paper's algorithm: every prior re-estimates its variances from the posterior, and the pass is repeated.
+
+Keusch and Loeliger, "Half-Space and Box Constraints as NUV Priors: First Results", and for the binary prior
+their arXiv:2102.00989. A term is a sum of *parts*, each a Gaussian with its own update rule: an INTERVAL is one
+box, an EITHER is a box plus a binary shift, and M LEVELS are M − 1 binaries.
+"""
+
+import numpy as np
+
+from ...arrays import Floats, Ints
+from ...terms import EITHER, KIND, LEVELS, ROW, SHIFT, SQUARE, A, B
+from ..jit import builder, entry, inline, kernel
+from .chain import Chain, build_chain, integers, scalar_array
+from .gaussian import empty_law, posterior_mean, variances_forward
+from .hinges import collect_squares
+from .interior import send_squares
+from .lanes import copy, flat
+from .outcome import Outcome, conclude, load_guess, settle
+from .scales import Scales, measure_scales
+
+# Rows of the array of parts: the message, then what the rule needs. GAMMA is zero for a binary.
+MEAN, VARIANCE, LOW, HIGH, GAMMA, SIZE = range(6)
+CLOSEST = 1e-13  # distances are kept above this fraction of a part's size, so that no variance is zero
+SETTLED = 1e-10  # the iteration ends when no mean moves by more than this fraction of its size
+
+
+@inline
+def product(a: float, variance_a: float, b: float, variance_b: float) -> tuple[float, float]:
+    """Return the mean and variance of N(x; a, σa²) N(x; b, σb²)."""
+    share = variance_a / (variance_a + variance_b)
+    return a + share * (b - a), share * variance_b
+
+
+@inline
+def box_message(x: float, a: float, b: float, gamma: float, closest: float) -> tuple[float, float]:
+    """σa² = |x − a| / γ and σb² = |x − b| / γ. With a = b this is the Laplace prior of slope 2γ.
+
+    As b → ∞ the message tends to N(a + |x − a|, |x − a| / γ), and as a → −∞ to N(b − |x − b|, |x − b| / γ).
+    """
+    to_a, to_b = max(abs(x - a), closest), max(abs(x - b), closest)
+    if b == np.inf:
+        return a + to_a, to_a / gamma
+    if a == -np.inf:
+        return b - to_b, to_b / gamma
+    return product(a, to_a / gamma, b, to_b / gamma)
+
+
+@inline
+def binary_message(mean: float, variance: float, a: float, b: float) -> tuple[float, float]:
+    """Expectation maximisation: σa² = V + (m − a)² and σb² = V + (m − b)²."""
+    return product(a, variance + (mean - a) ** 2, b, variance + (mean - b) ** 2)
+
+
+@entry
+def reweight(
+    A_: Floats, B_: Floats, x0: Floats, u0: Floats, w: Floats, rows: Floats, table: Floats, levels: Floats,
+    outputs: int, gammas: Floats, earlier: Floats, guess_u: Floats, guess_x: Floats, shift: int, limit: int,
+    with_variances: bool,
+) -> tuple[Outcome, bool, int, Floats, Floats]:  # fmt: skip
+    """Make at most `limit` passes, from the `earlier` parts if there are any, or else from the guess.
+
+    `gammas` has each term's γ. Returns the outcome, whether the iteration settled, the passes made, the parts,
+    and the posterior mean and variance of each term's scalar, shape (2, terms).
+    """
+    chain = build_chain(A_, B_, x0, u0, w, rows, table)
+    scales, law = measure_scales(chain, table, levels), empty_law(chain)
+    z, variance = scalar_array(chain), scalar_array(chain)
+    precision, gradient = scalar_array(chain), scalar_array(chain)
+    fixed_precision, fixed_gradient = scalar_array(chain), scalar_array(chain)
+    send_squares(chain, collect_squares(chain, table), scales, fixed_precision, fixed_gradient)
+    if len(guess_u):
+        load_guess(chain, guess_u, guess_x, shift, z)
+    parts, start = _first_parts(chain, table, levels, scales, gammas, flat(z), len(guess_u) > 0)
+    for i in range(earlier.shape[1]):
+        parts[MEAN, i] = earlier[MEAN, i]
+        parts[VARIANCE, i] = earlier[VARIANCE, i] * (
+            earlier[GAMMA, i] / parts[GAMMA, i] if parts[GAMMA, i] else 1.0
+        )
+    for i in range(parts.shape[1]):
+        with_variances |= parts[GAMMA, i] == 0
+
+    posterior, settled, passes = np.zeros((2, table.shape[1])), False, 0
+    while passes < limit and not settled:
+        copy(precision, fixed_precision)
+        copy(gradient, fixed_gradient)
+        _send_parts(chain, parts, start, flat(precision), flat(gradient))
+        posterior_mean(chain, precision, gradient, law, z)
+        if with_variances:
+            variances_forward(chain, law, variance)
+        settled = _update_parts(chain, parts, start, flat(z), flat(variance), posterior)
+        passes += 1
+    outcome = conclude(chain, table, levels, scales, z, outputs, settle(chain, table, levels, law, z))
+    return outcome, settled, passes, parts, posterior
+
+
+@builder
+def _first_parts(
+    chain: Chain, table: Floats, levels: Floats, scales: Scales, gammas: Floats, guess: Floats, guessed: bool
+) -> tuple[Floats, Ints]:
+    """Return the parts, with broad messages, and where each term's parts start."""
+    terms = table.shape[1]
+    start = integers(terms + 1, 0)
+    for t in range(terms):
+        count = 1
+        if table[KIND, t] == LEVELS:
+            count = max(int(table[B, t]) - 1, 1)
+        elif table[KIND, t] == EITHER:
+            count = 2
+        elif table[KIND, t] == SQUARE or gammas[t] == 0 or min(abs(table[A, t]), abs(table[B, t])) == np.inf:
+            count = 0
+        start[t + 1] = start[t] + count
+
+    parts = np.zeros((6, start[terms]))
+    for t in range(terms):
+        row, count = int(table[ROW, t]), start[t + 1] - start[t]
+        size, left = scales.row[row], guess[chain.scalar_of[t]]
+        for p in range(count - 1, -1, -1) if table[KIND, t] == EITHER else range(0, count, 1):
+            if (
+                table[KIND, t] == LEVELS
+            ):  # the first binary is the lowest two levels, the others add a gap each
+                first = int(table[A, t])
+                base = levels[first + p] if p else 0.0
+                a, b, gamma = (
+                    levels[first + p] - base,
+                    levels[first + min(p + 1, int(table[B, t]) - 1)] - base,
+                    0.0,
+                )
+                x = min(max(left, a), b) if guessed else a + (b - a) * (count - p) / (count + 1.02)
+            elif p:
+                a, b, gamma = 0.0, table[SHIFT, t], 0.0
+                x = (b if 2 * left > table[A, t] + table[B, t] + b else a) if guessed else 0.49 * b
+            else:
+                a, b, gamma = table[A, t], table[B, t], gammas[t]
+                x = (
+                    left
+                    if guessed
+                    else (a + b) / 2
+                    if b - a < 1e3 * size
+                    else min(max(scales.rest[row], a), b)
+                )
+            left -= x
+            i = start[t] + p
+            if gamma:
+                parts[MEAN, i], parts[VARIANCE, i] = box_message(
+                    x, a, b, gamma, size * (0.01 if guessed else 0.5)
+                )
+            else:
+                parts[MEAN, i], parts[VARIANCE, i] = binary_message(
+                    x, ((b - a) / 2) ** 2 + (CLOSEST * size) ** 2, a, b
+                )
+            parts[LOW, i], parts[HIGH, i], parts[GAMMA, i], parts[SIZE, i] = a, b, gamma, size
+    return parts, start
+
+
+@inline
+def _sum_of_parts(parts: Floats, start: Ints, t: int) -> tuple[float, float]:
+    mean = variance = 0.0
+    for i in range(start[t], start[t + 1]):
+        mean, variance = mean + parts[MEAN, i], variance + parts[VARIANCE, i]
+    return mean, variance
+
+
+@kernel
+def _send_parts(chain: Chain, parts: Floats, start: Ints, precision: Floats, gradient: Floats) -> None:
+    for t in range(len(chain.scalar_of)):
+        mean, variance = _sum_of_parts(parts, start, t)
+        if variance > 0:
+            precision[chain.scalar_of[t]] += 1 / variance
+            gradient[chain.scalar_of[t]] -= mean / variance
+
+
+@kernel
+def _update_parts(
+    chain: Chain, parts: Floats, start: Ints, means: Floats, variances: Floats, posterior: Floats
+) -> bool:
+    """Share each scalar's posterior among its parts, and apply their rules. Return whether nothing moved.
+
+    A variance that still grows is a part leaving a bound, however slowly, so that counts as movement.
+    """
+    settled = True
+    for t in range(len(chain.scalar_of)):
+        z, z_variance = means[chain.scalar_of[t]], variances[chain.scalar_of[t]]
+        moved = abs(z - posterior[0, t])
+        posterior[0, t], posterior[1, t] = z, z_variance
+        prior_mean, prior_variance = _sum_of_parts(parts, start, t)
+        for i in range(start[t], start[t + 1]):
+            before, closest = parts[VARIANCE, i], CLOSEST * parts[SIZE, i]
+            share = before / prior_variance
+            x = parts[MEAN, i] + share * (z - prior_mean)
+            if parts[GAMMA, i]:
+                mean, variance = box_message(x, parts[LOW, i], parts[HIGH, i], parts[GAMMA, i], closest)
+                settled &= variance <= before * (1 + 1e-6) + 0.01 * closest / parts[GAMMA, i]
+            else:
+                x_variance = before * (1 - share) + share**2 * z_variance + closest**2
+                mean, variance = binary_message(x, x_variance, parts[LOW, i], parts[HIGH, i])
+            parts[MEAN, i], parts[VARIANCE, i] = mean, variance
+            settled &= moved <= SETTLED * parts[SIZE, i]
+    return settled

@@ -1,0 +1,126 @@
+"""How large things are in a problem. Starting points and tolerances follow these, so units do not matter."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Floats
+from ...terms import CUSTOM, EITHER, KIND, LEVELS, ROW, SHIFT, SLOPE, SQUARE, A, B
+from ..jit import builder, inline
+from .chain import Chain
+from .lanes import LANES, aligned_zeros, combine, copy, dot, load, store
+
+LOOK_AHEAD = 12  # steps of the step response that count towards an input's reach
+
+
+class Scales(NamedTuple):
+    row: Floats  # (rows,): a typical excursion of each row
+    rest: Floats  # (rows,): each row's value at the start, with no input
+    cost: float  # the cost of typical excursions for one step; 1 if nothing has a cost
+    costless: bool
+
+
+@inline
+def hull(table: Floats, levels: Floats, t: int) -> tuple[float, float]:
+    """Return the least interval that holds what term t allows."""
+    if table[KIND, t] == LEVELS:
+        return levels[int(table[A, t])], levels[int(table[A, t] + table[B, t]) - 1]
+    return table[A, t], table[B, t] + (table[SHIFT, t] if table[KIND, t] == EITHER else 0.0)
+
+
+@builder
+def measure_scales(chain: Chain, table: Floats, levels: Floats) -> Scales:
+    """An input's size comes from its bounds, or from what is asked of the rows it moves. A row's size is how
+    far inputs of that size move it, or the half-width of its bounds if that is less.
+    """
+    count, width = len(chain.rows), chain.n + chain.m
+    facts = aligned_zeros(8, count)
+    scale, rest, demand, room, half_width = facts[0], facts[1], facts[2], facts[3], facts[4]
+    precision, slope, motion = facts[5], facts[6], facts[7]
+    for r in range(count):
+        rest[r] = dot(chain.rows, r, chain.start, 0, width)
+    for t in range(table.shape[1]):
+        r = int(table[ROW, t])
+        if table[KIND, t] == SQUARE:
+            if table[B, t] > 0:
+                precision[r] += table[B, t]
+                demand[r] = max(demand[r], abs(table[A, t] - rest[r]))
+        elif table[KIND, t] != CUSTOM and table[SLOPE, t] > 0:
+            lower, upper = hull(table, levels, t)
+            demand[r] = max(demand[r], max(lower - rest[r], rest[r] - upper))
+            inside = min(rest[r] - lower, upper - rest[r])
+            if inside < np.inf:
+                room[r] = max(room[r], max(inside, 1e-300))
+            if upper - lower < np.inf:
+                half_width[r] = max(half_width[r], (upper - lower) / 2)
+            if table[SLOPE, t] < np.inf:
+                slope[r] += table[SLOPE, t]
+
+    reach = _reach(chain)
+    for r in range(count):
+        if precision[r] > 0 or room[r] > 0:
+            demand[r] = max(demand[r], reach[chain.m, r])
+    for j in range(chain.m):
+        size = _input_size(reach[j], demand, 0.0)
+        limit = half_width[chain.plant_states + j]
+        if limit > 0:
+            size = min(limit, 1e4 * size) if size > 0 else limit
+        elif size == 0:
+            size = _input_size(reach[j], room, 1e-299) or 1.0
+        for r in range(count):
+            motion[r] += reach[j, r] * size
+
+    squares, cheapest_slope = 0.0, np.inf
+    for r in range(count):
+        scale[r] = motion[r] or demand[r] or abs(rest[r]) or 1.0
+        if half_width[r] > 0:
+            scale[r] = max(min(scale[r], half_width[r]), 1e-3 * motion[r])
+        squares += precision[r] * min(scale[r], motion[r]) ** 2 / 2
+        if slope[r] > 0:
+            cheapest_slope = min(cheapest_slope, slope[r] * scale[r])
+    cost = (squares + (cheapest_slope if cheapest_slope < np.inf else 0.0)) / chain.horizon
+    return Scales(scale, rest, cost or 1.0, cost == 0)
+
+
+@inline
+def _input_size(reach: Floats, distance: Floats, least: float) -> float:
+    """Return the geometric mean of the inputs that would move each row by its distance, or 0."""
+    logs, count = 0.0, 0
+    for r in range(len(reach)):
+        if reach[r] > 0 and least < distance[r] < 1e15 * reach[r]:
+            logs += np.log(distance[r] / reach[r])
+            count += 1
+    return np.exp(logs / count) if count else 0.0
+
+
+@builder
+def _reach(chain: Chain) -> Floats:
+    """Return (m + 1, rows): how far a unit step on each input moves each row, then how far it moves alone."""
+    m, n, width = chain.m, chain.plant_states, chain.n + chain.m
+    now, after, peak = aligned_zeros(m + 1, width), aligned_zeros(m + 1, width), aligned_zeros(m + 1, width)
+    push = aligned_zeros(m + 1, width)
+    for j in range(m):
+        for i in range(n + m):
+            push[j, i] = chain.forward[n + j, i]
+        peak[j, chain.n + j] = 1.0
+    for c in range(0, n, LANES):
+        store(push, m, c, combine(load(chain.drift, 0, c), chain.start, 0, chain.forward, n, c))
+    for i in range(n):
+        push[m, i] -= chain.start[0, i]
+
+    for step in range(min(chain.horizon, max(n, LOOK_AHEAD))):
+        for j in range(m + 1):
+            for c in range(0, n + m, LANES):
+                store(after, j, c, combine(load(push, j, c), now, j, chain.forward, n, c))
+            for i in range(n + m):
+                if step < LOOK_AHEAD or peak[j, i] == 0:
+                    peak[j, i] = max(peak[j, i], min(abs(after[j, i]), 1e100))
+        copy(now, after)
+
+    reach = aligned_zeros(m + 1, len(chain.rows))
+    for r in range(len(chain.rows)):
+        for i in range(width):
+            if chain.rows[r, i] != 0:
+                for j in range(m + 1):
+                    reach[j, r] += abs(chain.rows[r, i]) * peak[j, i]
+    return reach

@@ -1,0 +1,95 @@
+"""A problem as the plain arrays that kernels take, and what the methods share around them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats
+from ..plan import Plan, Status
+from ..problem import Problem
+from ..terms import ROW, STEP
+from .kernels.convex import minimise_convex
+from .kernels.inspection import judge_trajectory
+from .kernels.outcome import Outcome
+
+
+class Model(NamedTuple):
+    """The leading arguments of every kernel that Python calls."""
+
+    A: Floats
+    B: Floats
+    x0: Floats
+    u0: Floats
+    w: Floats
+    rows: Floats
+    table: Floats
+    levels: Floats
+    outputs: int
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Model":
+        system, terms = problem.system, problem._terms
+        return cls(
+            system.A, system.B, problem.x0, problem.previous_input, problem.disturbance,
+            terms.rows, terms.table, terms.levels, len(system.C),
+        )  # fmt: skip
+
+    def with_table(self, table: Floats) -> "Model":
+        return self._replace(table=np.ascontiguousarray(table))
+
+    def on_states(self) -> np.ndarray:
+        """Return which terms bear on states or outputs, and not on inputs or their changes."""
+        return ~self.rows[:, len(self.A) :].any(axis=1)[self.table[ROW].astype(int)]
+
+
+class Guess(NamedTuple):
+    """An earlier plan, and the number of its steps that have passed."""
+
+    u: Floats
+    x: Floats
+    shift: int
+
+
+NOTHING = np.zeros((0, 0))
+NO_GUESS = Guess(NOTHING, NOTHING, 0)
+
+
+def make_plan(model: Model, outcome: Outcome, status: Status, iterations: int) -> Plan:
+    """Return the plan of an outcome. A status that promises the hard constraints is kept only if they hold."""
+    u, x, y, cost, violation, holds, contradiction = outcome
+    if contradiction >= 0:
+        which, channel = divmod(int(model.table[ROW, contradiction]) - len(model.A), model.B.shape[1])
+        raise ValueError(
+            f"the hard priors in {'input_changes' if which else 'inputs'} contradict each other: no value of "
+            f"channel {channel} obeys them all at step index {int(model.table[STEP, contradiction])}"
+        )
+    if not holds and status is not Status.MAX_ITERATIONS:
+        status = Status.VIOLATED
+    return Plan(u, x, y, cost, violation, status, iterations)
+
+
+def rank(plan: Plan) -> tuple[float, float]:
+    """Order plans: first by how far they miss the hard constraints, then by cost."""
+    return plan.violation if plan.status in (Status.VIOLATED, Status.MAX_ITERATIONS) else 0.0, plan.cost
+
+
+class Solution(NamedTuple):
+    """What `minimise_convex` returns."""
+
+    outcome: Outcome
+    ending: int
+    iterations: int
+    bound: float
+    cost_scale: float
+    details: Floats
+
+
+def solve_hull(model: Model, limit: int, temperature: float = 0.0) -> Solution:
+    """Solve a model with each term relaxed to its convex hull, in detail."""
+    return Solution(*minimise_convex(*model, *NO_GUESS, limit, temperature, True))
+
+
+def assess(model: Model, u: Floats, x: Floats, status: Status) -> tuple[Plan, Floats]:
+    """Return the plan that a trajectory makes under a model's terms, and each term's value."""
+    outcome, values = judge_trajectory(*model, u, x)
+    return make_plan(model, outcome, status, 0), values
