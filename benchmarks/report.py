@@ -1,0 +1,44 @@
+"""Markdown tables, printed and written into docs/performance.md."""
+
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+DOCS = Path(__file__).parents[1] / "docs"
+PAGE = DOCS / "performance.md"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """Return a Markdown table whose columns line up in a terminal too."""
+    cells = [list(header), *([str(cell) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    return "\n".join("| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in cells)
+
+
+def duration(seconds: float) -> str:
+    """Return a time with three digits and its unit."""
+    rounded = float(f"{seconds:.3g}")
+    scale, unit = (1, "s") if rounded >= 1 else (1e3, "ms") if rounded >= 1e-3 else (1e6, "µs")
+    return f"{rounded * scale:g} {unit}"
+
+
+def factor(ratio: float) -> str:
+    return f"{ratio:,.0f}×" if ratio >= 99.5 else f"{ratio:#.2g}".rstrip(".") + "×"
+
+
+def met(passed: bool) -> str:
+    return "met" if passed else "**missed**"
+
+
+def rewrite(sections: dict[str, str], page: Path = PAGE) -> None:
+    """Replace what stands between `<!-- name -->` and `<!-- /name -->` for each section."""
+    text = page.read_text(encoding="utf-8")
+    for name, body in sections.items():
+        found = re.search(f"<!-- {name} -->(.*?)<!-- /{name} -->", text, re.DOTALL)
+        if found is None:
+            raise ValueError(f"{page} has no markers for the section {name!r}")
+        text = f"{text[: found.start(1)]}\n{body}\n{text[found.end(1) :]}"
+    draft = page.with_suffix(".tmp")
+    draft.write_text(text, encoding="utf-8")
+    draft.replace(page)

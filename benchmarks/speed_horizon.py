@@ -1,0 +1,98 @@
+"""How time and memory grow with the horizon."""
+
+import tracemalloc
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import nuvcontrol
+from nuvcontrol import Problem
+
+from . import speed_convex, tasks
+from .contest import QP_PEERS, interleaved, turn
+from .report import duration, met
+
+LONG = (1_000, 10_000, 100_000)
+GROWTH = 12  # the most that time per iteration and memory may grow for each tenfold horizon
+REWEIGHTED_ITERATIONS = 20  # enough to time one
+GROWTH_HEADER = ("Growth with K", "", *(f"K = {horizon:,}" for horizon in LONG), "Growth", "Target")
+
+PLOTTED = (10, 30, 100, 300, 1_000, 3_000)
+DENSE_INPUTS = 1_000  # past so many inputs in all, DAQP takes seconds
+CURVES = {
+    "auto": ("NUV", "#0b62a4", "-"),
+    "reweighted": ("NUV, reweighted (stops short of 1e-6)", "#0b62a4", ":"),
+    "piqp": ("PIQP", "#d9730d", "-"),
+    "daqp": ("DAQP", "#2b8a3e", "-"),
+    "osqp": ("OSQP", "#a03a9c", "-"),
+}
+
+
+def _peak(call: Callable[[], object]) -> int:
+    """Return the most bytes that a call held at once, numba's arrays included."""
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def growth(title: str, task: str, method: str, rounds: int) -> list[list[str]]:
+    """Return a line for the time per iteration, and one for the memory."""
+    limit = REWEIGHTED_ITERATIONS if method == "reweighted" else None
+    solve = partial(nuvcontrol.solve, method=method, max_iterations=limit)
+    solve(tasks.episode(task, 100, 0))  # compiling is not to be measured
+    calls = [partial(solve, tasks.episode(task, horizon, 0)) for horizon in LONG]
+    memory = np.array([_peak(call) for call in calls])
+    plans = [call() for call in calls]
+    seconds = interleaved({i: partial(turn, [call]) for i, call in enumerate(calls)}, rounds)
+    times = np.array([seconds[i][0] / max(plan.iterations, 1) for i, plan in enumerate(plans)])
+    ended = [
+        f"{duration(t)} ({plan.iterations}, {plan.status})" for t, plan in zip(times, plans, strict=True)
+    ]
+    lines = []
+    for name, values, cells in (
+        ("time per iteration", times, ended),
+        ("memory", memory, [f"{size / 1e6:.3g} MB" for size in memory]),
+    ):
+        steps = values[1:] / values[:-1]
+        verdict = f"{GROWTH}×: {met(steps.max() <= GROWTH)}"
+        lines.append([f"{title}, `{method}`", name, *cells, ", ".join(f"{s:.1f}×" for s in steps), verdict])
+    return lines
+
+
+def plot(panels: dict[str, Callable[[int], Problem]], path: Path, rounds: int) -> None:
+    """Draw the time of a cold solve against the horizon. A peer has a point wherever it was accurate."""
+    figure = Figure(figsize=(10, 4.4), dpi=110, layout="constrained")
+    for axes, (title, make) in zip(figure.subplots(1, len(panels), sharey=True), panels.items(), strict=True):
+        results = []
+        for problem in map(make, PLOTTED):
+            dense = problem.horizon * problem.system.n_inputs <= DENSE_INPUTS
+            names = [name for name in QP_PEERS if dense or name != "daqp"]
+            results.append(speed_convex.cold(title, [problem], None, rounds, names).seconds)
+        for key, (label, colour, style) in CURVES.items():
+            times = [1e3 * result.get(key, np.nan) for result in results]
+            axes.loglog(
+                PLOTTED,
+                times,
+                style,
+                color=colour,
+                label=label,
+                marker="o",
+                ms=4,
+                lw=2.6 if key == "auto" else 1.4,
+            )
+        axes.set(title=title, xlabel="horizon K")
+        axes.set_xticks(PLOTTED, [f"{horizon:,}" for horizon in PLOTTED])
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.grid(alpha=0.3)
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.axes[0].set_ylabel("cold solve, set-up included (ms)")
+    figure.legend(
+        *figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
+    )
+    figure.savefig(path)

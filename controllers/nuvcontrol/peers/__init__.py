@@ -1,0 +1,9 @@
+"""Other people's solvers, fed the same `Problem`: OSQP, PIQP and DAQP if it is convex, and SCIP if not.
+
+They come with the extra `peers`, and serve as references, as rivals in the benchmarks and as controllers.
+"""
+
+from .peer import Peer, installed
+from .policy import PeerPolicy
+
+__all__ = ["Peer", "PeerPolicy", "installed"]

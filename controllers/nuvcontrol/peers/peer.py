@@ -1,0 +1,182 @@
+"""One face for the four solvers."""
+
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from ..arrays import positive_integer
+from ..plan import Plan, Status
+from ..priors import Binary, Levels, ShiftedBox
+from ..problem import Problem
+from ..terms import KIND, LEVELS, ROW, SLOPE, SQUARE, STEP, A, B
+from .backend import Answer, Backend, Settings, shifted
+from .scoring import score
+
+PACKAGES = {"osqp": "osqp", "piqp": "piqp", "daqp": "daqp", "scip": "pyscipopt"}
+HOLDS = 1e-6  # the violation up to which a plan counts as holding its constraints, at any tolerance
+STEEP = 1e3  # the slope of a softened constraint, over the largest weight of the cost
+
+
+def installed() -> list[str]:
+    """Return the names of the peers that can be used here."""
+    return [name for name, package in PACKAGES.items() if find_spec(package) is not None]
+
+
+def backend(name: str) -> type[Backend]:
+    """Return the class that drives a solver, or say why there is none."""
+    if name not in PACKAGES:
+        raise ValueError(f"unknown solver {name!r}; the peers are {', '.join(PACKAGES)}")
+    if find_spec(PACKAGES[name]) is None:
+        raise ValueError(
+            f"the solver {name} is not installed (installed: {', '.join(installed()) or 'none'}); "
+            f'run pip install {PACKAGES[name]}, or for all four pip install ".[peers]" in the nuvgym checkout'
+        )
+    return import_module(f"{__package__}.with_{name}").Solver
+
+
+class Peer:
+    """A solver of someone else's that takes a `Problem` and returns a `Plan`.
+
+    It is set up at the first solve, and only updated while problems differ in nothing but their start,
+    disturbance, targets and bounds.
+
+    Args:
+        name: "osqp", "piqp" or "daqp" for convex problems, or "scip".
+        tolerance: the solver's own stopping tolerance; for SCIP, the relative gap.
+        variant: one of `Peer.variants(name)`, settings of which none is the fastest on every problem.
+        first_feasible: SCIP stops at the first plan that holds the constraints.
+        node_limit: SCIP stops after so many nodes.
+        time_limit: SCIP stops after so many seconds, so its plan depends on the machine.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        tolerance: float = 1e-8,
+        *,
+        variant: str | None = None,
+        first_feasible: bool = False,
+        node_limit: int | None = None,
+        time_limit: float | None = None,
+    ) -> None:
+        solver = backend(name)
+        if variant is not None and variant not in solver.variants:
+            raise ValueError(f"the variants of {name} are {', '.join(solver.variants)}, not {variant!r}")
+        if not 0 < tolerance < 1:
+            raise ValueError(f"tolerance must lie between 0 and 1, but is {tolerance!r}")
+        if not solver.discrete and (first_feasible or node_limit is not None or time_limit is not None):
+            raise ValueError(f"first_feasible, node_limit and time_limit are for scip, not {name}")
+        if time_limit is not None and not 0 < time_limit < 1e20:
+            raise ValueError(f"time_limit must be a positive number of seconds, but is {time_limit!r}")
+        nodes = None if node_limit is None else positive_integer("node_limit", node_limit)
+        self.name = name
+        self._settings = Settings(tolerance, variant or solver.variants[0], first_feasible, nodes, time_limit)
+        self.reset()
+
+    @staticmethod
+    def variants(name: str) -> tuple[str, ...]:
+        """Return the variants of a solver, the default first."""
+        return backend(name).variants
+
+    def reset(self) -> None:
+        """Forget the set-up, and all that the solver has adapted to earlier problems."""
+        self._backend: Backend | None = None
+        self._structure: object = None
+        self._places: object = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.reset()  # a solver's memory cannot be copied, and the original must go on as its copy does
+        return self.__dict__
+
+    def solve(self, problem: Problem, *, previous: Plan | None = None) -> Plan:
+        """Solve a problem, warm-started if `previous` is the plan that was made one step earlier.
+
+        If the solver finds no plan, the result still obeys the constraints on inputs, and misses the others
+        as little as the solver can manage.
+        """
+        if not isinstance(problem, Problem):
+            raise ValueError(f"problem must be a Problem, but is a {type(problem).__name__}")
+        if previous is not None and (previous.x.shape[1], previous.u.shape[1]) != problem.system.B.shape:
+            raise ValueError("previous is a plan for a system with other numbers of states or inputs")
+        answer = self._answer(problem, previous)
+        u, x, converged, iterations = answer or self._fall_back(problem, previous)
+        u, x, y, cost, violation = score(problem, u, x)
+        if answer and not converged and problem._terms.convex:
+            status = Status.MAX_ITERATIONS
+        elif violation > HOLDS:
+            status = Status.VIOLATED
+        elif not problem._terms.convex:
+            status = Status.FEASIBLE
+        else:
+            status = Status.OPTIMAL if converged else Status.MAX_ITERATIONS
+        return Plan(u, x, y, cost, violation, status, iterations)
+
+    def _answer(self, problem: Problem, previous: Plan | None) -> Answer | None:
+        terms = problem._terms
+        structure, places = _structure(problem), (terms.table[STEP].tobytes(), terms.rows.tobytes())
+        if self._backend is None:
+            self._backend = backend(self.name)(self._settings)
+        known, self._structure = self._structure, None  # in case the solver refuses, or is interrupted
+        if structure != known:
+            self._check(problem, self._backend.discrete)
+            self._backend.set_up(problem)
+        elif places != self._places:
+            self._backend.move(problem)
+        answer = self._backend.solve(problem, previous)
+        self._structure, self._places = structure, places
+        return answer if answer is not None and abs(answer.u.sum()) < np.inf else None
+
+    def _fall_back(self, problem: Problem, previous: Plan | None) -> Answer:
+        """Solve with the constraints on the plant softened, or else go on with the last plan."""
+        if self._settings.time_limit is None:
+            spare = Peer(self.name)
+            spare._settings = self._settings._replace(first_feasible=False)
+            if answer := spare._answer(_softened(problem), previous):
+                return answer
+        rest = np.zeros((problem.horizon, problem.system.n_inputs))
+        return Answer(rest if previous is None else shifted(previous.u, problem.horizon), None, False, 0)
+
+    def _check(self, problem: Problem, discrete: bool) -> None:
+        terms = problem._terms
+        if terms.custom:
+            name = type(terms.custom[0][0]).__name__
+            raise ValueError(f"{self.name} cannot express the prior {name}, which is only an update rule")
+        if not (terms.convex or discrete):
+            priors = problem.inputs + problem.outputs + problem.states + problem.input_changes
+            names = {type(p).__name__ for p in priors if isinstance(p, Binary | Levels | ShiftedBox)}
+            raise ValueError(
+                f"{self.name} solves convex problems only, and cannot express {' or '.join(sorted(names))}; "
+                "use scip"
+            )
+
+
+def _structure(problem: Problem) -> tuple[object, ...]:
+    """Return all that a set-up depends on, but for the steps and directions of the terms."""
+    system, terms = problem.system, problem._terms
+    table = terms.table
+    lower, upper, squares = table[A], table[B], table[KIND] == SQUARE
+    return (
+        problem.horizon,
+        system.A.tobytes(),
+        system.B.tobytes(),
+        terms.rows.shape,
+        table[KIND : ROW + 1 : ROW].tobytes(),
+        table[SLOPE:].tobytes(),
+        upper[squares].tobytes(),
+        np.isinf(table[A : B + 1]).tobytes(),
+        ((lower == upper) > squares).tobytes(),
+        terms.convex or (terms.levels.tobytes(), table[A : B + 1, table[KIND] == LEVELS].tobytes()),
+    )
+
+
+def _softened(problem: Problem) -> Problem:
+    """Return the problem with a steep slope in place of each hard bound that involves the states."""
+    terms = problem._terms
+    table = terms.table.copy()
+    hard = table[SLOPE] == np.inf
+    weights = np.where(table[KIND] == SQUARE, table[B], table[SLOPE])[~hard]
+    on_plant = terms.rows[:, : problem.system.n_states].any(axis=1)[table[ROW].astype(np.int64)]
+    table[SLOPE, hard & on_plant & (table[KIND] != LEVELS)] = STEEP * (weights.max(initial=0) or 1.0)
+    return problem._with(_terms=terms._replace(table=table))
