@@ -2,7 +2,9 @@
 
 import gymnasium as gym
 
-__all__ = ["TASKS"]
+from .linear import LinearEnv
+
+__all__ = ["TASKS", "LinearEnv"]
 
 TASKS: dict[str, str] = {}
 """The id of each task, by its name on the command line."""

@@ -54,7 +54,7 @@ class LevelActions:
 class RangeActions:
     """A float32 box in [−1, 1], stretched linearly over [low, high]. Actions outside it are clipped."""
 
-    def __init__(self, low: Sequence[float], high: Sequence[float]) -> None:
+    def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
         self.low, self.high = np.array(low, dtype=float), np.array(high, dtype=float)
         self._middle, half = (self.high + self.low) / 2, (self.high - self.low) / 2
         self._half = np.where(half > 0, half, 1.0)
@@ -87,3 +87,17 @@ class RangeActions:
         if array.shape != self.low.shape:
             raise wrong_shape("action", self.low.shape, np.shape(action))
         return array
+
+
+class MixedActions(RangeActions):
+    """A box in which the inputs that have levels move to the nearest of them. The others have none listed."""
+
+    def __init__(self, low: ArrayLike, high: ArrayLike, levels: Sequence[Sequence[float]]) -> None:
+        super().__init__(low, high)
+        self._levels = [(i, np.array(values)) for i, values in enumerate(levels) if len(values)]
+
+    def decode(self, action: Any) -> list[float]:
+        u = super().decode(action)
+        for i, values in self._levels:
+            u[i] = values.item(np.abs(values - u[i]).argmin())
+        return u

@@ -53,6 +53,7 @@ class PlantEnv(gym.Env[Observation, Any], ABC):
     input_names: tuple[str, ...]
     state_names: tuple[str, ...]
     output_names: tuple[str, ...]
+    disturbance_name = "disturbance"
     dt: float
     default_horizon: int
 

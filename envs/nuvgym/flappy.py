@@ -21,7 +21,7 @@ VISIBLE = 3  # walls
 RUN_OUT = 10  # steps from the start of the last wall to the end of the episode
 MARGIN = 1e-4
 
-SYSTEM = LinearSystem([[1, DT], [0, 1]], [0, 1], [1, 0])
+SYSTEM = LinearSystem([[1.0, DT], [0.0, 1.0]], [0, 1], [1, 0])
 GRAVITY = np.array([0, -FALL])
 FLAP = Binary(0, 1)
 SKY = Box(MARGIN, CEILING - MARGIN)

@@ -66,6 +66,7 @@ class Reservoirs(PlantEnv):
     metadata = PlantEnv.metadata | {"render_fps": 20}
     input_names = ("flow 1→2", "flow 1→3", "flow 2→3", "drain")
     state_names = output_names = ("V1", "V2", "V3")
+    disturbance_name = "rain"
     dt = 1.0
     default_horizon = PREVIEW
 

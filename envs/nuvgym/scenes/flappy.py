@@ -55,7 +55,7 @@ def _landscape(canvas: Canvas, now: int) -> None:
     x = np.arange(0, WIDTH + 1, 12)
     for share, level, waves in (0.25, 120, (83, 37)), (0.55, 55, (127, 47)):
         ridge = GROUND - level + 26 * np.sin(x / waves[0] + level) + 9 * np.sin(x / waves[1])
-        canvas.polygon(mix(GRID, share), [*zip(x, ridge, strict=True), (WIDTH, GROUND), (0, GROUND)])
+        canvas.polygon(mix(GRID, share), np.column_stack([[*x, WIDTH, 0], [*ridge, GROUND, GROUND]]))
     canvas.box(NIGHT, 0, GROUND, WIDTH, HEIGHT)
     canvas.box(ALLOWED, 0, GROUND, WIDTH, GROUND + 3)
     for left in range(-(now * STEP_WIDTH % 60), WIDTH, 60):

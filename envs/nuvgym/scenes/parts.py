@@ -80,7 +80,7 @@ class Chart:
         share = np.clip((np.asarray(values) - low) / (high - low), -5, 6)
         return self.area[3] - share * (self.area[3] - self.area[1])
 
-    def points(self, first: int, values: Floats) -> Floats:
+    def points(self, first: float, values: Floats) -> Floats:
         return np.column_stack([self.x(first + np.arange(len(values))), self.y(values)])
 
     @contextmanager
@@ -99,7 +99,7 @@ class Chart:
         canvas.surface.set_clip(None)
         canvas.text(name, (left + 8, top + 11), MUTED, 12)
 
-    def line(self, colour: Colour, first: int, values: Floats, width: float = 2.5) -> None:
+    def line(self, colour: Colour, first: float, values: Floats, width: float = 2.5) -> None:
         """Draw a curve. Values that are not finite leave gaps, and one that stands alone is a dot."""
         points = self.points(first, values)
         for run in runs(np.isfinite(values)):
@@ -107,7 +107,7 @@ class Chart:
                 self.canvas.disc(colour, points[run.start], width + 1)
             self.canvas.line(colour, points[run], width)
 
-    def band(self, colour: Colour, first: int, lower: Floats, upper: Floats) -> None:
+    def band(self, colour: Colour, first: float, lower: Floats, upper: Floats) -> None:
         """Fill between two curves, except where they are NaN."""
         below, above = self.points(first, lower), self.points(first, upper)
         for run in runs(~np.isnan(lower)):
@@ -116,7 +116,7 @@ class Chart:
                 low, high = (np.add(edge, [[-3, 0], [3, 0]]) for edge in (low, high))
             self.canvas.polygon(colour, np.concatenate([low, high[::-1]]))
 
-    def stairs(self, colour: Colour, first: int, values: Floats, fill: bool = False) -> None:
+    def stairs(self, colour: Colour, first: float, values: Floats, fill: bool = False) -> None:
         """Draw values that each hold for a step."""
         edges, heights = self.x(first + np.arange(len(values) + 1)).tolist(), self.y(values).round().tolist()
         if fill:

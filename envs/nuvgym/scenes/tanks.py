@@ -97,7 +97,7 @@ def _charts(canvas: Canvas, env: Reservoirs, moment: Moment) -> None:
         return Chart(canvas, (600, top, 944, bottom), moment.now, (BEHIND, PREVIEW), (low, high))
 
     forecast = RAIN_SCALE * env._observe(moment.now, [0.0] * 3)[HEAD:].reshape(PREVIEW, 3)
-    rain = np.concatenate([env._rain[moment.first : moment.now], forecast])
+    rain = np.concatenate([env._rain[moment.first : moment.now], forecast], dtype=float)
     heaviest = max(10.0, float(np.ceil(env._rain.max())))
     with chart(66, 166, -heaviest / 15, 1.3 * heaviest).framed("rain", [0, heaviest]) as sky:
         for i, colour in enumerate(TANK_COLOURS):
