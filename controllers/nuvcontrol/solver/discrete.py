@@ -5,6 +5,7 @@ Branching decides what the beam cannot: which side of an obstacle to steer for, 
 continuous inputs or on anything but an input. Every budget counts operations, never time.
 """
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -25,7 +26,10 @@ WIDENING = 8  # each time that a beam finds nothing
 MOST_CHOICES = 3e7  # that one beam may store
 NODE_STEPS = 6_000  # horizon × nodes to spend on improving a plan by branching, at effort 1
 CLOSE_ENOUGH = 1e-4  # branches that cannot improve the cost by this fraction are left out
-TEMPERATURE = 0.03
+LAST_WIDENING = 20  # a beam is widened only while it has at most this many times the first one's children
+ROUTES = 4  # ways round the obstacles that beams are steered along
+# Temperatures of the guide. A cold one follows the costs; a hotter one keeps further from hard constraints.
+COLD, WARM, HOT = 0.03, 0.5, 24.0
 
 
 class Search:
@@ -38,11 +42,14 @@ class Search:
         self.best: Plan | None = None
         table, (n, m), horizon = model.table, model.B.shape, len(model.w)
         self.has_sides = bool(np.count_nonzero(table[KIND] == EITHER))
-        discrete = (table[KIND] == LEVELS) & (table[ROW] >= n) & (table[ROW] < n + m)
+        on_inputs = (table[ROW] >= n) & (table[ROW] < n + m)
+        discrete = on_inputs & (table[KIND] == LEVELS)
         self.options = float(table[B] @ discrete) if np.count_nonzero(discrete) else 0.0
         self.all_discrete = np.count_nonzero(discrete) >= horizon * m and _covers(
             table[:, discrete], m, horizon
         )
+        hard = np.count_nonzero(table[SLOPE] == np.inf)
+        self.warmth = WARM if hard > np.count_nonzero(table[SLOPE, on_inputs] == np.inf) else COLD
         self.widest = max(1, int(MOST_CHOICES / max(self.options, 1)))
         self.width = max(1, round(effort * max(NARROWEST, CHILDREN / max(self.options, 1))))
 
@@ -69,28 +76,42 @@ class Search:
         return self.best is not None and self.best.status is Status.FEASIBLE
 
     def _beams(self) -> None:
-        """Try ever wider beams: over the whole problem, then steered to each side of its obstacles."""
+        """Try ever wider beams: over the whole problem, then steered to chosen sides of its obstacles."""
         table, width = self.model.table, self.width
-        if self.has_sides and len(self.guess.u):
-            sides = branching.nearest_sides(table, self.model.levels, self._guessed_values())
-            guide = self._hull(sides, TEMPERATURE)
-            if guide.ending == CONVERGED and self._beam(guide, width):
-                return
-        root = self._hull(table, TEMPERATURE)
+        if (
+            self.has_sides
+            and len(self.guess.u)
+            and self._steered(table, self._guessed_values(), width, [self.warmth])
+        ):
+            return
+        root = self._hull(table, self.warmth)
         if root.ending != CONVERGED or self._beam(root, width):
             return
-        for _ in range(3):
-            width *= WIDENING
-            if self.iterations >= self.limit or self._beam(root, width):
+        routes: list[tuple[Floats, Solution]] = []
+        leaves = self._leaves((EITHER,), HOT)
+        while width * self.options <= LAST_WIDENING * CHILDREN * self.effort or width == self.width:
+            if not self.has_sides and self._beam(self._hull(table, HOT), width):
                 return
-            leaves = self._leaves((EITHER,), TEMPERATURE, self._nodes_to_find()) if self.has_sides else ()
-            for _, (_, guide) in zip(range(4), leaves, strict=False):
-                if guide.ending == CONVERGED and (
-                    self._beam(guide, width // WIDENING) or self._beam(guide, width)
+            if self.iterations >= self.limit or self._beam(root, WIDENING * width):
+                return
+            for i in range(ROUTES if self.has_sides else 0):
+                routes += itertools.islice(leaves, int(i == len(routes)))
+                if i < len(routes) and self._steered(
+                    routes[i][0], routes[i][1].details[VALUE], width, [HOT / 8, HOT]
                 ):
                     return
-            if width * self.options > 200 * CHILDREN * self.effort:
-                return
+            width *= WIDENING
+
+    def _steered(self, node: Floats, values: Floats, width: int, temperatures: list[float]) -> bool:
+        """Run beams that are guided to the sides nearest `values`. They may still take the other sides."""
+        sides = branching.nearest_sides(node, self.model.levels, values)
+        for temperature in temperatures:
+            guide = self._hull(sides, temperature)
+            if guide.ending != CONVERGED:
+                break
+            if self._beam(guide, width):
+                return True
+        return False
 
     def _beam(self, guide: Solution, width: int, penalty: float = np.inf) -> bool:
         """Run one beam. Return whether there is no point in another."""
@@ -99,9 +120,9 @@ class Search:
             self._offer(assess(self.model, inputs[0], NOTHING, Status.FEASIBLE)[0])
         return self.found or (complete and width > 1000)
 
-    def _mixed_beam(self, guide: Solution | None = None) -> None:
+    def _mixed_beam(self) -> None:
         """Let continuous inputs follow the Gaussian law in the beam, then optimise them for its best few."""
-        guide = guide or self._hull(self.model.table, TEMPERATURE)
+        guide = self._hull(self.model.table, self.warmth)
         if guide.ending == CONVERGED:
             for u in self._survivors(guide, self.width, 100.0, max(1, round(4 * self.effort)))[0]:
                 plan, values = assess(self.model, u, NOTHING, Status.FEASIBLE)
@@ -115,17 +136,13 @@ class Search:
         return search_beam(*self.model, guide.details, candidate, min(width, self.widest), penalty, wanted)
 
     def _branch_and_bound(self) -> None:
-        for node, solution in self._leaves((EITHER, LEVELS), 0.0, self._nodes_to_find()):
+        for node, solution in self._leaves((EITHER, LEVELS), 0.0):
             self._complete(solution.details[VALUE], node)
 
-    def _nodes_to_find(self) -> int:
-        return round(self.effort * max(300, 10 * NODE_STEPS / len(self.model.w))) + 1
-
-    def _leaves(
-        self, kinds: tuple[int, ...], temperature: float, nodes: int
-    ) -> Iterator[tuple[Floats, Solution]]:
+    def _leaves(self, kinds: tuple[int, ...], temperature: float) -> Iterator[tuple[Floats, Solution]]:
         """Yield nodes whose hull's solution leaves no choice of the given kinds open, and may beat the best."""
         levels, spare = self.model.levels, self.effort * NODE_STEPS / len(self.model.w)
+        nodes = 10 * spare + 300 * self.effort + 1  # to find a first plan; `spare` is to improve on it
         stack = [iter([self.model.table])]
         while stack and nodes > 0 and spare > 0 and self.iterations < self.limit:
             node = next(stack[-1], None)
@@ -168,7 +185,7 @@ class Search:
         hard = (model.table[SLOPE] == np.inf) & ((channel < 0) | (channel >= model.B.shape[1]))
         loose = model.table.copy()
         loose[SLOPE, hard] = 100 * root.cost_scale / root.details[SCALE, hard]
-        guide = solve_hull(model.with_table(loose), LIMIT, TEMPERATURE)
+        guide = solve_hull(model.with_table(loose), LIMIT, WARM)
         self.iterations += guide.iterations
         self._offer(make_plan(model, root.outcome, Status.FEASIBLE, 0))
         if self.options:

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+from numba.core import compiler, event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -24,18 +24,17 @@ OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 def builder(function: Function) -> Function:
     """Compile a function that may allocate."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **OPTIONS)(function))
+    return _linked(function)
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that allocates nothing, and so can do without reference counting."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, _nrt=False, **OPTIONS)(function))
+    return _linked(function, _nrt=False)
 
 
 def inline(function: Function) -> Function:
     """Compile a few lines of a kernel into their caller."""
-    options = {"no_cpython_wrapper": True, "_nrt": False, "forceinline": True, **OPTIONS}
-    return cast(Function, numba.njit(**options)(function))
+    return _linked(function, _nrt=False, forceinline=True)
 
 
 def entry(function: Function) -> Function:
@@ -50,6 +49,44 @@ def entry(function: Function) -> Function:
         return compiled(*arguments)
 
     return cast(Function, call)
+
+
+def _linked(function: Function, **options: bool) -> Function:
+    """Make a function that only compiled code may call. From Python, call its `py_func`."""
+    dispatcher = numba.njit(no_cpython_wrapper=True, pipeline_class=_Deferred, **OPTIONS, **options)(function)
+    resolve = dispatcher.get_call_template  # it would compile the function again for each constant argument
+    dispatcher.get_call_template = lambda kinds, named: resolve(
+        tuple(map(numba.types.unliteral, kinds)), named
+    )
+    return cast(Function, dispatcher)
+
+
+class _Deferred(compiler.Compiler):
+    """Leaves optimisation and machine code to the entry, which halves the time of the first compile.
+
+    numba would do both for each function, and again in each of its callers. With a numba whose code library
+    looks different, this class changes nothing.
+    """
+
+    def compile_extra(self, function: Any) -> Any:
+        library = self.state.targetctx.codegen().create_library(function.__qualname__)
+
+        def defer() -> None:
+            library._shared_module = library._final_module.clone()
+            for module, linkage in (
+                (library._shared_module, "linkonce_odr"),
+                (library._final_module, "available_externally"),
+            ):
+                for defined in module.functions:
+                    if not defined.is_declaration and defined.linkage.name in ("external", "linkonce_odr"):
+                        defined.linkage = linkage
+
+        if all(
+            hasattr(library, name) for name in ("_shared_module", "_final_module", "_optimize_final_module")
+        ):
+            library._optimize_final_module = defer
+            self.state.library = library
+        return super().compile_extra(function)
 
 
 def _compile(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:

@@ -81,9 +81,10 @@ def minimise(
     smoothed solution whose messages also describe its surroundings.
     """
     pairs = it.pairs
-    _start(chain, table, squares, hinges, scales, law, it)
+    _guess(chain, table, squares, hinges, scales, law, it)
+    _centre(chain, hinges, scales, it, 1.0)
     gap, cost, residual, _ = progress(squares, hinges, it)
-    best_residual, best_gap, idle = np.inf, np.inf, 0
+    best_residual, best_gap, idle, restarted = np.inf, np.inf, 0, False
     for iteration in range(1, limit):
         _send_variances(chain, squares, hinges, scales, it)
         filter_backward(chain, it.precision, law, it.gradient, False)
@@ -120,19 +121,24 @@ def minimise(
         if better:
             best_residual, best_gap = residual, gap + saving if residual <= 1 else np.inf
         if idle >= PATIENCE:
-            close = residual <= 10 and gap + saving <= 300 * enough
-            return CONVERGED if close else STUCK, iteration + 1
+            if residual <= 10 and gap + saving <= 300 * enough:
+                return CONVERGED, iteration + 1
+            if restarted or pressure > 100 * (cost + scales.cost * chain.horizon):
+                return STUCK, iteration + 1
+            _centre(chain, hinges, scales, it, 1e3 * max(1.0, cost / (scales.cost * chain.horizon)))
+            gap, cost, residual, _ = progress(squares, hinges, it)
+            best_residual, best_gap, idle, restarted = np.inf, np.inf, 0, True
     return OUT_OF_ITERATIONS, limit
 
 
 @kernel
-def _start(
+def _guess(
     chain: Chain, table: Floats, squares: Squares, hinges: Hinges, scales: Scales, law: Law, it: Iterate
 ) -> None:
-    """Solve with a broad Gaussian at every bound, then give all pairs the same product."""
-    precision, gradient, z, pairs = flat(it.precision), flat(it.gradient), flat(it.z), it.pairs
+    """Solve with a broad Gaussian at every bound."""
+    precision, gradient = flat(it.precision), flat(it.gradient)
     send_squares(chain, squares, scales, it.precision, it.gradient)
-    unit = scales.cost * chain.horizon / max(hinges.count, chain.horizon)
+    unit = _hinge_cost(chain, hinges, scales)
     for h in range(hinges.count):
         room = hinges.sign[h] * (hinges.bound[h] - scales.rest[int(table[ROW, hinges.term[h]])])
         size = max(hinges.scale[h], room)
@@ -141,7 +147,16 @@ def _start(
         send(gradient, hinges, h, -weight * hinges.bound[h])
     posterior_mean(chain, it.precision, it.gradient, law, it.z)
 
-    worst = 0.0
+
+@inline
+def _hinge_cost(chain: Chain, hinges: Hinges, scales: Scales) -> float:
+    return scales.cost * chain.horizon / max(hinges.count, chain.horizon)
+
+
+@kernel
+def _centre(chain: Chain, hinges: Hinges, scales: Scales, it: Iterate, heat: float) -> None:
+    """Give all pairs the same product, the larger the further z is from the constraints."""
+    z, pairs, unit, worst = flat(it.z), it.pairs, heat * _hinge_cost(chain, hinges, scales), 0.0
     for h in range(hinges.count):
         it.gap[h] = gap_at(hinges, h, z)
         worst = max(worst, min(it.gap[h] / hinges.scale[h], hinges.cap[h] * hinges.scale[h] / unit))

@@ -34,9 +34,9 @@ def measure_scales(chain: Chain, table: Floats, levels: Floats) -> Scales:
     far inputs of that size move it, or the half-width of its bounds if that is less.
     """
     count, width = len(chain.rows), chain.n + chain.m
-    facts = aligned_zeros(8, count)
+    facts = aligned_zeros(9, count)
     scale, rest, demand, room, half_width = facts[0], facts[1], facts[2], facts[3], facts[4]
-    precision, slope, motion = facts[5], facts[6], facts[7]
+    precision, pull, slope, motion = facts[5], facts[6], facts[7], facts[8]
     for r in range(count):
         rest[r] = dot(chain.rows, r, chain.start, 0, width)
     for t in range(table.shape[1]):
@@ -44,6 +44,7 @@ def measure_scales(chain: Chain, table: Floats, levels: Floats) -> Scales:
         if table[KIND, t] == SQUARE:
             if table[B, t] > 0:
                 precision[r] += table[B, t]
+                pull[r] += table[B, t] * abs(table[A, t] - rest[r]) / 2
                 demand[r] = max(demand[r], abs(table[A, t] - rest[r]))
         elif table[KIND, t] != CUSTOM and table[SLOPE, t] > 0:
             lower, upper = hull(table, levels, t)
@@ -55,6 +56,7 @@ def measure_scales(chain: Chain, table: Floats, levels: Floats) -> Scales:
                 half_width[r] = max(half_width[r], (upper - lower) / 2)
             if table[SLOPE, t] < np.inf:
                 slope[r] += table[SLOPE, t]
+                pull[r] += table[SLOPE, t] if lower == upper else 0.0
 
     reach = _reach(chain)
     for r in range(count):
@@ -70,15 +72,16 @@ def measure_scales(chain: Chain, table: Floats, levels: Floats) -> Scales:
         for r in range(count):
             motion[r] += reach[j, r] * size
 
-    squares, cheapest_slope = 0.0, np.inf
+    certain, cheapest_slope = 0.0, np.inf  # a steep slope may only stand for a constraint, and never be paid
     for r in range(count):
         scale[r] = motion[r] or demand[r] or abs(rest[r]) or 1.0
         if half_width[r] > 0:
             scale[r] = max(min(scale[r], half_width[r]), 1e-3 * motion[r])
-        squares += precision[r] * min(scale[r], motion[r]) ** 2 / 2
+        excursion = min(scale[r], motion[r])
+        certain += max(precision[r] * excursion / 2, pull[r]) * excursion
         if slope[r] > 0:
             cheapest_slope = min(cheapest_slope, slope[r] * scale[r])
-    cost = (squares + (cheapest_slope if cheapest_slope < np.inf else 0.0)) / chain.horizon
+    cost = max(certain, cheapest_slope if cheapest_slope < np.inf else 0.0) / chain.horizon
     return Scales(scale, rest, cost or 1.0, cost == 0)
 
 
