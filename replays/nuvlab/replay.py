@@ -29,7 +29,7 @@ _PER_STEP = ("actions", "observations", "rewards", "violations")
 
 def write_replay(rollout: Rollout, path: StrPath) -> None:
     """Write a replay. An env with an option that is not plain data is saved with no id and no options."""
-    meta = {name: getattr(rollout, name) for name in _META} | {"options": {}}
+    meta: dict[str, Any] = {name: getattr(rollout, name) for name in _META} | {"options": {}}
     arrays = {name: getattr(rollout, name) for name in _PER_STEP}
     if any(array.dtype.kind not in "biuf" for array in arrays.values()):
         raise ValueError(

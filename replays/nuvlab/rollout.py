@@ -88,7 +88,8 @@ def roll_out(
     if hasattr(controller, "reset"):
         controller.reset()
     observations = [np.array(observation)]
-    actions, rewards, violations, seconds, plans = [], [], [], [], []
+    actions, rewards, violations, seconds = [], [], [], []
+    plans: list[Trajectory | None] = []
     terminated = truncated = False
     while (watch is None or watch(len(plans))) and not (terminated or truncated):
         start = time.perf_counter()

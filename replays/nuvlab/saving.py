@@ -88,10 +88,10 @@ def _has_env(rollout: Rollout) -> bool:
 
 def _write_table(rollout: Rollout, path: StrPath) -> None:
     """One row a step: the action, what it led to, and the reward. An output that is a state appears once."""
-    base = rollout.env.unwrapped if _has_env(rollout) and rollout.env else None
+    base: Any = rollout.env.unwrapped if _has_env(rollout) and rollout.env else None
     steps = np.arange(1, len(rollout) + 1)
-    columns = [("step", steps)]
-    if hasattr(base, "dt") and base:
+    columns: list[tuple[str, Any]] = [("step", steps)]
+    if hasattr(base, "dt"):
         columns.append(("time", np.round(steps * base.dt, 12)))
     columns += _numbered("action", rollout.actions)
     if rollout.trajectory is None:

@@ -47,7 +47,9 @@ def task_options(task: str) -> dict[str, Any]:
 
     creator: Any = gym.spec(TASKS[task_name(task)]).entry_point
     options: dict[str, Any] = {}
-    for cls in inspect.getmro(load_env_creator(creator) if isinstance(creator, str) else creator):
+    if isinstance(creator, str):
+        creator = load_env_creator(creator)
+    for cls in creator.__mro__:
         if "__init__" in vars(cls):
             parameters = inspect.signature(vars(cls)["__init__"]).parameters.values()
             for parameter in parameters:

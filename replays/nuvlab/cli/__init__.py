@@ -11,6 +11,7 @@ import typer
 
 from .console import say, show_warning
 from .episodes import play, replay, run
+from .figures import figures
 from .listing import list_tasks
 
 __all__ = ["main"]
@@ -23,7 +24,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command("list")(list_tasks)
-for command in run, play, replay:
+for command in run, play, replay, figures:
     app.command()(command)
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -60,7 +60,7 @@ def _signal_rows(problem: Problem) -> dict[str, Floats]:
 
 def _with_plain_targets(problem: Problem) -> Problem:
     """Drop the cross terms of each `Quadratic`, which hide its target in other axes."""
-    lists = {
+    lists: dict[str, Any] = {
         name: [
             Quadratic(np.diag(prior.weight.diagonal()), prior.target, on=prior.on, at=prior.at)
             if isinstance(prior, Quadratic) and prior.weight.ndim
@@ -89,6 +89,8 @@ def _guide(table: Floats, levels: Floats, horizon: int) -> Guide:
     np.minimum.at(upper, step[bounding], (b + table[t.SHIFT])[bounding])
     gap = np.full((2, horizon), np.nan)
     gap[:, step[either]] = b[either], (a + table[t.SHIFT])[either]
+    if either.any() and np.ptp(target) == 0:
+        target[:] = np.nan  # among obstacles, a constant is a gentle pull and not the goal
 
     lists = np.unique(table[[t.A, t.B]][:, kind == t.LEVELS].astype(int), axis=1).T
     values = np.unique(np.concatenate([[], *(levels[first : first + count] for first, count in lists)]))

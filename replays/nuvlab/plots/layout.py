@@ -90,12 +90,12 @@ def draw_column(figure: Figure | SubFigure, column: Sequence[Panel], steps: int)
 
 def finish(figure: Figure, title: str) -> Figure:
     """Add the title, and one legend for all panels."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     if entries:
-        figure.legend(entries.values(), entries, loc="outside lower center", ncols=7)
+        figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=7)
     if title:
         figure.suptitle(title, wrap=True)
     return figure

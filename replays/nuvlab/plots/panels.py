@@ -49,7 +49,7 @@ def draw_signal(axes: Axes, z: Floats, guide: Guide | None, *, held: bool, viola
     outside = guide.outside(z)
     missed = outside > TOLERANCE if violated is None else (outside > 0) & violated & (not held)
     if missed.any():
-        axes.plot(steps[missed], z[missed], "o", color=RED, ms=5, zorder=5, label="violation", clip_on=False)
+        axes.plot(steps[missed], z[missed], "o", color=RED, ms=5, zorder=5, label="violation")
 
 
 def _draw_bounds(axes: Axes, guide: Guide, bottom: float, top: float) -> None:
@@ -65,9 +65,11 @@ def _draw_bounds(axes: Axes, guide: Guide, bottom: float, top: float) -> None:
         if np.isfinite(bound).any():
             walls.append((bound, np.full(len(bound), far)))
     steps = (np.arange(1, len(guide.lower) + 1)[:, None] + [-0.5, 0, 0.5]).ravel()
+    steps[0] = -0.5  # out of sight
     for one, other in walls:
         edges = _outline(one, 0.05 * span), _outline(other, 0.05 * span)
-        axes.fill_between(steps, *edges, facecolor=WALL, edgecolor=GREY, lw=0.8, label="forbidden")
+        axes.fill_between(steps, *edges, color=GREY, lw=2, zorder=1)  # shows only where no wall adjoins
+        axes.fill_between(steps, *edges, color=WALL, lw=0.4, zorder=1.1, label="forbidden")
 
 
 def _outline(values: Floats, jump: float) -> Floats:

@@ -1,5 +1,6 @@
 """Read a series of numbers, one row a step, from a table as people and spreadsheets really save it."""
 
-from .columns import RAIN, TARGET, Series, read_table
+from .reader import read_table
+from .table import RAIN, TARGET
 
-__all__ = ["RAIN", "TARGET", "Series", "read_table"]
+__all__ = ["RAIN", "TARGET", "read_table"]

@@ -18,6 +18,11 @@ def words(name: str) -> list[str]:
     return re.findall(r"[^\W\d_]+|\d+", bare.casefold())
 
 
+def channel(name: str) -> str:
+    """Return the number in a column's name, or nothing."""
+    return "".join(filter(str.isdecimal, words(name)))
+
+
 def is_clock(name: str) -> bool:
     """Is this the name of a step or time column?"""
     return bool(re.fullmatch(f"({STEP_NAMES}|{TIME_NAMES})( .*)?", " ".join(words(name))))
@@ -37,11 +42,18 @@ def part(rows: list[Row], names: str) -> tuple[Row | None, list[Row]]:
     start = 0
     for i, row in enumerate(rows):
         filled = [cell for cell in row.cells if cell]
-        if _numbers_its_columns(row) or all(map(is_text, filled)):
+        if not filled:
+            continue
+        units = 0 < i == start and is_clock(rows[i - 1].cell(0)) and _holds_units(row)
+        if units or _numbers_its_columns(row) or all(map(is_text, filled)):
             start = i + 1
         elif not is_text(filled[0]):  # else it is "Exported, 2024" above a header, or "Monday, 0.5" below it
             break
     above, body = [row for row in rows[:start] if any(map(words, row.cells))], rows[start:]
+    while body and not any(body[-1].cells):
+        body.pop()
+    while body and not any(body[0].cells) and above and not _is_header(above[-1], names):
+        body.pop(0)  # it parts a title from the values
     if not body:
         if len(above) > 1 and _is_header(above[0], names) and not _is_header(above[1], names):
             return above[0], above[1:]  # each of these rows will be refused for what it holds
@@ -75,7 +87,7 @@ def _numbers_its_columns(row: Row) -> bool:
 
 
 def _holds_units(row: Row) -> bool:
-    return all(re.fullmatch(r"[(\[].*[)\]]|(m?[sVm]|h|min|l|m[3³])(/\w+)?|", cell) for cell in row.cells)
+    return all(re.fullmatch(r"[(\[].*[)\]]|(m?[sVm]|h|min|l|m[3³])(/\w+)?|-?", cell) for cell in row.cells)
 
 
 def _counts_rows(body: list[Row]) -> bool:

@@ -17,6 +17,7 @@ _MARKS = [  # UTF-32's mark begins with UTF-16's, so it goes first
 ]
 _LOOKALIKES = str.maketrans("−–—‐‑", "-----", "\ufeff\u200b\u200e\u200f\x1a")
 _DECLARED = re.compile(r'\A"?sep=(.)"?[ \t,;]*$', re.IGNORECASE | re.MULTILINE)
+_DECORATION = re.compile(r"\s*(```\w*|\|[ :|]*---[ :|-]*)\s*")  # Markdown's fences and rules
 _QUOTED = re.compile(r'"[^"\n]*"')
 _COMMENT = re.compile(r"(#|//|%)(?!n/?[av]\b|[\w/]+[!?]|#+$)", re.IGNORECASE)  # but not #N/A or #DIV/0!
 
@@ -70,7 +71,9 @@ def split(text: str, delimiter: str) -> list[Row]:
     """Return the rows that hold anything. Comments count only above the values, where they may be names."""
     lines, above = [], True
     for line in _DECLARED.sub("", text).split("\n"):
-        if _COMMENT.match(line.strip()):
+        if _DECORATION.fullmatch(line):
+            line = ""
+        elif _COMMENT.match(line.strip()):
             line = line.strip().lstrip("#/% ") if above and re.search(r"[^\W\d_]", line) else ""
             line = line if is_text(re.split(r"[\t;|, ]", line)[0]) or line[:1] == delimiter else ""
         elif is_number(re.split(r"[\t;|, ]", line.strip())[0].strip('"')):
@@ -87,6 +90,8 @@ def split(text: str, delimiter: str) -> list[Row]:
             cells = [_bare(cell) for cell in raw]
             while cells and not cells[-1]:
                 cells.pop()
+            if not cells and raw == [""] and lines[number - 1].strip() == '""':
+                cells = [""]  # how a program writes a missing value in a table of one column
             if cells:
                 rows.append(Row(number, cells))
             number = reader.line_num + 1
