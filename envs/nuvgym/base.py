@@ -31,6 +31,14 @@ class Trajectory(NamedTuple):
     y: Floats
 
 
+class Limits(NamedTuple):
+    """The sensors saturate at ±`state`, which has to keep all `size` entries within ±`observation`."""
+
+    size: int
+    observation: float
+    state: float
+
+
 class PlantEnv(gym.Env[Observation, Any], ABC):
     """The plant x_k = A x_{k-1} + B u_k + w_k as an environment.
 
@@ -66,24 +74,26 @@ class PlantEnv(gym.Env[Observation, Any], ABC):
         self,
         system: LinearSystem,
         actions: Actions,
+        limits: Limits,
+        /,
         *,
-        observation_size: int,
-        observation_limit: float,
-        state_limit: float,
         max_steps: int,
         render_mode: str | None = None,
         difficulty: str = "nominal",
         process_noise: ArrayLike | None = None,
         sensor_noise: ArrayLike | None = None,
         model_error: ArrayLike | None = None,
+        **unknown: Any,
     ) -> None:
-        """The sensors saturate at ±`state_limit`, which must keep observations within their own limit."""
+        if unknown:
+            known = ", ".join(options.names(type(self)))
+            raise ValueError(f"{type(self).__name__} has no option {min(unknown)!r}; it has {known}")
         self.render_mode = options.choice("render_mode", render_mode, (None, *self.metadata["render_modes"]))
         self.max_steps = options.count("max_steps", max_steps)
         self.system = system
         self.action_space = actions.space()
         self.observation_space = gym.spaces.Box(
-            -observation_limit, observation_limit, (observation_size,), np.float32
+            -limits.observation, limits.observation, (limits.size,), np.float32
         )
 
         n, m = system.B.shape
@@ -98,7 +108,7 @@ class PlantEnv(gym.Env[Observation, Any], ABC):
         )
 
         self._actions = actions
-        self._state_limit = state_limit
+        self._state_limit = limits.state
         self._x_slot, self._u_slot, self._w_slot = slice(n), slice(n, n + m), slice(n + m, None)
         self._transition = np.hstack([system.A, system.B, np.eye(n)])
         self._gains = [1.0] * m

@@ -49,7 +49,7 @@ class LowPassCorridor(LowPass):
 
     def __init__(self, *, max_steps: int | None = None, **common: Any) -> None:
         super().__init__(
-            LevelActions([-1, 0, 1]), max_steps=STEPS if max_steps is None else max_steps, **common
+            LevelActions([-1, 0, 1]), 0.0, max_steps=STEPS if max_steps is None else max_steps, **common
         )
 
     @staticmethod

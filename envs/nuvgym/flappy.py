@@ -11,7 +11,7 @@ from nuvcontrol.arrays import Floats
 
 from . import options
 from .actions import LevelActions
-from .base import Observation, PlantEnv
+from .base import Limits, Observation, PlantEnv
 
 DT = 0.1
 FALL = 0.025  # velocity lost in a step
@@ -81,7 +81,10 @@ class FlappyBird(PlantEnv):
         self.spacing = options.count("spacing", spacing, 10, 1000)
         self.slits = options.choice("slits", slits, (1, 2))
         if max_steps is None:
-            max_steps = options.count("walls", 10 if walls is None else walls) * self.spacing + RUN_OUT
+            most = (options.MAX_STEPS - RUN_OUT) // self.spacing
+            max_steps = (
+                options.count("walls", 10 if walls is None else walls, 1, most) * self.spacing + RUN_OUT
+            )
         fitting = max(options.count("max_steps", max_steps) - THICKNESS + 1, 0) // self.spacing
         self.wall_count = fitting if walls is None else options.count("walls", walls)
         if self.wall_count > fitting:
@@ -89,9 +92,7 @@ class FlappyBird(PlantEnv):
         super().__init__(
             SYSTEM,
             LevelActions([0, 1]),
-            observation_size=2 + 4 * VISIBLE,
-            observation_limit=max(15, VISIBLE * self.spacing / 50),
-            state_limit=15,
+            Limits(size=2 + 4 * VISIBLE, observation=max(15, VISIBLE * self.spacing / 50), state=15),
             max_steps=max_steps,
             **common,
         )

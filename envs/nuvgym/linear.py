@@ -15,7 +15,7 @@ from nuvcontrol.terms import EITHER, INTERVAL, KIND, LEVELS, ROW, SHIFT, SLOPE, 
 
 from . import options
 from .actions import Actions, LevelActions, MixedActions
-from .base import Observation, PlantEnv, axis
+from .base import Limits, Observation, PlantEnv, axis
 from .timeline import Timeline, price
 
 PREVIEW = 20
@@ -93,9 +93,11 @@ class LinearEnv(PlantEnv):
         super().__init__(
             system,
             actions,
-            observation_size=len(self._scales) + PREVIEW * self._preview.shape[1],
-            observation_limit=min(RUNAWAY * state_scales.max() / state_scales.min(), 1e37),
-            state_limit=min(RUNAWAY * state_scales.max(), 1e37 * state_scales.min()),
+            Limits(
+                size=len(self._scales) + PREVIEW * self._preview.shape[1],
+                observation=min(RUNAWAY * state_scales.max() / state_scales.min(), 1e37),
+                state=min(RUNAWAY * state_scales.max(), 1e37 * state_scales.min()),
+            ),
             max_steps=steps,
             **common,
         )

@@ -9,7 +9,7 @@ from nuvcontrol import LinearSystem
 from nuvcontrol.arrays import Floats
 
 from .actions import Actions
-from .base import Observation, PlantEnv, axis
+from .base import Limits, Observation, PlantEnv, axis
 
 DT = 0.003
 STEPS = 300
@@ -65,17 +65,19 @@ class LowPass(PlantEnv):
     _zoom: ClassVar[float] = 4.0
     _scene = "oscilloscope"
 
-    def __init__(self, actions: Actions, reach: float = 0.0, **common: Any) -> None:
-        """`reach` is the largest size of a curve that the user gave."""
+    def __init__(self, actions: Actions, reach: float, /, **common: Any) -> None:
+        """`reach` is the largest size of a curve that the user gave, or 0."""
         self.default_horizon = self.preview
         self._size = self._head + self.preview * self._curve_count
         state_limit = 2 * float(actions.high[0])
         super().__init__(
             SYSTEM,
             actions,
-            observation_size=self._size,
-            observation_limit=self._zoom * (state_limit + max(3.0, 1.5 * reach)),
-            state_limit=state_limit,
+            Limits(
+                size=self._size,
+                observation=self._zoom * (state_limit + max(3.0, 1.5 * reach)),
+                state=state_limit,
+            ),
             **common,
         )
 

@@ -1,6 +1,7 @@
 """Checks of the options that environments take."""
 
 from collections.abc import Collection
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,12 @@ from nuvcontrol.arrays import Floats, floats, positive_integer, wrong_shape
 
 MAX_STEPS = 1_000_000
 MAX_DATA = 1e6
+
+
+def names(env_class: type) -> list[str]:
+    """Return the options of an environment: the keyword-only arguments of its class and of its bases."""
+    own = [signature(vars(cls)["__init__"]) for cls in env_class.__mro__ if "__init__" in vars(cls)]
+    return list({name: None for s in own for name, p in s.parameters.items() if p.kind is p.KEYWORD_ONLY})
 
 
 def choice(name: str, value: Any, allowed: Collection[Any]) -> Any:

@@ -13,7 +13,7 @@ from nuvcontrol.priors import Prior
 
 from . import options
 from .actions import RangeActions
-from .base import Observation, PlantEnv, axis, tapered
+from .base import Limits, Observation, PlantEnv, axis, tapered
 
 STEPS = 300
 PREVIEW = 40
@@ -26,8 +26,8 @@ MARGIN = 5e-5
 LEVEL_SCALE, FLOW_SCALE, RAIN_SCALE = 20.0, 2.0, 4.0
 HEAD = 7  # entries of an observation before the forecast
 
-OUTSIDE = 3
-PIPES = ((0, 1), (0, 2), (1, 2), (2, OUTSIDE))  # where a positive flow comes from and goes to
+# The ways out of each reservoir: the flow, its sign in that direction, and who receives it (3 is outside).
+OUTLETS = (((0, 1, 1), (1, 1, 2)), ((0, -1, 0), (2, 1, 2)), ((3, 1, 3), (1, -1, 0), (2, -1, 1)))
 LOWEST, HIGHEST = (-1.0, -1.5, -1.0, 0.0), (1.0, 2.5, 1.5, 4.0)
 RELIEF = HIGHEST[3] - LOWEST[1] - LOWEST[2]  # the most that can leave the third reservoir in a step
 SYSTEM = LinearSystem(np.eye(3), [[-1, -1, 0, 0], [1, 0, -1, 0], [0, 1, 1, -1]])
@@ -50,6 +50,8 @@ class Reservoirs(PlantEnv):
         reservoir spills, or is asked for and does not hold.
     Start: V3 at 80, the others from 30 to 70, no flow.
     End: truncated after 300 steps, or when the user's rain ends.
+
+    `spilled` and `drained` count the water that has left so far.
 
     Args:
         rain: shape (steps, 3), or one column or number for all three, to use in place of random storms.
@@ -97,9 +99,11 @@ class Reservoirs(PlantEnv):
         super().__init__(
             SYSTEM,
             RangeActions(LOWEST, HIGHEST),
-            observation_size=HEAD + 3 * PREVIEW,
-            observation_limit=15 if self._given is None else max(15, 1.01 * self._given.max()),
-            state_limit=2 * CAPACITY,
+            Limits(
+                size=HEAD + 3 * PREVIEW,
+                observation=15 if self._given is None else max(15, 1.01 * self._given.max()),
+                state=2 * CAPACITY,
+            ),
             max_steps=max_steps,
             **common,
         )
@@ -117,7 +121,7 @@ class Reservoirs(PlantEnv):
         self._strip = _as_strip(self._rain)
         self._asked = self._flows = [0.0] * 4
         self._spills = [0.0] * 3
-        self._spilled = self._drained = 0.0
+        self.spilled = self.drained = 0.0
         return levels, self._rain[: self.max_steps]
 
     def _draw_errors(self, rng: np.random.Generator) -> None:
@@ -139,11 +143,11 @@ class Reservoirs(PlantEnv):
         for i in 0, 1, 2:
             if x[i] > CAPACITY:
                 self._spills[i] = spill = x[i] - CAPACITY
-                self._spilled += spill
+                self.spilled += spill
                 x[i] = CAPACITY
                 if spill > violation:
                     violation = spill
-        self._drained += self._flows[3]
+        self.drained += self._flows[3]
         error = x[2] - TARGET
         return -0.5 * error * error / VARIANCE - self._change_cost * change - PENALTY * violation, violation
 
@@ -198,21 +202,17 @@ def _as_strip(rain: Floats) -> Observation:
 
 def _run_dry(levels: list[float], flows: list[float]) -> None:
     """Take back, in place, what reservoirs gave and did not hold: from the drain first, then the pumps."""
-    levels.append(0.0)
-    for _ in range(3):  # a lack passes on to whoever got the water, at worst through every reservoir
-        for pipe in 3, 2, 1, 0:
-            flow = flows[pipe]
-            source, sink = PIPES[pipe] if flow >= 0 else PIPES[pipe][::-1]
-            if levels[source] < 0:
-                back = min(-levels[source], abs(flow))
-                flows[pipe] -= back if flow >= 0 else -back
-                levels[source] += back
-                levels[sink] -= back
-        if levels[0] >= 0 and levels[1] >= 0 and levels[2] >= 0:
-            break
-    else:  # rounding, or process noise that takes water which is not there
-        levels[:] = [max(level, 0.0) for level in levels]
-    levels.pop()
+    levels.append(0.0)  # outside
+    for tank in (0, 1, 2) * 3:  # a lack passes on to whoever got the water, at worst through all three
+        if levels[tank] < 0:
+            for pipe, direction, receiver in OUTLETS[tank]:
+                if direction * flows[pipe] > 0:
+                    back = min(-levels[tank], direction * flows[pipe])
+                    flows[pipe] -= direction * back
+                    levels[tank] += back
+                    levels[receiver] -= back
+    # What is still lacking is rounding, or process noise that took water which was not there.
+    levels[:] = [level if level > 0 else 0.0 for level in levels[:3]]
 
 
 def draw_rain(rng: np.random.Generator, steps: int) -> Floats:

@@ -10,7 +10,7 @@ from nuvcontrol import Box, Gaussian, LinearSystem, Polyhedron, Problem, Uncerta
 from nuvcontrol.arrays import Floats
 
 from .actions import RangeActions
-from .base import Observation, PlantEnv, axis, tapered
+from .base import Limits, Observation, PlantEnv, axis, tapered
 
 DT = 0.1
 STEPS = 320
@@ -81,9 +81,7 @@ class Waypoints(PlantEnv):
         super().__init__(
             SYSTEM,
             RangeActions([-1, -1], [1, 1]),
-            observation_size=4 + 6 * VISIBLE,
-            observation_limit=40,
-            state_limit=40,
+            Limits(size=4 + 6 * VISIBLE, observation=40, state=40),
             max_steps=STEPS if max_steps is None else max_steps,
             **common,
         )

@@ -67,7 +67,7 @@ def _wall(canvas: Canvas, wall: Wall, opening: float, now: int, passed: bool) ->
     left = float(_x(wall.start - 1 - now)) + RADIUS + 1
     right = float(_x(wall.start + THICKNESS - now)) - RADIUS
     colour = mix(ALLOWED, 0.4 if passed else 0.85)
-    half = UNIT * opening / 2 + RADIUS
+    half = UNIT * opening / 2 + RADIUS - 0.5
     upper, lower = _y([wall.upper, wall.lower]).tolist()
     for top, bottom in (HEADER - 9, upper - half), (upper + half, lower - half), (lower + half, GROUND + 9):
         if top < min(bottom, GROUND):
