@@ -133,21 +133,22 @@ def make_controller(name: str, env: gym.Env, *, task: str, seed: int = 0) -> Con
                 f"Installed now: {', '.join(controller_names())}"
             )
         return entry.make(env, task, seed)
-    suffix = Path(name).suffix.lower()
-    if suffix == ".npz":
+    if is_file(name):
         from .agents import load_agent
-
-        return _fitted(load_agent(name), env, name, task)
-    if suffix == ".zip":
         from .agents.sb3 import SB3Agent
 
-        return _fitted(SB3Agent(name), env, name, task)
+        load = load_agent if name.lower().endswith(".npz") else SB3Agent
+        return _fitted(load(Path(name).expanduser()), env, name, task)
     if ":" in name:
         return _users_own(name, env)
     raise ValueError(
         f"there is no controller called {name!r}. Choose one of {', '.join(controller_names())}, "
         "or give an agent file (.npz), a stable-baselines3 file (.zip) or module:callable"
     )
+
+
+def is_file(name: str) -> bool:
+    return name.lower().endswith((".npz", ".zip"))
 
 
 def _fitted(agent: Any, env: gym.Env, name: str, task: str) -> Controller:
@@ -169,7 +170,8 @@ def _spaces(observations: Any, actions: Any) -> str:
     return f"observations of shape {observations} and {kind}"
 
 
-def _users_own(name: str, env: gym.Env) -> Controller:
+def find_users_own(name: str) -> Any:
+    """Import what `module:callable` names."""
     module, _, attribute = name.rpartition(":")
     if "" not in sys.path:
         sys.path.append("")  # a console script does not look in the working directory
@@ -179,7 +181,15 @@ def _users_own(name: str, env: gym.Env) -> Controller:
             found = getattr(found, part)
     except Exception as error:
         raise ValueError(f"cannot load the controller {name}: {type(error).__name__}: {error}") from error
+    if not callable(found) and not hasattr(found, "predict"):
+        raise ValueError(
+            f"{name} must be callable, as f(obs) -> action, but is of type {type(found).__name__}"
+        )
+    return found
 
+
+def _users_own(name: str, env: gym.Env) -> Controller:
+    found = find_users_own(name)
     try:
         parameters = inspect.signature(found).parameters
     except (TypeError, ValueError):
@@ -190,8 +200,4 @@ def _users_own(name: str, env: gym.Env) -> Controller:
     elif inspect.isclass(found):
         found = found(env) if first is not None and first.default is first.empty else found()
 
-    if hasattr(found, "predict") and not callable(found):
-        return lambda obs: found.predict(obs, deterministic=True)[0]
-    if not callable(found):
-        raise ValueError(f"{name} must be callable, as f(obs) -> action, but is a {type(found).__name__}")
-    return found
+    return found if callable(found) else lambda obs: found.predict(obs, deterministic=True)[0]

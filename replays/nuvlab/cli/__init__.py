@@ -9,10 +9,12 @@ from typing import Annotated
 
 import typer
 
+from .compare import compare
 from .console import say, show_warning
 from .episodes import play, replay, run
 from .figures import figures
 from .listing import list_tasks
+from .train import train
 
 __all__ = ["main"]
 
@@ -24,7 +26,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command("list")(list_tasks)
-for command in run, play, replay, figures:
+for command in run, play, replay, figures, train, compare:
     app.command()(command)
 
 

@@ -24,8 +24,23 @@ def make_env(settings: Settings) -> gym.Env:
     return gym.make(nuvgym.TASKS[settings.task], difficulty=settings.difficulty).unwrapped
 
 
+class LeanVecEnv(DummyVecEnv):
+    """`DummyVecEnv` without its deep copy of the infos, which costs as much as these envs' steps."""
+
+    def step_wait(self) -> tuple[Any, ...]:
+        steps = [env.step(action) for env, action in zip(self.envs, self.actions, strict=True)]
+        observations, rewards, terminated, truncated, infos = map(list, zip(*steps, strict=True))
+        dones = np.logical_or(terminated, truncated)
+        for i in np.flatnonzero(dones):
+            infos[i].update(
+                {"terminal_observation": observations[i], "TimeLimit.truncated": not terminated[i]}
+            )
+            observations[i], _ = self.envs[i].reset()
+        return np.array(observations), np.array(rewards, np.float32), dones, infos
+
+
 def make_envs(settings: Settings) -> VecNormalize:
-    envs = VecMonitor(DummyVecEnv([partial(make_env, settings)] * settings.envs))
+    envs = VecMonitor(LeanVecEnv([partial(make_env, settings)] * settings.envs))
     return VecNormalize(
         envs, gamma=settings.gamma, clip_obs=settings.clip_observation, clip_reward=settings.clip_reward
     )

@@ -42,7 +42,7 @@ class Trainer(BaseCallback):
         try:
             with _lean_torch():
                 model.learn(self.settings.steps - model.num_timesteps, self, reset_num_timesteps=False)
-        except KeyboardInterrupt:
+        except (KeyboardInterrupt, SystemExit):
             self._save()
             raise
         self._evaluate()

@@ -1,0 +1,61 @@
+"""Read a problem's priors as what a classical controller needs: a reference for each output."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats
+from ..problem import Problem
+from ..terms import EITHER, INTERVAL, KIND, ROW, SHIFT, SQUARE, STEP, A, B
+
+
+class Goals(NamedTuple):
+    """The tightest demand on each output at each step, as arrays of shape (K, p)."""
+
+    middle: Floats  # a target, or the middle of a box or a polyhedron
+    shift: Floats  # from there to the middle of the other box, where there is a choice of two
+    room: Floats  # 0 for a target, the width of a region, and infinity where nothing is asked
+
+
+def read_goals(problem: Problem) -> Goals:
+    table, rows = problem._terms.table, problem._terms.rows
+    first, p = rows.shape[1], problem.system.n_outputs  # the outputs' rows follow the stage vector's
+    middle, shift = np.zeros((2, problem.horizon, p))
+    room = np.full_like(middle, np.inf)
+
+    table = table[:, (table[ROW] >= first) & np.isfinite(table[B])]
+    own = table[:, (table[ROW] < first + p) & (table[KIND] <= EITHER) & np.isfinite(table[A])]
+    widths = np.where(own[KIND] == SQUARE, 0, own[B] - own[A])
+    order = np.argsort(-widths, kind="stable")  # the tightest is written last, and stays
+    own, widths = own[:, order], widths[order]
+    where = own[STEP].astype(int), own[ROW].astype(int) - first
+    middle[where], shift[where], room[where] = own[A] + widths / 2, own[SHIFT], widths
+
+    faces = table[:, (table[ROW] >= first + p) & (table[KIND] == INTERVAL)]
+    if faces.size:
+        normals = rows[faces[ROW].astype(int), : problem.system.n_states] @ np.linalg.pinv(problem.system.C)
+        sides = np.column_stack([normals, np.ones(len(normals))])
+        for step in np.unique(faces[STEP]).astype(int):  # the point equally far from every face
+            here = faces[STEP] == step
+            *centre, radius = np.linalg.lstsq(sides[here], faces[B, here])[0]
+            middle[step], room[step] = centre, 2 * radius
+    return Goals(middle, shift, room)
+
+
+def smoothest_route(goals: Goals, outputs: Floats) -> Floats:
+    """Return a reference from the present `outputs` on. Of two boxes, it takes those that jump least."""
+    route = goals.middle.copy()
+    for channel in np.flatnonzero(goals.shift.any(axis=0)):
+        steps = np.isfinite(goals.room[:, channel])
+        ends = [(0.0, [float(outputs[channel])])]  # the best route to each box so far, and its cost
+        for lower, shift in zip(
+            route[steps, channel].tolist(), goals.shift[steps, channel].tolist(), strict=True
+        ):
+            options = [
+                min((cost + (y - path[-1]) ** 2, path) for cost, path in ends) for y in (lower, lower + shift)
+            ]
+            ends = [
+                (cost, [*path, y]) for (cost, path), y in zip(options, (lower, lower + shift), strict=True)
+            ]
+        route[steps, channel] = min(ends)[1][1:]
+    return route

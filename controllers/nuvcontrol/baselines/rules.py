@@ -1,0 +1,178 @@
+"""PID, clipped LQR and a threshold rule."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats
+from ..problem import Problem
+from ..system import LinearSystem
+from ..terms import INTERVAL, KIND, LEVELS, ROW, STEP, A, B
+from .goals import Goals, read_goals, smoothest_route
+
+
+class Baseline(ABC):
+    """Asks a rule for an input, and applies the nearest one that the problem allows."""
+
+    def __init__(self, env: Any) -> None:
+        self._env = env.unwrapped
+        self._model: Responses | None = None
+        self.reset()
+
+    def reset(self) -> None:
+        self._applied: Floats | float = 0.0
+        self._excess: Floats | float = 0.0  # what was asked for at the last step, less what was applied
+
+    def __call__(self, obs: Any) -> Any:
+        problem = self._env.control_problem(obs)
+        if self._model is None:
+            self._model, self._allowed = Responses(problem.system, problem.horizon), AllowedInputs(problem)
+        wanted = self._decide(problem, read_goals(problem), self._model)
+        self._applied = self._allowed.nearest(wanted)
+        self._excess = wanted - self._applied
+        return self._env.to_action(self._applied)
+
+    @abstractmethod
+    def _decide(self, problem: Problem, goals: Goals, model: "Responses") -> Floats:
+        """Return the input wanted, shape (m,)."""
+
+
+class Responses:
+    """The stacked outputs over a horizon: y = from_state @ x0 + from_inputs @ u + from_disturbance @ w."""
+
+    def __init__(self, system: LinearSystem, horizon: int) -> None:
+        seen = [system.C]  # C, CA, CA², …
+        for _ in range(horizon):
+            seen.append(seen[-1] @ system.A)
+        lag = np.subtract.outer(np.arange(horizon), np.arange(horizon))
+        blocks = (np.array(seen)[np.maximum(lag, 0)] * (lag >= 0)[..., None, None]).swapaxes(1, 2)
+        self.from_state = np.vstack(seen[1:])
+        self.from_disturbance = blocks.reshape(len(self.from_state), -1)
+        self.from_inputs = (blocks @ system.B).reshape(len(self.from_state), -1)
+
+    def coasting(self, problem: Problem) -> Floats:
+        """Return the outputs if no input is applied, shape (K, p)."""
+        stacked = self.from_state @ problem.x0 + self.from_disturbance @ problem.disturbance.ravel()
+        return stacked.reshape(problem.horizon, -1)
+
+
+class AllowedInputs:
+    """The bounds and levels on the inputs of a problem's first step."""
+
+    def __init__(self, problem: Problem) -> None:
+        (n, m), terms = problem.system.B.shape, problem._terms
+        self.lower, self.upper = np.full(m, -np.inf), np.full(m, np.inf)
+        self.levels: dict[int, Floats] = {}
+        for term in terms.table.T[terms.table[STEP] == 0]:
+            channel = int(term[ROW]) - n
+            if 0 <= channel < m and term[KIND] == INTERVAL:
+                self.lower[channel], self.upper[channel] = term[A], term[B]
+            elif 0 <= channel < m and term[KIND] == LEVELS:
+                self.levels[channel] = terms.levels[int(term[A]) : int(term[A] + term[B])]
+
+    def nearest(self, u: Floats) -> Floats:
+        u = u.clip(self.lower, self.upper)
+        for channel, levels in self.levels.items():
+            u[channel] = levels[np.abs(levels - u[channel]).argmin()]
+        return u
+
+
+class PID(Baseline):
+    """u = kf r′ + kp e + ki Σe + kd Δe for one input and one output, with e = r − y.
+
+    r is the reference `lead` steps ahead and r′ the one `feedforward_lead` steps ahead. The integral is wound
+    back by `unwind` times what clipping or rounding took off the last input.
+    """
+
+    def __init__(
+        self,
+        env: Any,
+        kp: float,
+        ki: float = 0.0,
+        kd: float = 0.0,
+        *,
+        kf: float = 0.0,
+        lead: float = 0,
+        feedforward_lead: float = 0,
+        unwind: float = 0.1,
+    ) -> None:
+        self.kp, self.ki, self.kd, self.kf, self.unwind = kp, ki, kd, kf, unwind
+        self.leads = [round(lead), round(feedforward_lead)]
+        super().__init__(env)
+
+    def reset(self) -> None:
+        super().reset()
+        self._integral: Floats | float = 0.0
+        self._error: Floats | None = None
+
+    def _decide(self, problem: Problem, goals: Goals, model: Responses) -> Floats:
+        if (problem.system.n_inputs, problem.system.n_outputs) != (1, 1):
+            raise ValueError("PID needs a plant with one input and one output; try ClippedLQR")
+        y = problem.system.C @ problem.x0
+        near, far = smoothest_route(goals, y).take(self.leads, axis=0, mode="clip")
+        error = near - y
+        change, self._error = 0.0 if self._error is None else error - self._error, error
+        self._integral = self._integral + self.ki * error - self.unwind * self._excess
+        return self.kf * far + self.kp * error + self._integral + self.kd * change
+
+
+class ClippedLQR(Baseline):
+    """Finite-horizon LQ tracking with preview of the reference and the disturbance; its input is clipped.
+
+    It minimises Σ q (y − r)² + effort |u|² + change |Δu|² with no constraint. q is 1 for a target, and
+    `centring` for the middle of a region. Targets are moved by `offset`, to keep clear of a bound.
+    """
+
+    def __init__(
+        self, env: Any, effort: float, change: float = 0.0, *, centring: float = 1.0, offset: float = 0.0
+    ) -> None:
+        if effort < 0 or change < 0 or effort + change == 0:
+            raise ValueError("effort and change must be at least 0, and one of them positive")
+        self.effort, self.change, self.centring, self.offset = effort, change, centring, offset
+        self._weights: Floats | None = None
+        super().__init__(env)
+
+    def _decide(self, problem: Problem, goals: Goals, model: Responses) -> Floats:
+        m, targets = problem.system.n_inputs, goals.room == 0
+        weights = np.where(targets, 1.0, self.centring * np.isfinite(goals.room)).ravel()
+        if self._weights is None or not np.array_equal(weights, self._weights):
+            self._weights, self._gains = weights, self._find_gains(weights, model.from_inputs, m)
+        route = smoothest_route(goals, problem.system.C @ problem.x0) + self.offset * targets
+        on_error, on_last_input = self._gains
+        return on_error @ (route - model.coasting(problem)).ravel() + on_last_input @ (
+            self._applied + np.zeros(m)
+        )
+
+    def _find_gains(self, weights: Floats, response: Floats, m: int) -> tuple[Floats, Floats]:
+        """Return the first input's rows of the least-squares solution, which are the LQ gains."""
+        size, used = response.shape[1], weights > 0
+        diagonal = self.effort + self.change * np.where(np.arange(size) < size - m, 2, 1)
+        hessian = np.diag(diagonal) - self.change * (np.eye(size, k=m) + np.eye(size, k=-m))
+        hessian += response[used].T * weights[used] @ response[used]
+        first = np.linalg.solve(hessian, np.eye(size, m)).T
+        return first @ response.T * weights, self.change * first[:, :m]
+
+
+class ThresholdRule(Baseline):
+    """Switch one input to 1 when the output, even so, would stay below the next opening's middle + `offset`.
+
+    The rule looks at the middle step of the next narrow region, but at most `lead` steps ahead. It aims at
+    the opening nearer to the present output.
+    """
+
+    def __init__(self, env: Any, lead: float, offset: float = 0.0, *, shortest_lead: float = 1) -> None:
+        self.lead, self.offset, self.shortest_lead = round(lead), offset, round(shortest_lead)
+        super().__init__(env)
+
+    def _decide(self, problem: Problem, goals: Goals, model: Responses) -> Floats:
+        room, y = goals.room[:, 0], problem.system.C[0] @ problem.x0
+        narrow = np.flatnonzero(room < room.max())
+        gate = (
+            narrow[narrow - np.arange(len(narrow)) == narrow[0]] if narrow.size else np.array([len(room) - 1])
+        )
+        lower = goals.middle[gate[0], 0]
+        aim = min(lower, lower + goals.shift[gate[0], 0], key=lambda middle: abs(middle - y))
+        step = min(max(int(gate.mean()), self.shortest_lead), self.lead, len(room) - 1)
+        pushed = model.coasting(problem)[step, 0] + model.from_inputs[step * problem.system.n_outputs, 0]
+        return np.array([float(pushed < aim + self.offset)])

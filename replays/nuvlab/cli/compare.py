@@ -1,0 +1,120 @@
+"""`nuvgym compare`."""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ..tasks import task_name
+from .console import progress, say
+
+if TYPE_CHECKING:
+    from ..comparison.statistics import Row
+
+
+def compare(
+    tasks: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[TASK]...", help="Tasks, or all. By default flappy, lowpass-box and reservoirs."
+        ),
+    ] = None,
+    controllers: Annotated[
+        str | None,
+        typer.Option(
+            metavar="A,B",
+            help="Names of `nuvgym list`, agent files or module:callable. "
+            "By default nuv, the shipped agents, classical and random.",
+        ),
+    ] = None,
+    episodes: Annotated[int, typer.Option(min=1, metavar="N", help="Seeds for each controller.")] = 12,
+    seed: Annotated[int, typer.Option(min=0, metavar="N", help="The first seed.")] = 0,
+    difficulty: Annotated[str, typer.Option(metavar="nominal|noisy|both", help="The setting.")] = "both",
+    jobs: Annotated[
+        int | None, typer.Option(metavar="N", help="Worker processes. By default one a core, up to 8.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on the workers of this Dask scheduler.")
+    ] = None,
+    animations: Annotated[bool, typer.Option(help="Film the controllers for the report.")] = True,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Discard the comparison in the folder rather than resume it.")
+    ] = False,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")] = Path(
+        "comparison"
+    ),
+) -> None:
+    """Compare controllers on the same seeds. Repeat the command to resume after an interruption."""
+    from nuvgym import TASKS
+
+    from .. import comparison
+
+    chosen: dict[str, Any] = {}
+    if tasks:
+        chosen["tasks"] = [name for task in tasks for name in (TASKS if task == "all" else [task_name(task)])]
+    if controllers is not None:
+        chosen["controllers"] = [name.strip() for name in controllers.split(",") if name.strip()]
+    if difficulty != "both":
+        chosen["difficulties"] = [difficulty]
+    study, out = comparison.Study(episodes=episodes, seed=seed, **chosen), out.expanduser()
+
+    with ExitStack() as bar:
+        stages: dict[str, Callable[[int], bool]] = {}
+
+        def tell(stage: str, done: int, total: int) -> None:
+            if stage not in stages:
+                bar.close()
+                if done:
+                    say("note", f"resuming, with {done:,} of {total:,} {stage} done")
+                stages[stage] = bar.enter_context(progress(stage, total))
+            stages[stage](done)
+
+        try:
+            result = comparison.compare(
+                study,
+                out,
+                jobs=jobs,
+                scheduler=scheduler,
+                animations=animations,
+                overwrite=overwrite,
+                progress=tell,
+            )
+        except KeyboardInterrupt:
+            say("note", f"interrupted; repeat the command{' without --overwrite' * overwrite} to resume")
+            raise
+    _print_tables(result.rows)
+    for note in result.notes:
+        say("note", note)
+    print(f"Saved {out / 'report.html'}, with episodes.csv, summary.json, table.md and plots beside it")
+
+
+def _print_tables(rows: Sequence["Row"]) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    from ..comparison.tables import HEADINGS, blocks, entries
+
+    def table(block: Sequence["Row"], columns: Sequence[int]) -> Table:
+        made = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+        for i in columns:
+            made.add_column(
+                HEADINGS[i].replace(" ", "\n", 1), justify="right" if i else "left", overflow="fold"
+            )
+        for cells in map(entries, block):
+            made.add_row(*(Text.assemble(cells[i].text, "\n", (cells[i].note, "dim")) for i in columns))
+        return made
+
+    unlimited = Console(width=10_000, highlight=False)
+    console = Console(highlight=False) if unlimited.is_terminal else unlimited
+    for task, difficulty, block in blocks(rows):
+        console.print(f"\n{task}, {difficulty}", style="bold")
+        whole = table(block, range(len(HEADINGS)))
+        if unlimited.measure(whole).maximum <= console.width:
+            console.print(whole)
+        else:  # two tables, so that no figure is cut short
+            console.print(table(block, range(4)), "", table(block, [0, *range(4, len(HEADINGS))]))
+    console.print("\nBrackets are 95% intervals. IQM is the interquartile mean.")

@@ -1,0 +1,6 @@
+"""Run controllers on the same seeds, and report how they did."""
+
+from .run import compare
+from .study import Study
+
+__all__ = ["Study", "compare"]

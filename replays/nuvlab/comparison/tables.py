@@ -1,0 +1,162 @@
+"""The results as text: the cells that the terminal, Markdown and HTML tables share, CSV and JSON."""
+
+import csv
+import io
+import json
+import math
+import re
+from collections.abc import Iterable, Sequence
+from itertools import groupby
+from typing import Any, NamedTuple
+
+from ..files import spreadsheet_text
+from .episodes import Episode, action_seconds
+from .statistics import REFERENCE, Estimate, Row
+
+HEADINGS = (
+    "controller",
+    "mean return",
+    "IQM return",
+    f"difference from {REFERENCE}",
+    "success",
+    "violating steps",
+    "µs per action",
+    "trained on",
+)
+MISSING = "–"
+
+
+class Entry(NamedTuple):
+    """A table cell: the figure, and the smaller print that goes with it."""
+
+    text: str
+    note: str = ""
+
+
+def blocks(rows: Iterable[Row]) -> list[tuple[str, str, list[Row]]]:
+    """Group the rows by task and difficulty."""
+    return [(key[0], key[1], list(group)) for key, group in groupby(rows, lambda row: row.cell[:2])]
+
+
+def entries(row: Row) -> list[Entry]:
+    """Return the cells under `HEADINGS`."""
+    rate, low, high = (100 * (share or 0.0) for share in row.success)
+    violations = times = Entry(MISSING)
+    if row.violating_steps is not None:
+        worst = f"worst {number(row.worst_violation, 2)}" if row.worst_violation else ""
+        violations = Entry(number(row.violating_steps, 2), worst)
+    if row.median_seconds and row.p99_seconds:
+        times = Entry(number(1e6 * row.median_seconds, 2), f"p99 {number(1e6 * row.p99_seconds, 2)}")
+    return [
+        Entry(row.cell.controller, f"{row.failed} of {row.episodes} failed" if row.failed else ""),
+        _estimate(row.mean),
+        _estimate(row.interquartile_mean),
+        _estimate(row.difference, signed=True),
+        Entry(f"{rate:.3g}%", f"[{low:.0f}, {high:.0f}]"),
+        violations,
+        times,
+        Entry(row.trained_on or MISSING, _training_cost(row)),
+    ]
+
+
+def number(value: float, digits: int = 3, *, signed: bool = False) -> str:
+    """Return `value` with about `digits` significant digits, and no exponent at everyday sizes."""
+    sign = "+" if signed else ""
+    if value == 0 or not 1e-4 <= abs(value) < 1e7:
+        return f"{value:{sign if value else ''}.{digits - 1}g}"
+    return f"{value:{sign},.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}"
+
+
+def _estimate(estimate: Estimate | None, *, signed: bool = False) -> Entry:
+    if estimate is None:
+        return Entry(MISSING)
+    value, *ends = (number(end, signed=signed) for end in estimate if end is not None)
+    return Entry(value, f"[{', '.join(ends)}]" if ends else "")
+
+
+def _training_cost(row: Row) -> str:
+    if row.training_steps is None:
+        return ""
+    steps = row.training_steps
+    cost = (
+        f"{steps / 1e6:.2g}M"
+        if 1e6 <= steps < 1e7
+        else f"{steps / 1e6:.0f}M"
+        if steps >= 1e7
+        else f"{steps / 1e3:.3g}k"
+    )
+    if row.training_cpu_seconds is not None:
+        cost += f", {number(row.training_cpu_seconds, 2)} s"
+    agents = len(row.mean_by_training_seed)
+    return f"{agents} × ({cost})" if agents > 1 else cost
+
+
+def markdown(rows: Iterable[Row]) -> str:
+    """Return a table for each task."""
+    lines = []
+    for task, group in groupby(rows, lambda row: row.cell.task):
+        lines += [
+            f"### {task}",
+            "",
+            f"| setting | {' | '.join(HEADINGS)} |",
+            "|---|---|" + "--:|" * 6 + "---|",
+        ]
+        for row in group:
+            cells = (
+                _escape(entry.text) + (f" <sub>{_escape(entry.note)}</sub>" if entry.note else "")
+                for entry in entries(row)
+            )
+            lines.append(f"| {row.cell.difficulty} | {' | '.join(cells)} |")
+        lines.append("")
+    return "\n".join(lines)
+
+
+def _escape(text: str) -> str:
+    return re.sub(r"([\\`*_<>|&!]|(?<=\])\()", r"\\\1", " ".join(text.split()))
+
+
+def episodes_csv(episodes: Sequence[Episode]) -> str:
+    """Return a row for each episode. Only the columns that end in `_us` differ from run to run."""
+    records = [_record(episode) for episode in episodes]
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(records[0]))
+    writer.writeheader()
+    writer.writerows(records)
+    return text.getvalue()
+
+
+def _record(episode: Episode) -> dict[str, Any]:
+    median, p99 = (action_seconds([episode], quantile) for quantile in (0.5, 0.99))
+    record = {
+        "task": episode.task,
+        "difficulty": episode.difficulty,
+        "controller": episode.controller,
+        "seed": episode.seed,
+        "status": "failed" if episode.error else "ok",
+        "return": episode.total_reward,
+        "success": int(episode.success),
+        "steps": episode.steps,
+        "violating_steps": episode.violating_steps,
+        "worst_violation": episode.worst_violation,
+        "action_time_median_us": median and round(1e6 * median, 1),
+        "action_time_p99_us": p99 and round(1e6 * p99, 1),
+        "trained_on": episode.trained_on,
+        "training_seed": episode.training_seed,
+        "training_steps": episode.training_steps,
+        "training_cpu_seconds": episode.training_cpu_seconds,
+        "error": episode.error,
+    }
+    return {
+        key: spreadsheet_text(value) if isinstance(value, str) else value for key, value in record.items()
+    }
+
+
+def summary_json(rows: Iterable[Row]) -> str:
+    """Return the table's figures in full precision."""
+    records = []
+    for row in rows:
+        record = {
+            key: value._asdict() if isinstance(value, tuple) else value for key, value in vars(row).items()
+        }  # type: ignore[attr-defined]
+        records.append({**record.pop("cell"), **record})
+    return json.dumps({"format": "nuvgym-summary", "version": 1, "rows": records}, indent=1) + "\n"
