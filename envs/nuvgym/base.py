@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from abc import ABC, abstractmethod
 from importlib import import_module
 from operator import add
@@ -254,13 +255,15 @@ class PlantEnv(gym.Env[Observation, Any], ABC):
             return None
         self._require_reset("render")
         from .scenes.canvas import Canvas
-        from .scenes.window import Window
+        from .scenes.window import Window, has_display
 
         canvas = Canvas()
         import_module(f"{__package__}.scenes.{self._scene}").draw(canvas, self)
         if self.render_mode == "rgb_array":
             return canvas.pixels()
         if self._window is None:
+            if not has_display() and "SDL_VIDEODRIVER" not in os.environ:
+                gym.logger.warn('There is no display to show a window on. Use render_mode="rgb_array".')
             self._window = Window(f"nuvgym: {self._title}", canvas.surface.size)
         self._window.show(canvas.surface, self.metadata["render_fps"])
         if self._window.closed:

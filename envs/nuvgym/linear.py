@@ -81,10 +81,11 @@ class LinearEnv(PlantEnv):
         self._preview = self._timeline.preview(PREVIEW)
         actions, self._open_below, self._open_above = _actions(problem, input_limit)
 
+        self._reach = np.maximum(np.abs(actions.low), np.abs(actions.high))
         state_size = _state_sizes(problem)
         scales = [state_size]
         if problem.input_changes:
-            scales.append(np.abs([actions.low, actions.high, problem.previous_input]).max(axis=0))
+            scales.append(np.maximum(self._reach, np.abs(problem.previous_input)))
         if not self._timeline.constant:
             scales.append(np.array([steps]))
         self._scales = _power_of_two(np.concatenate(scales))
@@ -106,7 +107,7 @@ class LinearEnv(PlantEnv):
 
     def _draw_scenario(self, rng: np.random.Generator) -> tuple[ArrayLike, ArrayLike]:
         self._last_input = self.problem.previous_input
-        reach = np.maximum(np.abs(self._actions.low), np.abs(self._actions.high))
+        reach = self._reach
         self._largest = np.concatenate(
             [np.abs(self.problem.x0) + np.abs(self.system.B) @ reach, reach, reach]
         )

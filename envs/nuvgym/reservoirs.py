@@ -31,8 +31,6 @@ OUTLETS = (((0, 1, 1), (1, 1, 2)), ((0, -1, 0), (2, 1, 2)), ((3, 1, 3), (1, -1, 
 LOWEST, HIGHEST = (-1.0, -1.5, -1.0, 0.0), (1.0, 2.5, 1.5, 4.0)
 RELIEF = HIGHEST[3] - LOWEST[1] - LOWEST[2]  # the most that can leave the third reservoir in a step
 SYSTEM = LinearSystem(np.eye(3), [[-1, -1, 0, 0], [1, 0, -1, 0], [0, 1, 1, -1]])
-FLOW_LIMITS = Box(LOWEST, HIGHEST)
-HOLD = Gaussian(TARGET, VARIANCE, on=2)
 CHANGE_PRIORS: dict[str, list[Prior]] = {
     "laplace": [Laplace(0, CHANGE_COST)],
     "sparse": [Sparse()],
@@ -168,19 +166,12 @@ class Reservoirs(PlantEnv):
         return self._problem(LEVEL_SCALE * obs[:3] + (50, 50, TARGET), FLOW_SCALE * obs[3:HEAD], rain)
 
     def _whole_problem(self, x0: Floats) -> Problem:
-        return self._problem(x0, np.zeros(4), self._rain[: self.max_steps])
+        return self._problem(x0.copy(), np.zeros(4), self._rain[: self.max_steps].copy())
 
     def _problem(self, x0: Floats, flows: Floats, rain: Floats) -> Problem:
-        return Problem(
-            SYSTEM,
-            x0,
-            len(rain),
-            inputs=[FLOW_LIMITS],
-            outputs=[HOLD, _level_limits(len(rain))],
-            input_changes=CHANGE_PRIORS[self.flow_changes],
-            previous_input=flows,
-            disturbance=rain,
-        )
+        for array in x0, flows, rain:
+            array.setflags(write=False)
+        return _dry_problem(len(rain), self.flow_changes)._with(x0=x0, previous_input=flows, disturbance=rain)
 
     def _steer(self, held: set[str], pressed: set[str]) -> ArrayLike:
         if "space" in held:
@@ -190,9 +181,18 @@ class Reservoirs(PlantEnv):
 
 
 @lru_cache(maxsize=4)
-def _level_limits(horizon: int) -> Box:
+def _dry_problem(horizon: int, flow_changes: str) -> Problem:
+    """State the priors, which are the same at every step of a closed loop, once."""
     margin = tapered(MARGIN, horizon)
-    return Box(margin, CAPACITY - margin)
+    return Problem(
+        SYSTEM,
+        np.zeros(3),
+        horizon,
+        inputs=[Box(LOWEST, HIGHEST)],
+        outputs=[Gaussian(TARGET, VARIANCE, on=2), Box(margin, CAPACITY - margin)],
+        input_changes=CHANGE_PRIORS[flow_changes],
+        previous_input=np.zeros(4),
+    )
 
 
 def _as_strip(rain: Floats) -> Observation:

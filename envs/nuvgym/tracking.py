@@ -1,5 +1,6 @@
 """Make the low-pass filter track a target, with a bounded, half-bounded or binary input."""
 
+from functools import lru_cache
 from math import sqrt
 from typing import Any, ClassVar
 
@@ -7,8 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nuvcontrol import Binary, Box, Gaussian, HalfSpace, Problem, Uncertainty
-from nuvcontrol.arrays import Floats
+from nuvcontrol.arrays import Floats, Ints
 from nuvcontrol.priors import Prior
+from nuvcontrol.terms import ROW, A
 
 from . import options
 from .actions import Actions, LevelActions, RangeActions
@@ -36,6 +38,7 @@ class Tracking(LowPass):
     _variance: ClassVar[float] = 0.5
     _action_map: ClassVar[Actions]
     _input_prior: ClassVar[Prior]
+    _change_priors: ClassVar[tuple[Prior, ...]] = ()
 
     def __init__(
         self, *, target: ArrayLike | None = None, max_steps: int | None = None, **common: Any
@@ -62,14 +65,35 @@ class Tracking(LowPass):
         return -0.5 * error * error / self._variance, 0.0
 
     def _problem_ahead(self, obs: Floats, horizon: int) -> Problem:
-        return self._problem(obs[:3], options.held(self._curves_ahead(obs), horizon))
+        """Put the target into a problem that was stated once. Stating it anew would rival solving it."""
+        blank, columns = _blank_problem(type(self), horizon)
+        tracking = Gaussian(options.held(self._curves_ahead(obs), horizon)[:, 0], self._variance)
+        table = blank._terms.table.copy()
+        table[A, columns] = tracking.mean
+        return blank._with(x0=obs[:3], outputs=(tracking,), _terms=blank._terms._replace(table=table))
 
     def _whole_problem(self, x0: Floats) -> Problem:
-        return self._problem(x0, self._curves[: self.max_steps])
+        return self._problem(x0, self._curves[: self.max_steps, 0])
 
-    def _problem(self, x0: Floats, target: Floats, **more: Any) -> Problem:
-        tracking = Gaussian(target[:, 0], self._variance)
-        return Problem(SYSTEM, x0, len(target), inputs=[self._input_prior], outputs=[tracking], **more)
+    @classmethod
+    def _problem(cls, x0: Floats, target: Floats) -> Problem:
+        return Problem(
+            SYSTEM,
+            x0,
+            len(target),
+            inputs=[cls._input_prior],
+            outputs=[Gaussian(target, cls._variance)],
+            input_changes=cls._change_priors,
+            previous_input=0,
+        )
+
+
+@lru_cache(maxsize=8)
+def _blank_problem(task: type[Tracking], horizon: int) -> tuple[Problem, Ints]:
+    """Return a task's problem for a target of zero, and the columns of its terms that hold the target."""
+    blank = task._problem(np.zeros(3), np.zeros(horizon))
+    output_row = blank._terms.rows.shape[1]
+    return blank, np.flatnonzero(blank._terms.table[ROW] == output_row)
 
 
 class LowPassBox(Tracking):
@@ -138,7 +162,7 @@ class LowPassHalfSpace(Tracking):
     _action_map = HalfLineActions()
     _input_prior = HalfSpace(lower=-1)
     _CHANGE_COST = 0.02
-    _CHANGES = Gaussian(0, 0.5 / _CHANGE_COST)
+    _change_priors = (Gaussian(0, 0.5 / _CHANGE_COST),)
 
     def _draw_scenario(self, rng: np.random.Generator) -> tuple[ArrayLike, ArrayLike]:
         self._last_input = 0.0
@@ -154,11 +178,7 @@ class LowPassHalfSpace(Tracking):
         return obs
 
     def _problem_ahead(self, obs: Floats, horizon: int) -> Problem:
-        target = options.held(self._curves_ahead(obs), horizon)
-        return self._problem(obs[:3], target, input_changes=[self._CHANGES], previous_input=obs[3])
-
-    def _whole_problem(self, x0: Floats) -> Problem:
-        return self._problem(x0, self._curves[: self.max_steps], input_changes=[self._CHANGES])
+        return super()._problem_ahead(obs, horizon)._with(previous_input=obs[3:4])
 
     def _steer(self, held: set[str], pressed: set[str]) -> ArrayLike:
         return 3 if "space" in held else axis(held, "down", "up")

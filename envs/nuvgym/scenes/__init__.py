@@ -6,3 +6,4 @@ A scene is a module with a function `draw(canvas, env)`. It keeps nothing betwee
 import os
 
 os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
+os.environ.setdefault("SDL_NO_SIGNAL_HANDLERS", "1")  # or SIGTERM would be ignored while no window is polled

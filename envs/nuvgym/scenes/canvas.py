@@ -74,7 +74,11 @@ class Canvas:
         along = _unit(np.concatenate([along[:1], along[:-1] + along[1:], along[-1:]]))
         across = along[:, ::-1] * (1, -1)
         for offset in np.linspace(1 - width, width - 1, max(round(2 * width) - 1, 1)) / 2:
-            pygame.draw.aalines(self.surface, colour, False, (path + offset * across).tolist())
+            strand = (path + offset * across).tolist()
+            if len(strand) == 2:  # aalines draws a single segment differently from one call to the next
+                pygame.draw.aaline(self.surface, colour, *strand)
+            else:
+                pygame.draw.aalines(self.surface, colour, False, strand)
 
     def polygon(
         self, colour: Colour, points: ArrayLike, edge: Colour | None = None, width: float = 2

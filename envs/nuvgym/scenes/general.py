@@ -20,48 +20,57 @@ def draw(canvas: Canvas, env: LinearEnv) -> None:
     moment = Moment(env, *span)
     steps = moment.now - moment.first + span[1]
     terms = env._timeline.window(moment.first, steps)._terms
-    (n, m), width = env.system.B.shape, terms.rows.shape[1]
-    outputs, inputs = _chosen_outputs(env), range(min(m, MOST))
-    charts = [(env.output_names[i], i, width + i) for i in outputs] + [
-        (env.input_names[i], i, n + i) for i in inputs
-    ]
-
-    if len(charts) <= 4:
-        areas = _column(64, 940, [2] * len(outputs) + [1] * len(inputs))
+    n, m = env.system.B.shape
+    shown = _chosen(env)
+    inputs = [(name, n + i) for i, name in enumerate(env.input_names[:MOST])]
+    if len(shown) + len(inputs) <= 4:
+        areas = _column(64, 940, [2] * len(shown) + [1] * len(inputs))
     else:
-        areas = _column(64, 540, [1] * len(outputs)) + _column(600, 940, [1] * len(inputs))
-    for area, (name, channel, row) in zip(areas, charts, strict=True):
-        is_output = row >= width
+        areas = _column(64, 540, [1] * len(shown)) + _column(600, 940, [1] * len(inputs))
+
+    for area, (name, row) in zip(areas, shown + inputs, strict=True):
+        is_input = n <= row < n + m
+        if is_input:
+            past, plan, least = moment.past.u[:, row - n], moment.plan.u[:, row - n], env._reach[row - n]
+        else:
+            along = terms.rows[row, :n]
+            past, plan, least = moment.past.x @ along, moment.plan.x @ along, np.abs(along) @ env._scales[:n]
         target, lower, upper, shift = _stated(terms, row, steps)
-        values = [(path.y if is_output else path.u)[:, channel] for path in (moment.past, moment.plan)]
-        seen = np.concatenate([*values, target, [0]])
+        seen = np.concatenate([past, plan, target, [-least / 1000, least / 1000]])  # never magnify rounding
         bounds = np.concatenate([lower, upper + shift])
-        near = np.abs(bounds) < 20 * (np.nanmax(np.abs(seen)) or np.inf)  # a far bound would flatten the rest
-        limits, ticks = scale(np.concatenate([seen, bounds[near]]), max((area[3] - area[1]) // 40, 2))
+        near = np.abs(bounds) < 20 * np.nanmax(np.abs(seen))  # a far bound would flatten the rest
+        limits, ticks = scale(np.concatenate([seen, bounds[near]]), max((area[3] - area[1]) // 35, 3))
         with Chart(canvas, area, moment.now, span, limits).framed(name, ticks) as chart:
-            first = moment.first + (1 if is_output else 0.5)
+            first = moment.first + (0.5 if is_input else 1)
             for offset in (0, shift) if shift.any() else (0,):
-                chart.band(mix(ALLOWED, 0.16), first, lower + offset, upper + offset)
+                chart.band(mix(ALLOWED, 0.12), first, lower + offset, upper + offset)
                 chart.line(ALLOWED, first, lower + offset, 1.5)
                 chart.line(ALLOWED, first, upper + offset, 1.5)
-            if is_output:
-                chart.line(WHITE, first, target, 1.5)
-                chart.output(moment, channel)
+            if is_input:
+                chart.inputs(moment.first, past, plan)
             else:
-                chart.input(moment, channel)
+                chart.line(WHITE, first, target, 1.5)
+                chart.outputs(moment.first, past, plan)
     header(canvas, env, cost_so_far(env), [("actual", ACTUAL), ("target", WHITE), ("allowed", ALLOWED)])
 
 
-def _chosen_outputs(env: LinearEnv) -> list[int]:
-    """Return the outputs to draw. Of too many, those with a target come first, then those with a bound."""
-    terms, count = env.problem._terms, env.system.n_outputs
-    if count <= MOST:
-        return list(range(count))
-    stated = [_stated(terms, terms.rows.shape[1] + i, env.problem.horizon) for i in range(count)]
-    interest = [
-        (np.nan_to_num(target).any(), np.isfinite([low, high]).any()) for target, low, high, _ in stated
-    ]
-    return sorted(sorted(range(count), key=interest.__getitem__, reverse=True)[:MOST])
+def _chosen(env: LinearEnv) -> list[tuple[str, int]]:
+    """Return the name and row of each output, and of each other state that has a target or a bound.
+
+    If they are too many, those with a target other than 0 are kept first, then those with a bound.
+    """
+    steps = min(env.problem.horizon, 1000)  # enough to judge by, and quick however long the problem is
+    terms = env._timeline.window(0, steps)._terms
+    outputs = [(name, terms.rows.shape[1] + i) for i, name in enumerate(env.output_names)]
+    others = ~(env.system.C[:, None] == np.eye(env.system.n_states)).all(axis=2).any(axis=0)
+    states = [(name, i) for i, name in enumerate(env.state_names) if others[i]]
+    interest = {}
+    for signal in outputs + states:
+        target, lower, upper, _ = _stated(terms, signal[1], steps)
+        interest[signal] = np.nan_to_num(target).any(), np.isfinite([lower, upper]).any()
+    listed = outputs + [signal for signal in states if any(interest[signal])]
+    kept = sorted(listed, key=interest.__getitem__, reverse=True)[:MOST]
+    return [signal for signal in listed if signal in kept]
 
 
 def _column(left: int, right: int, weights: list[int]) -> list[tuple[int, int, int, int]]:

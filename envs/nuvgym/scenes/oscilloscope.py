@@ -22,7 +22,7 @@ def draw(canvas: Canvas, env: LowPass) -> None:
             _corridors(scope, env, moment)
         else:
             scope.line(WHITE, moment.first + 1, env._curves[moment.first : moment.now + env.preview, 0], 1.5)
-            scope.output(moment, 0)
+            scope.outputs(moment.first, moment.past.y[:, 0], moment.plan.y[:, 0])
     if two:
         _active_corridor(Chart(canvas, (LEFT, 388, RIGHT, 412), moment.now, span, (0, 1)), env, moment)
 
@@ -34,11 +34,11 @@ def draw(canvas: Canvas, env: LowPass) -> None:
     room = (high - low) / 8
     trace = Chart(canvas, (LEFT, 420, RIGHT, 526), moment.now, span, (low - room, high + 2.2 * room))
     with trace.framed("input", ticks):
-        trace.input(moment, 0)
+        trace.inputs(moment.first, moment.past.u[:, 0], moment.plan.u[:, 0])
 
     goal = [("corridor", ALLOWED)] if isinstance(env, LowPassCorridor) else [("target", WHITE)]
     if two:
-        goal = [("corridor 1", ALLOWED), ("2", OTHER)]
+        goal = [("corridor 1", ALLOWED), ("corridor 2", OTHER)]
     header(canvas, env, cost_so_far(env), [("actual", ACTUAL), *goal])
 
 
@@ -53,7 +53,7 @@ def _corridors(scope: Chart, env: LowPassCorridor, moment: Moment) -> None:
         for end in (run.start - 1 for run in runs(blocked) if run.start):
             x, (top, bottom) = float(scope.x(first + end)), scope.y(middle[end] + [HALF_WIDTH, -HALF_WIDTH])
             scope.canvas.box(WHITE, x, top - 4, x + 4, bottom + 4, 1)
-    scope.output(moment, 0)
+    scope.outputs(moment.first, moment.past.y[:, 0], moment.plan.y[:, 0])
     y = moment.past.y[1:]
     outside = np.abs(y - env._curves[moment.first : moment.now]).min(axis=1) > HALF_WIDTH
     scope.line(BAD, first, np.where(outside, y[:, 0], np.nan), 3)

@@ -127,15 +127,15 @@ class Chart:
             self.canvas.box(colour, left - 1, min(y, before) - 1, left + 1, max(y, before) + 1)
             self.canvas.box(colour, left, y - 1, right + 1, y + 1)
 
-    def output(self, moment: Moment, channel: int) -> None:
-        """Draw an output's past, its plan, and a dot where it is."""
-        self.line(PLAN, self.now, moment.plan.y[:, channel])
-        self.line(ACTUAL, moment.first, moment.past.y[:, channel])
-        self.canvas.disc(ACTUAL, self.points(self.now, moment.past.y[-1:, channel])[0], 4)
+    def outputs(self, first: int, past: Floats, plan: Floats) -> None:
+        """Draw a curve's past, its plan, and a dot where it is."""
+        self.line(PLAN, self.now, plan)
+        self.line(ACTUAL, first, past)
+        self.canvas.disc(ACTUAL, self.points(self.now, past[-1:])[0], 4)
 
-    def input(self, moment: Moment, channel: int) -> None:
-        self.stairs(PLAN, self.now, moment.plan.u[:, channel], fill=True)
-        self.stairs(ACTUAL, moment.first, moment.past.u[:, channel], fill=True)
+    def inputs(self, first: int, past: Floats, plan: Floats, colour: Colour = ACTUAL) -> None:
+        self.stairs(PLAN, self.now, plan, fill=True)
+        self.stairs(colour, first, past, fill=True)
 
 
 def scale(values: Floats, count: int = 5) -> tuple[tuple[float, float], list[float]]:

@@ -36,7 +36,7 @@ def draw(canvas: Canvas, env: Reservoirs) -> None:
     target = _height(TARGET)
     for left in range(MIDDLES[2] - HALF_WIDTH, MIDDLES[2] + HALF_WIDTH, 13):
         canvas.box(WHITE, left, target - 1, left + 8, target + 1)
-    canvas.text(f"{TARGET:g}", (MIDDLES[2] + HALF_WIDTH + 8, target), WHITE, 12)
+    canvas.text(f"{TARGET:g}", (MIDDLES[2] + HALF_WIDTH + 13, target), WHITE, 12)
     for level in 0, CAPACITY:
         canvas.text(f"{level:g}", (MIDDLES[0] - HALF_WIDTH - 12, _height(level)), size=12, align=1)
 
@@ -67,8 +67,8 @@ def _cloud(canvas: Canvas, middle: int, rain: float, now: int) -> None:
         canvas.box(ALLOWED, x, y, x + 2, y + 9)
     colour = mix(MUTED, 0.75 if rain > 0.5 else 0.3, NIGHT)
     canvas.box(colour, middle - 50, 90, middle + 50, 117, 13)
-    canvas.disc(colour, (middle - 18, 91), 17)
-    canvas.disc(colour, (middle + 12, 88), 23)
+    canvas.disc(colour, (middle - 18, 93), 16)
+    canvas.disc(colour, (middle + 12, 91), 21)
     canvas.text(f"{rain:.1f}", (middle, 100), NIGHT if rain > 0.5 else WHITE, 13, 0.5, bold=True)
 
 
@@ -112,6 +112,5 @@ def _charts(canvas: Canvas, env: Reservoirs, moment: Moment) -> None:
     for i, (name, low, high) in enumerate(zip(PIPE_NAMES, LOWEST, HIGHEST, strict=True)):
         room, top = (high - low) / 8, 346 + 46 * i
         with chart(top, top + 42, low - room, high + room).framed("", []) as flows:
-            flows.stairs(PLAN, moment.now, moment.plan.u[:, i], fill=True)
-            flows.stairs(WHITE, moment.first, moment.past.u[:, i], fill=True)
+            flows.inputs(moment.first, moment.past.u[:, i], moment.plan.u[:, i], WHITE)
         canvas.text(name, (594, top + 21), size=12, align=1)
