@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .arrays import floats, positive_integer, wrong_shape
 from .estimation import Estimator
+from .margins import with_margins
 from .plan import Plan
 from .problem import Problem
 from .solver import check_options, solve
@@ -61,7 +62,11 @@ class PlanningPolicy(ABC):
 
     def __call__(self, observation: ArrayLike) -> Any:
         """Return the action for one observation."""
-        action = self._act(self._checked(observation, self._shape), self._memories[0])
+        try:
+            action = self._act(self._checked(observation, self._shape), self._memories[0])
+        except ValueError:
+            self.reset()  # a step is missing, so the plan and the estimate no longer line up
+            raise
         if hasattr(self.env, "show_plan"):
             self.env.show_plan(self.plan)
         return action
@@ -110,8 +115,13 @@ class PlanningPolicy(ABC):
         if applied is not None and problem.input_changes and not problem._previous_input_given:
             problem = problem._with(previous_input=applied.copy())
         if self.uncertainty is not None:
-            memory.estimator = memory.estimator or Estimator(problem, self.uncertainty)
-            problem = memory.estimator.correct(problem, applied, memory.plan)
+            if memory.estimator is None or applied is None:
+                memory.estimator = Estimator(problem, self.uncertainty)
+            else:
+                memory.estimator.update(applied, problem)
+            problem = with_margins(
+                memory.estimator.corrected(), memory.estimator, None if memory.plan is None else memory.plan.u
+            )
         memory.plan = self._solve(problem, memory.plan)
         return self.env.to_action(memory.plan.u[0].copy())
 

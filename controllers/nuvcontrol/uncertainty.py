@@ -17,12 +17,14 @@ class Uncertainty:
         gain: each input acts with a constant factor within 1 ± gain; a number or shape (m,).
         forecast: relative standard deviation of the disturbance forecast; a number, or one for each step
             ahead, of which the last holds from there on.
+        disturbance: standard deviation of a steady, unknown addition to w; a number or shape (n,).
     """
 
     process: ArrayLike = 0.0
     sensor: ArrayLike = 0.0
     gain: ArrayLike = 0.0
     forecast: ArrayLike = 0.0
+    disturbance: ArrayLike = 0.0
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():

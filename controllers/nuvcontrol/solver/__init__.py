@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import positive_integer, wrong_shape
-from ..plan import Plan
+from ..plan import Plan, Status
 from ..problem import Problem
 from ..terms import EITHER, KIND, LEVELS
 from .convex import solve_convex
@@ -29,7 +29,7 @@ def solve(
         problem: what to plan.
         method: "auto", or "reweighted" for the paper's own updates, which are slower and less exact.
         warm_start: an earlier plan for the same plant. If the problem starts from another state than that
-            plan did, one step is taken to have passed.
+            plan did, one step is taken to have passed. A violated plan is not used.
         max_iterations: stop after about this many updates of the messages.
         effort: how hard "auto" searches when the problem is not convex. Time grows about in proportion.
     """
@@ -72,4 +72,4 @@ def _guess(plan: Plan, model: Model, start: bytes) -> Guess:
         raise wrong_shape("warm_start.u", f"(K, {m})", u.shape)
     if x.shape != (len(u), n):
         raise wrong_shape("warm_start.x", (len(u), n), x.shape)
-    return Guess(u, x, int(plan._start != start))
+    return NO_GUESS if plan.status == Status.VIOLATED else Guess(u, x, int(plan._start != start))

@@ -7,7 +7,7 @@ from ..plan import Plan, Status
 from ..terms import FIELDS, INTERVAL, KIND, ROW, SLOPE, STEP, A, B
 from .kernels.convex import SCALE, minimise_convex
 from .kernels.interior import CONVERGED, OUT_OF_ITERATIONS
-from .model import Guess, Model, assess, make_plan, solve_hull
+from .model import Guess, Model, assess, make_plan, scratch_for, solve_hull
 
 LIMIT = 200  # iterations, unless the caller says otherwise; 10 to 20 are usual
 STEEPNESS = (1e4, 1e7)  # slopes to try in place of a hard constraint, in the problem's scales
@@ -15,7 +15,7 @@ STEEPNESS = (1e4, 1e7)  # slopes to try in place of a hard constraint, in the pr
 
 def solve_convex(model: Model, guess: Guess, limit: int | None) -> Plan:
     limit = limit or LIMIT
-    outcome, ending, iterations, _, _, _ = minimise_convex(*model, *guess, limit, 0.0, False)
+    outcome, ending, iterations, _, _, _ = minimise_convex(model[:], *guess, limit, 0.0, False)
     status = Status.OPTIMAL if ending == CONVERGED else Status.MAX_ITERATIONS
     plan = make_plan(model, outcome, status, iterations)
     if plan.status is Status.OPTIMAL or ending == OUT_OF_ITERATIONS:
@@ -104,11 +104,12 @@ def _least_largest_miss(model: Model, missable: np.ndarray, known: float, limit:
 
     plant, inputs = np.eye(n + 1), np.eye(n + 1, m + 1, m - n)
     plant[:n, :n], inputs[:n] = model.A, np.insert(model.B, m, 0.0, axis=1)
+    table = np.ascontiguousarray(np.hstack([kept, above, below, margin]))
     solution = solve_hull(
         Model(
             plant, inputs, np.append(model.x0, 0.0), np.append(model.u0, 0.0),
             np.ascontiguousarray(np.insert(model.w, n, 0.0, axis=1)), rows,
-            np.ascontiguousarray(np.hstack([kept, above, below, margin])), model.levels, 0,
+            table, model.levels, scratch_for(horizon, rows, inputs, table), 0,
         ),
         limit,
     )  # fmt: skip

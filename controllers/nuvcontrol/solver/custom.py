@@ -35,7 +35,10 @@ class CustomPriors:
         table = self.model.table
         for prior, span, channels in self.priors:
             if hasten and type(prior) is Sparse:
-                mean, variance = 0.0, _sparse_variance(means[span], variances[span], table[B, span], prune)
+                mean, variance = (
+                    np.zeros(1),
+                    _sparse_variance(means[span], variances[span], table[B, span], prune),
+                )
             else:
                 mean, variance = _message(prior, means[span], variances[span], channels)
             table[A, span] = mean
@@ -76,7 +79,7 @@ def _variances(model: Model) -> Floats:
     squares, hinged = model.table.copy(), model.table[KIND] != SQUARE
     squares[B, hinged] = solve_hull(model, LIMIT).details[PRECISION, hinged]
     squares[KIND], squares[A], squares[SLOPE] = SQUARE, 0.0, 0.0
-    return reweight(*model.with_table(squares), squares[SLOPE], NOTHING, *NO_GUESS, 1, True)[4][1]
+    return reweight(model.with_table(squares)[:], squares[SLOPE], NOTHING, *NO_GUESS, 1, True)[4][1]
 
 
 def _sparse_variance(mean: Floats, variance: Floats, precision: Floats, prune: bool) -> Floats:

@@ -50,7 +50,8 @@ class Search:
         )
         hard = np.count_nonzero(table[SLOPE] == np.inf)
         self.warmth = WARM if hard > np.count_nonzero(table[SLOPE, on_inputs] == np.inf) else COLD
-        self.widest = max(1, int(MOST_CHOICES / max(self.options, 1)))
+        sequences = np.exp(min(np.log(table[B, discrete]).sum(), 30))
+        self.widest = max(1, int(min(MOST_CHOICES / max(self.options, 1), sequences + 2)))
         self.width = max(1, round(effort * max(NARROWEST, CHILDREN / max(self.options, 1))))
 
     def run(self) -> Plan:
@@ -133,7 +134,9 @@ class Search:
         make_plan(self.model, guide.outcome, Status.FEASIBLE, 0)  # refuses inputs that have no legal value
         self.iterations += 1
         candidate = self.guess.u[self.guess.shift :]
-        return search_beam(*self.model, guide.details, candidate, min(width, self.widest), penalty, wanted)
+        return search_beam(
+            self.model[:], guide.details, candidate, min(width, self.widest), width, penalty, wanted
+        )
 
     def _branch_and_bound(self) -> None:
         for node, solution in self._leaves((EITHER, LEVELS), 0.0):

@@ -24,17 +24,27 @@ OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 def builder(function: Function) -> Function:
     """Compile a function that may allocate."""
-    return _linked(function)
+    return _linked(function, _nrt=True)
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that allocates nothing, and so can do without reference counting."""
-    return _linked(function, _nrt=False)
+    return _linked(function)
 
 
 def inline(function: Function) -> Function:
     """Compile a few lines of a kernel into their caller."""
-    return _linked(function, _nrt=False, forceinline=True)
+    return _linked(function, forceinline=True)
+
+
+def reduction(function: Function) -> Function:
+    """Compile a kernel whose sums and maxima may run in any order. It must not rely on NaN or infinity."""
+    return _linked(function, fastmath=True)
+
+
+def primitive(define: Any) -> Any:
+    """Make a numba intrinsic. Callers omit its first argument, which type checkers cannot know."""
+    return numba.extending.intrinsic(define)
 
 
 def entry(function: Function) -> Function:
@@ -53,7 +63,14 @@ def entry(function: Function) -> Function:
 
 def _linked(function: Function, **options: bool) -> Function:
     """Make a function that only compiled code may call. From Python, call its `py_func`."""
-    dispatcher = numba.njit(no_cpython_wrapper=True, pipeline_class=_Deferred, **OPTIONS, **options)(function)
+    defaults: dict[str, Any] = {
+        "_nrt": False,
+        "fastmath": False,
+        "forceinline": False,
+    }  # or it would inherit its caller's
+    linking: dict[str, Any] = {"no_cpython_wrapper": True, "pipeline_class": _Deferred}
+    chosen: dict[str, Any] = OPTIONS | linking | defaults | options
+    dispatcher: Any = numba.njit(**chosen)(function)
     resolve = dispatcher.get_call_template  # it would compile the function again for each constant argument
     dispatcher.get_call_template = lambda kinds, named: resolve(
         tuple(map(numba.types.unliteral, kinds)), named
@@ -98,12 +115,17 @@ def _compile(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
             dispatcher.enable_caching()
         finally:
             numba.config.CACHE_DIR = usual  # type: ignore[attr-defined]
-    kinds = map(numba.typeof, arguments)
-    signature = tuple(k.copy(readonly=True) if isinstance(k, numba.types.Array) else k for k in kinds)
     with event.install_listener("numba:compile", _notice):
-        dispatcher.compile(signature)
+        dispatcher.compile(tuple(_read_only(numba.typeof(value)) for value in arguments))
     dispatcher.disable_compile()
     return dispatcher
+
+
+def _read_only(kind: Any) -> Any:
+    """Return the type that takes read-only and writable arrays alike, so that both share one compile."""
+    if isinstance(kind, numba.types.Tuple):
+        return numba.types.Tuple([_read_only(member) for member in kind.types])
+    return kind.copy(readonly=True) if isinstance(kind, numba.types.Array) else kind
 
 
 @functools.cache

@@ -14,7 +14,7 @@ from .kernels.outcome import Outcome
 
 
 class Model(NamedTuple):
-    """The leading arguments of every kernel that Python calls."""
+    """The first argument of every kernel that Python calls, which takes it as the plain tuple `model[:]`."""
 
     A: Floats
     B: Floats
@@ -24,6 +24,7 @@ class Model(NamedTuple):
     rows: Floats
     table: Floats
     levels: Floats
+    scratch: Floats
     outputs: int
 
     @classmethod
@@ -31,15 +32,25 @@ class Model(NamedTuple):
         system, terms = problem.system, problem._terms
         return cls(
             system.A, system.B, problem.x0, problem.previous_input, problem.disturbance,
-            terms.rows, terms.table, terms.levels, len(system.C),
+            terms.rows, terms.table, terms.levels, scratch_for(problem.horizon, terms.rows, system.B, terms.table),
+            len(system.C),
         )  # fmt: skip
 
     def with_table(self, table: Floats) -> "Model":
-        return self._replace(table=np.ascontiguousarray(table))
+        grown = table.size > self.table.size
+        scratch = scratch_for(len(self.w), self.rows, self.B, table) if grown else self.scratch
+        return self._replace(table=np.ascontiguousarray(table), scratch=scratch)
 
     def on_states(self) -> np.ndarray:
         """Return which terms bear on states or outputs, and not on inputs or their changes."""
-        return ~self.rows[:, len(self.A) :].any(axis=1)[self.table[ROW].astype(int)]
+        return (np.count_nonzero(self.rows[:, len(self.A) :], axis=1) == 0)[self.table[ROW].astype(int)]
+
+
+def scratch_for(horizon: int, rows: Floats, B: Floats, table: Floats) -> Floats:
+    """Return enough working memory for any one kernel. What is not used is never touched."""
+    (count, width), m = rows.shape, B.shape[1]
+    padded_rows = horizon * (m + 13) + 8 * width + count + 200
+    return np.empty((width + 8) * padded_rows + (m + 16) * count + 12 * table.size)
 
 
 class Guess(NamedTuple):
@@ -86,10 +97,10 @@ class Solution(NamedTuple):
 
 def solve_hull(model: Model, limit: int, temperature: float = 0.0) -> Solution:
     """Solve a model with each term relaxed to its convex hull, in detail."""
-    return Solution(*minimise_convex(*model, *NO_GUESS, limit, temperature, True))
+    return Solution(*minimise_convex(model[:], *NO_GUESS, limit, temperature, True))
 
 
 def assess(model: Model, u: Floats, x: Floats, status: Status) -> tuple[Plan, Floats]:
     """Return the plan that a trajectory makes under a model's terms, and each term's value."""
-    outcome, values = judge_trajectory(*model, u, x)
+    outcome, values = judge_trajectory(model[:], u, x)
     return make_plan(model, outcome, status, 0), values

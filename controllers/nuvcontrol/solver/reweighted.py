@@ -20,7 +20,7 @@ FIRST_DISCRETE_SLOPE = 10.0  # over a row's scale: the binary prior's pull is ab
 
 def solve_reweighted(model: Model, terms: Terms, guess: Guess, limit: int | None) -> Plan:
     limit = limit or max(FEWEST_PASSES, PASS_STEPS // len(model.w))
-    cost_scale, scale = term_scales(*model)
+    cost_scale, scale = term_scales(model[:])
     table = model.table
     hard = table[SLOPE] == np.inf
     pull = FIRST_SLOPE * cost_scale if terms.convex else max(FIRST_SLOPE * cost_scale, FIRST_DISCRETE_SLOPE)
@@ -33,7 +33,7 @@ def solve_reweighted(model: Model, terms: Terms, guess: Guess, limit: int | None
         count = 1 if custom else min(per_round, limit - passes)
         current = custom.model if custom else model
         outcome, settled, made, parts, posterior = reweight(
-            *current, gammas, parts, *guess, count, bool(custom)
+            current[:], gammas, parts, *guess, count, bool(custom)
         )
         passes += made
         if custom:

@@ -15,14 +15,15 @@ import numpy as np
 from ...arrays import Floats, Ints
 from ...terms import KIND, LEVELS, ROW, SHIFT, SLOPE, SQUARE, STEP, A, B
 from ..jit import builder, entry, inline, kernel
-from .chain import Chain, build_chain, group_by, integers, scalar_array
+from .chain import Arrays, Chain, build_chain, group_by, scalar_array
 from .convex import GRADIENT, PRECISION
 from .gaussian import Law, empty_law, filter_backward, filter_means_backward
 from .hinges import collect_squares
 from .interior import send_squares
-from .lanes import LANES, aligned_zeros, flat, load, madd, spread, store
+from .lanes import LANES, flat, load, madd, spread, store
 from .outcome import LARGEST, Limits, allowed, distance, input_limits, nearest_allowed, outside, tolerance
 from .scales import Scales, measure_scales
+from .scratch import integers, open_scratch, zeros
 from .survivors import Sieve, empty_sieve, sift
 
 # Rows of a pool. The stage vector follows them, then the inputs being decided.
@@ -37,23 +38,25 @@ class Beam(NamedTuple):
     origin: Ints  # for each column of the spare pool, its column in the pool
     parents: Ints  # (K × m × width): each survivor's column before the decision
     choices: Floats  # (K × m, width): and what it chose
+    block: Floats  # the memory of these arrays and the sieve's
 
 
 @entry
 def search_beam(
-    A_: Floats, B_: Floats, x0: Floats, u0: Floats, w: Floats, rows: Floats, table: Floats, levels: Floats,
-    outputs: int, stand_ins: Floats, candidate: Floats, width: int, penalty: float, wanted: int,
-) -> tuple[Floats, bool]:  # fmt: skip
+    model: Arrays, stand_ins: Floats, candidate: Floats, width: int, grid: int, penalty: float, wanted: int
+) -> tuple[Floats, bool]:
     """Return the best `wanted` input sequences (survivors, K, m), and whether none was dropped for room.
 
     With an infinite `penalty`, a survivor that misses a hard constraint dies, and there may be none left.
     Otherwise misses cost that many cost scales. The inputs `candidate` are followed for as long as they live.
+    States merge if they agree to one part in `grid` of their range.
     """
-    chain = build_chain(A_, B_, x0, u0, w, rows, table)
-    scales, limits = measure_scales(chain, table, levels), input_limits(chain, table)
-    law = _relaxed_law(chain, table, scales, stand_ins)
+    chain = build_chain(model)
+    table = chain.table
+    scales, limits = measure_scales(chain), input_limits(chain)
+    law = _relaxed_law(chain, scales, stand_ins)
     horizon, n, m = chain.horizon, chain.n, chain.m
-    steps, branching, unit = integers(table.shape[1], -1), 1, np.inf
+    steps, branching, unit = integers(chain.scratch, table.shape[1], -1), 1, np.inf
     for t in range(table.shape[1]):
         if table[SLOPE, t] > 0:
             steps[t] = int(table[STEP, t])
@@ -61,31 +64,36 @@ def search_beam(
             branching = max(branching, int(table[B, t]))
         if table[SLOPE, t] == np.inf:
             unit = min(unit, scales.row[int(table[ROW, t])])
-    order, start = group_by(steps, horizon)
+    order, start = group_by(chain.scratch, steps, horizon)
     capacity, height = width * branching + LANES, STAGE + n + 2 * m
+    block = np.empty((2 * height + 50) * (capacity + 2 * LANES) + 2 * horizon * m * (width + LANES))
+    open_scratch(block)
     beam = Beam(
-        aligned_zeros(height, capacity), aligned_zeros(height, capacity), aligned_zeros(2, capacity),
-        integers(capacity, 0), integers(horizon * m * width, 0), aligned_zeros(horizon * m, width),
+        zeros(block, height, capacity), zeros(block, height, capacity), zeros(block, 2, capacity),
+        integers(block, capacity, 0), integers(block, horizon * m * width, 0), zeros(block, horizon * m, width),
+        block,
     )  # fmt: skip
-    sieve = empty_sieve(capacity)
+    sieve = empty_sieve(block, capacity)
     for i in range(n):
         beam.pool[STAGE + i, 0] = chain.start[0, i]
 
     count, complete, following, price = 1, True, len(candidate) > 0, penalty * scales.cost / unit
     for k in range(horizon):
         for j in range(m):
-            children = _decide(chain, table, levels, limits, law, beam, count, k, j)
+            children = _decide(chain, limits, law, beam, count, k, j)
             following &= k < len(candidate)
             favourite = _follow(chain, beam, children, j, candidate[k, j]) if following else -1
             if j == m - 1:
                 _step(chain, beam, children, k)
                 for i in range(start[k], start[k + 1]):
-                    _charge(chain, table, levels, scales, stand_ins, beam, children, order[i])
+                    _charge(chain, scales, stand_ins, beam, children, order[i])
             _rank(beam, children, price)
             if favourite >= 0 and not beam.work[0, favourite] < np.inf:
                 following, favourite = False, -1
             states = n if j == m - 1 else 0
-            count, crowded = sift(sieve, beam.work, beam.spare, STAGE, states, children, width, favourite)
+            count, crowded = sift(
+                sieve, beam.work, beam.spare, STAGE, states, children, width, grid, favourite
+            )
             complete &= not crowded
             if count == 0:
                 return np.zeros((0, horizon, m)), complete
@@ -93,10 +101,11 @@ def search_beam(
     return _trace_back(chain, beam, sieve, count, width, wanted), complete
 
 
-@builder
-def _relaxed_law(chain: Chain, table: Floats, scales: Scales, stand_ins: Floats) -> Law:
+@kernel
+def _relaxed_law(chain: Chain, scales: Scales, stand_ins: Floats) -> Law:
+    table = chain.table
     precisions, gradients, law = scalar_array(chain), scalar_array(chain), empty_law(chain)
-    send_squares(chain, collect_squares(chain, table), scales, precisions, gradients)
+    send_squares(chain, collect_squares(chain), scales, precisions, gradients)
     precision, gradient = flat(precisions), flat(gradients)
     for t in range(table.shape[1]):
         if table[KIND, t] != SQUARE:
@@ -108,21 +117,12 @@ def _relaxed_law(chain: Chain, table: Floats, scales: Scales, stand_ins: Floats)
 
 
 @kernel
-def _decide(
-    chain: Chain,
-    table: Floats,
-    levels: Floats,
-    limits: Limits,
-    law: Law,
-    beam: Beam,
-    count: int,
-    k: int,
-    j: int,
-) -> int:
+def _decide(chain: Chain, limits: Limits, law: Law, beam: Beam, count: int, k: int, j: int) -> int:
     """Fill the spare pool with each survivor once for each level of input j, and return how many that is.
 
     A continuous input takes its mean under the law, made legal.
     """
+    table, levels = chain.table, chain.levels
     n, m, plant, pool, spare = chain.n, chain.m, chain.plant_states, beam.pool, beam.spare
     slot, chosen, changes = k * limits.channels + j, STAGE + n + m + j, 1.0 if n > plant else 0.0
     last = STAGE + plant + j
@@ -195,17 +195,9 @@ def _step(chain: Chain, beam: Beam, children: int, k: int) -> None:
 
 
 @kernel
-def _charge(
-    chain: Chain,
-    table: Floats,
-    levels: Floats,
-    scales: Scales,
-    stand_ins: Floats,
-    beam: Beam,
-    children: int,
-    t: int,
-) -> None:
+def _charge(chain: Chain, scales: Scales, stand_ins: Floats, beam: Beam, children: int, t: int) -> None:
     """Swap the cost of term t's stand-in for its true cost, or note by how much it is missed."""
+    table, levels = chain.table, chain.levels
     spare, row, slope = beam.spare, int(table[ROW, t]), table[SLOPE, t]
     for c in range(0, children, LANES):
         z = spread(0.0)

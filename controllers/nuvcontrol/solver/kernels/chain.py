@@ -9,12 +9,13 @@ the other linear combinations that terms bear on, such as outputs and faces of p
 
 from typing import NamedTuple
 
-import numpy as np
-
 from ...arrays import Floats, Ints
 from ...terms import ROW, STEP
 from ..jit import builder, kernel
-from .lanes import add_row, aligned_zeros, dot, flat
+from .lanes import add_row, dot, flat, padded
+from .scratch import borrowed, integers, open_scratch, zeros
+
+Arrays = tuple[Floats, Floats, Floats, Floats, Floats, Floats, Floats, Floats, Floats, int]  # a plain `Model`
 
 
 class Chain(NamedTuple):
@@ -30,19 +31,23 @@ class Chain(NamedTuple):
     start: Floats  # (1, n): the state before the first step
     drift: Floats  # (K, n)
     rows: Floats  # (rows, n + m)
-    site_row: Ints  # (sites,)
+    site_row: Ints  # each site's row
     site_start: Ints  # (2K + 1,): the sites on step k's state begin at [2k], those on its input at [2k + 1]
     scalar_of: Ints  # (terms,): each term's index into a flattened scalar array
+    table: Floats
+    levels: Floats
+    outputs: int
+    scratch: Floats
 
 
-@builder
-def build_chain(
-    A: Floats, B: Floats, x0: Floats, u0: Floats, w: Floats, rows: Floats, table: Floats
-) -> Chain:
+@kernel
+def build_chain(model: Arrays) -> Chain:
+    A, B, x0, u0, w, rows, table, levels, scratch, outputs = model
+    open_scratch(scratch)
     horizon, (plant_states, m), width = len(w), B.shape, rows.shape[1]
     n = width - m
-    forward, backward = aligned_zeros(width, width), aligned_zeros(width, width)
-    masks, start, drift = aligned_zeros(2, width), aligned_zeros(1, width), aligned_zeros(horizon, width)
+    forward, backward = zeros(scratch, padded(width), width), zeros(scratch, padded(width), width)
+    masks, start, drift = zeros(scratch, 2, width), zeros(scratch, 1, width), zeros(scratch, horizon, width)
     for i in range(plant_states):
         start[0, i] = x0[i]
         for j in range(plant_states):
@@ -61,22 +66,24 @@ def build_chain(
         for j in range(width):
             forward[j, i] = backward[i, j]
 
-    directions = aligned_zeros(len(rows), width)
+    directions = zeros(scratch, len(rows), width)
     for r in range(len(rows)):
         for i in range(width):
             directions[r, i] = rows[r, i]
-    site_row, site_start, scalar_of = _place_terms(directions, table, horizon, n)
+    site_row, site_start, scalar_of = _place_terms(scratch, directions, table, horizon, n)
     return Chain(
         horizon, n, m, plant_states, forward, backward, masks, start, drift, directions,
-        site_row, site_start, scalar_of,
+        site_row, site_start, scalar_of, borrowed(table), borrowed(levels), outputs, borrowed(scratch),
     )  # fmt: skip
 
 
-@builder
-def _place_terms(rows: Floats, table: Floats, horizon: int, n: int) -> tuple[Ints, Ints, Ints]:
+@kernel
+def _place_terms(
+    scratch: Floats, rows: Floats, table: Floats, horizon: int, n: int
+) -> tuple[Ints, Ints, Ints]:
     """Give each term its scalar. Terms with the same row and step share one."""
     stride, terms = rows.shape[1], table.shape[1]
-    entry_of, on_input = integers(len(rows), -1), integers(len(rows), 0)
+    entry_of, on_input = integers(scratch, len(rows), -1), integers(scratch, len(rows), 0)
     for r in range(len(rows)):
         used = last = 0
         for i in range(stride):
@@ -86,7 +93,7 @@ def _place_terms(rows: Floats, table: Floats, horizon: int, n: int) -> tuple[Int
         if used == 1 and rows[r, last] == 1:
             entry_of[r] = last
 
-    scalar_of, slot_of = integers(terms, 0), integers(terms, -1)
+    scalar_of, slot_of = integers(scratch, terms, 0), integers(scratch, terms, -1)
     for t in range(terms):
         k, r = int(table[STEP, t]), int(table[ROW, t])
         if entry_of[r] >= 0:
@@ -94,9 +101,9 @@ def _place_terms(rows: Floats, table: Floats, horizon: int, n: int) -> tuple[Int
         else:
             slot_of[t] = 2 * k + on_input[r]
 
-    order, term_start = group_by(slot_of, 2 * horizon)
-    site_row, site_start = integers(len(order), 0), integers(2 * horizon + 1, 0)
-    latest, sites = integers(len(rows), -1), 0
+    order, term_start = group_by(scratch, slot_of, 2 * horizon)
+    site_row, site_start = integers(scratch, len(order), 0), integers(scratch, 2 * horizon + 1, 0)
+    latest, sites = integers(scratch, len(rows), -1), 0
     for slot in range(2 * horizon):
         for i in range(term_start[slot], term_start[slot + 1]):
             r = int(table[ROW, order[i]])
@@ -105,27 +112,19 @@ def _place_terms(rows: Floats, table: Floats, horizon: int, n: int) -> tuple[Int
                 sites += 1
             scalar_of[order[i]] = horizon * stride + latest[r]
         site_start[slot + 1] = sites
-    return site_row[:sites], site_start, scalar_of
+    return site_row, site_start, scalar_of
 
 
-@builder
-def integers(size: int, value: int) -> Ints:
-    array = np.empty(size, np.int64)
-    for i in range(size):
-        array[i] = value
-    return array
-
-
-@builder
-def group_by(keys: Ints, groups: int) -> tuple[Ints, Ints]:
+@kernel
+def group_by(scratch: Floats, keys: Ints, groups: int) -> tuple[Ints, Ints]:
     """Counting sort: order[start[g] : start[g + 1]] are the indices with key g. Negative keys are left out."""
-    start = integers(groups + 2, 0)
+    start = integers(scratch, groups + 2, 0)
     for key in keys:
         if key >= 0:
             start[key + 2] += 1
     for g in range(groups):
         start[g + 2] += start[g + 1]
-    order = integers(start[groups + 1], 0)
+    order = integers(scratch, start[groups + 1], 0)
     for i in range(len(keys)):
         if keys[i] >= 0:
             order[start[keys[i] + 1]] = i
@@ -136,13 +135,13 @@ def group_by(keys: Ints, groups: int) -> tuple[Ints, Ints]:
 @builder
 def scalar_array(chain: Chain) -> Floats:
     stride = chain.drift.shape[1]
-    return aligned_zeros(chain.horizon + (len(chain.site_row) + stride - 1) // stride, stride)
+    return zeros(chain.scratch, chain.horizon + (chain.site_start[-1] + stride - 1) // stride, stride)
 
 
 @kernel
 def fill_sites(chain: Chain, z: Floats) -> None:
     """Compute the sites of a scalar array from its stage vectors."""
-    if len(chain.site_row):
+    if chain.site_start[-1]:
         sites = flat(z)[chain.drift.size :]
         for k in range(chain.horizon):
             for site in range(chain.site_start[2 * k], chain.site_start[2 * k + 2]):
@@ -152,7 +151,7 @@ def fill_sites(chain: Chain, z: Floats) -> None:
 @kernel
 def fold_sites(chain: Chain, gradient: Floats) -> None:
     """The transpose of `fill_sites`: move the gradient on the sites onto the stage vectors."""
-    if len(chain.site_row):
+    if chain.site_start[-1]:
         sites = flat(gradient)[chain.drift.size :]
         for k in range(chain.horizon):
             for site in range(chain.site_start[2 * k], chain.site_start[2 * k + 2]):

@@ -6,7 +6,7 @@ from ...arrays import Floats
 from ...terms import ROW
 from ..jit import entry
 from .active_set import confirm_guess
-from .chain import build_chain
+from .chain import Arrays, build_chain
 from .gaussian import empty_law
 from .hinges import collect_hinges, collect_squares
 from .interior import CONVERGED, empty_iterate, minimise, progress
@@ -19,25 +19,31 @@ VALUE, PRECISION, GRADIENT, SCALE = range(4)
 
 @entry
 def minimise_convex(
-    A: Floats, B: Floats, x0: Floats, u0: Floats, w: Floats, rows: Floats, table: Floats, levels: Floats,
-    outputs: int, guess_u: Floats, guess_x: Floats, shift: int, limit: int, temperature: float, detailed: bool,
-) -> tuple[Outcome, int, int, float, float, Floats]:  # fmt: skip
+    model: Arrays,
+    guess_u: Floats,
+    guess_x: Floats,
+    shift: int,
+    limit: int,
+    temperature: float,
+    detailed: bool,
+) -> tuple[Outcome, int, int, float, float, Floats]:
     """Return the outcome, how the iteration ended, its length, the hull's cost, the cost scale, and details.
 
     The details, if asked for, have a column for each term: its scalar's VALUE before settling, the PRECISION
     and the GRADIENT at zero of the message that its hinges sent last, and its row's SCALE.
     """
-    chain = build_chain(A, B, x0, u0, w, rows, table)
-    scales = measure_scales(chain, table, levels)
-    squares, hinges = collect_squares(chain, table), collect_hinges(chain, table, levels, scales)
+    chain = build_chain(model)
+    table = chain.table
+    scales = measure_scales(chain)
+    squares, hinges = collect_squares(chain), collect_hinges(chain, scales)
     law, it = empty_law(chain), empty_iterate(chain, hinges)
 
     confirmed, ending, passes, bound = False, CONVERGED, 0, 0.0
-    if len(guess_u) and hinges.count:
+    if len(guess_u) and hinges.size:
         load_guess(chain, guess_u, guess_x, shift, it.z)
         confirmed, passes = confirm_guess(chain, squares, hinges, scales, law, it, limit - 1)
     if not confirmed:
-        ending, more = minimise(chain, table, squares, hinges, scales, law, it, limit - passes, temperature)
+        ending, more = minimise(chain, squares, hinges, scales, law, it, limit - passes, temperature)
         passes += more
 
     details, z = np.zeros((4, table.shape[1] if detailed else 0)), flat(it.z)
@@ -45,10 +51,10 @@ def minimise_convex(
         bound = progress(squares, hinges, it)[1]
         for t in range(table.shape[1]):
             details[VALUE, t], details[SCALE, t] = z[chain.scalar_of[t]], scales.row[int(table[ROW, t])]
-        for h in range(hinges.count):
+        for h in range(hinges.size):
             t = hinges.term[h]
             slope = hinges.sign[h] * (it.pairs.multiplier[h] - hinges.tilt[h])
             details[PRECISION, t] += it.weight[h]
             details[GRADIENT, t] += slope - it.weight[h] * details[VALUE, t]
-    outcome = conclude(chain, table, levels, scales, it.z, outputs, settle(chain, table, levels, law, it.z))
+    outcome = conclude(chain, scales, it.z, settle(chain, law, it.z))
     return outcome, ending, passes, bound, scales.cost, details

@@ -7,10 +7,28 @@ go ½ xᵀ P x + pᵀ x. Inputs are eliminated one at a time, last first, so not
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ...arrays import Floats
-from ..jit import builder, inline, kernel
+from ..jit import inline, kernel
 from .chain import Chain, fill_sites, fold_sites
-from .lanes import LANES, add_row, aligned_zeros, clear, combine, dot, flat, load, madd, spread, store, total
+from .lanes import (
+    LANES,
+    add_row,
+    at,
+    clear,
+    combine,
+    dot,
+    flat,
+    load,
+    madd,
+    multiply,
+    padded,
+    spread,
+    store,
+    total,
+)
+from .scratch import zeros
 
 ROUNDING = 1e-14  # a pivot that cancellation shrank by more than this is noise
 
@@ -29,16 +47,16 @@ class Law(NamedTuple):
     vectors: Floats  # scratch, (2, n + m)
 
 
-@builder
+@kernel
 def empty_law(chain: Chain) -> Law:
     horizon, m, width = chain.horizon, chain.m, chain.n + chain.m
     return Law(
-        aligned_zeros(horizon * m, width),
-        aligned_zeros(horizon, m),
-        aligned_zeros(horizon, m),
-        aligned_zeros(width, width),
-        aligned_zeros(width, width),
-        aligned_zeros(2, width),
+        zeros(chain.scratch, horizon * m, width),
+        zeros(chain.scratch, horizon, m),
+        zeros(chain.scratch, horizon, m),
+        zeros(chain.scratch, padded(width), width),
+        zeros(chain.scratch, padded(width), width),
+        zeros(chain.scratch, 2, width),
     )
 
 
@@ -59,7 +77,8 @@ def filter_backward(chain: Chain, precision: Floats, law: Law, gradient: Floats,
         for each input j, last first:  variance = 1 / G_jj,  gain = variance G_j,  G −= G_jᵀ gain
         P = what is left of G
 
-    G and P share one matrix, of which only the lower triangle is read. If `drifting`, the drift enters the
+    G and P share one matrix. It is not made symmetric: as both triangles are updated, their rounding errors
+    pass through the closed loop and die out, even if A is unstable. If `drifting`, the drift enters the
     gradient as P w_k, so that the means need no P.
     """
     n, m, width = chain.n, chain.m, chain.n + chain.m
@@ -69,45 +88,40 @@ def filter_backward(chain: Chain, precision: Floats, law: Law, gradient: Floats,
     for back in range(chain.horizon):
         k = chain.horizon - 1 - back
         _add_sites(chain, 2 * k, site_precision, G, n)
-        for i in range(n):
-            G[i, i] += precision[k, i]
         if drifting:
-            for j in range(n):
-                if chain.drift[k, j] != 0:
-                    for i in range(n):
-                        gradient[k, i] += G[max(i, j), min(i, j)] * chain.drift[k, j]
+            for c in range(0, n, LANES):
+                pushed = madd(load(precision, k, c), load(chain.drift, k, c), load(gradient, k, c))
+                spent = combine(spread(0.0), chain.drift, k, G, n, c)
+                store(gradient, k, c, madd(load(chain.masks, 0, c), spent, pushed))
 
+        multiply(PF, G, F, n, n, width)
         for c in range(0, width, LANES):
             for i in range(n):
-                sums = spread(0.0)
-                for j in range(n):
-                    sums = madd(G[max(i, j), min(i, j)], load(F, j, c), sums)
-                store(PF, i, c, sums)
-        for c in range(0, width, LANES):
-            for i in range(c, width):
-                store(G, i, c, combine(spread(0.0), chain.forward, i, PF, n, c))
+                store(PF, i, c, madd(at(precision, k, i), load(F, i, c), load(PF, i, c)))
+        multiply(G, chain.forward, PF, width, n, width)
         _add_sites(chain, 2 * k + 1, site_precision, G, width)
 
         for j in range(m):
-            law.vectors[0, j] = ROUNDING * abs(G[n + j, n + j]) + 1e-300
-        for j in range(m - 1, -1, -1):
+            law.vectors[0, j] = ROUNDING * abs(at(G, n + j, n + j)) + 1e-300
+        for back_j in range(m):
+            j = m - 1 - back_j
             pivot = n + j
-            variance = 1 / (max(G[pivot, pivot], law.vectors[0, j]) + precision[k, pivot])
-            law.variance[k, j] = variance
-            for c in range(0, pivot, LANES):
+            variance = 1 / (max(at(G, pivot, pivot), at(law.vectors, 0, j)) + at(precision, k, pivot))
+            law.variance[np.uint64(k), np.uint64(j)] = variance
+            for c in range(0, pivot, LANES):  # in this order, the pivot's column is overwritten last
                 gain = madd(variance, load(G, pivot, c), 0.0)
                 store(law.gain, k * m + j, c, gain)
-                for i in range(c, pivot):
-                    store(G, i, c, madd(-G[pivot, i], gain, load(G, i, c)))
+                for i in range(pivot):
+                    store(G, i, c, madd(-at(G, i, pivot), gain, load(G, i, c)))
 
 
 @inline
 def _add_sites(chain: Chain, slot: int, precision: Floats, G: Floats, size: int) -> None:
     """G += precision × h hᵀ for the row h of each site in the slot."""
-    for site in range(chain.site_start[slot], chain.site_start[slot + 1]):
+    for site in range(chain.site_start[np.uint64(slot)], chain.site_start[np.uint64(slot + 1)]):
         row = chain.site_row[site]
         for i in range(size):
-            add_row(G, i, precision[site] * chain.rows[row, i], chain.rows, row, i + 1)
+            add_row(G, i, precision[site] * at(chain.rows, row, i), chain.rows, row, size)
 
 
 @kernel
@@ -127,12 +141,12 @@ def filter_means_backward(chain: Chain, gradient: Floats, law: Law) -> float:
         for c in range(0, n + m, LANES):
             sums = madd(load(chain.masks, 1, c), load(gradient, k, c), 0.0)
             for i in range(n):
-                sums = madd(g[later, i] + gradient[k, i], load(chain.backward, i, c), sums)
+                sums = madd(at(g, later, i) + at(gradient, k, i), load(chain.backward, i, c), sums)
             store(g, now, c, sums)
         for j in range(m - 1, -1, -1):
-            pull = g[now, n + j]
-            law.offset[k, j] = law.variance[k, j] * pull
-            saving += law.offset[k, j] * pull
+            pull = at(g, now, n + j)
+            law.offset[np.uint64(k), np.uint64(j)] = offset = at(law.variance, k, j) * pull
+            saving += offset * pull
             add_row(g, now, -pull, law.gain, k * m + j, n + j)
     return saving
 
@@ -168,7 +182,7 @@ def feedback(chain: Chain, law: Law, k: int, j: int, states: Floats, row: int, i
         sums = madd(gain, load(states, row, c), sums)
     result = total(sums)
     for i in range(j):
-        result += law.gain[k * chain.m + j, chain.n + i] * inputs[0, i]
+        result += at(law.gain, k * chain.m + j, chain.n + i) * inputs[0, i]
     return result
 
 
@@ -191,12 +205,8 @@ def variances_forward(chain: Chain, law: Law, variance: Floats) -> None:
             for i in range(n + j):
                 V[n + j, i] = V[i, n + j] = -work[0, i]
                 V[n + j, n + j] += law.gain[k * m + j, i] * work[0, i]
-        for c in range(0, width, LANES):
-            for i in range(width):
-                store(VF, i, c, combine(spread(0.0), V, i, chain.forward, width, c))
-        for c in range(0, width, LANES):
-            for i in range(width):
-                store(V, i, c, combine(spread(0.0), chain.backward, i, VF, width, c))
+        multiply(VF, V, chain.forward, width, width, width)
+        multiply(V, chain.backward, VF, width, width, width)
         for i in range(width):
             variance[k, i] = max(V[i, i], 0.0)
         for site in range(chain.site_start[2 * k], chain.site_start[2 * k + 2]):

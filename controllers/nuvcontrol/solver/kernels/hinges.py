@@ -6,10 +6,11 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ...terms import KIND, ROW, SLOPE, SQUARE, A, B
-from ..jit import builder, inline
+from ..jit import inline, kernel
 from .chain import Chain, scalar_array
 from .lanes import flat
 from .scales import Scales, hull
+from .scratch import empty, integers
 
 
 class Squares(NamedTuple):
@@ -26,7 +27,7 @@ class Hinges(NamedTuple):
     The first `hard` have an infinite cap. γ|z − b| is a single hinge, with cap 2γ and tilt γ.
     """
 
-    count: int
+    size: int
     hard: int
     term: Ints
     scalar: Ints
@@ -37,9 +38,10 @@ class Hinges(NamedTuple):
     scale: Floats  # a typical size of the gap
 
 
-@builder
-def collect_squares(chain: Chain, table: Floats) -> Squares:
+@kernel
+def collect_squares(chain: Chain) -> Squares:
     """Multiply the Gaussians that bear on the same scalar."""
+    table = chain.table
     precisions, means, constant = scalar_array(chain), scalar_array(chain), 0.0
     precision, mean = flat(precisions), flat(means)
     for t in range(table.shape[1]):
@@ -52,12 +54,15 @@ def collect_squares(chain: Chain, table: Floats) -> Squares:
     return Squares(precisions, means, constant)
 
 
-@builder
-def collect_hinges(chain: Chain, table: Floats, levels: Floats, scales: Scales) -> Hinges:
+@kernel
+def collect_hinges(chain: Chain, scales: Scales) -> Hinges:
     """Make a hinge of each finite bound. A term that is not convex is relaxed to its hull."""
+    table, levels = chain.table, chain.levels
     most = 2 * table.shape[1]
-    term, scalar, numbers = np.empty(most, np.int64), np.empty(most, np.int64), np.empty((5, most))
-    sign, bound, cap, tilt, scale = numbers[0], numbers[1], numbers[2], numbers[3], numbers[4]
+    block = chain.scratch
+    term, scalar = integers(block, most, 0), integers(block, most, 0)
+    sign, bound, cap, tilt = empty(block, most), empty(block, most), empty(block, most), empty(block, most)
+    scale = empty(block, most)
     count = hard = 0
     for soft in range(2):
         hard = count

@@ -5,7 +5,7 @@ import numpy as np
 from ...arrays import Floats
 from ...terms import ROW
 from ..jit import entry
-from .chain import build_chain, scalar_array
+from .chain import Arrays, build_chain, scalar_array
 from .gaussian import empty_law
 from .lanes import flat
 from .outcome import Outcome, conclude, load_guess, settle
@@ -13,30 +13,26 @@ from .scales import measure_scales
 
 
 @entry
-def judge_trajectory(
-    A: Floats, B: Floats, x0: Floats, u0: Floats, w: Floats, rows: Floats, table: Floats, levels: Floats,
-    outputs: int, u: Floats, x: Floats,
-) -> tuple[Outcome, Floats]:  # fmt: skip
+def judge_trajectory(model: Arrays, u: Floats, x: Floats) -> tuple[Outcome, Floats]:
     """Return the outcome of a settled trajectory, and each term's value. An empty `x` is simulated from `u`."""
-    chain = build_chain(A, B, x0, u0, w, rows, table)
+    chain = build_chain(model)
+    table = chain.table
     z, contradiction = scalar_array(chain), -1
-    load_guess(chain, u, x if len(x) else w, 0, z)
+    load_guess(chain, u, x if len(x) else chain.drift, 0, z)
     if not len(x):
-        contradiction = settle(chain, table, levels, empty_law(chain), z)
+        contradiction = settle(chain, empty_law(chain), z)
     values, scalars = np.zeros(table.shape[1]), flat(z)
     for t in range(table.shape[1]):
         values[t] = scalars[chain.scalar_of[t]]
-    scales = measure_scales(chain, table, levels)
-    return conclude(chain, table, levels, scales, z, outputs, contradiction), values
+    scales = measure_scales(chain)
+    return conclude(chain, scales, z, contradiction), values
 
 
 @entry
-def term_scales(
-    A: Floats, B: Floats, x0: Floats, u0: Floats, w: Floats, rows: Floats, table: Floats, levels: Floats,
-    outputs: int,
-) -> tuple[float, Floats]:  # fmt: skip
+def term_scales(model: Arrays) -> tuple[float, Floats]:
     """Return the cost scale, and the scale of each term's row."""
-    scales = measure_scales(build_chain(A, B, x0, u0, w, rows, table), table, levels)
+    chain = build_chain(model)
+    table, scales = chain.table, measure_scales(chain)
     sizes = np.zeros(table.shape[1])
     for t in range(table.shape[1]):
         sizes[t] = scales.row[int(table[ROW, t])]

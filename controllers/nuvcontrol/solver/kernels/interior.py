@@ -15,17 +15,18 @@ import numpy as np
 
 from ...arrays import Floats
 from ...terms import ROW
-from ..jit import builder, inline, kernel
+from ..jit import inline, kernel, reduction
 from .chain import Chain, scalar_array
 from .gaussian import Law, decide_forward, filter_backward, filter_means_backward, posterior_mean
 from .hinges import Hinges, Squares, gap_at, send
-from .lanes import LANES, aligned_zeros, copy, flat, load, madd, spread, store, total
+from .lanes import LANES, copy, flat, load, madd, spread, store, total
 from .outcome import tolerance
 from .scales import Scales
+from .scratch import zeros
 
 CONVERGED, OUT_OF_ITERATIONS, STUCK = range(3)
 
-GAP = 1e-9  # the duality gap at which to stop, relative to the cost
+GAP = 1e-8  # the duality gap at which to stop, relative to the cost
 LEAST_VARIANCE = 1e-13  # of a hinge's message, in the problem's scales; it bounds the cancellation in a pass
 DAMPING = 1e-13  # precision on every input's step, for inputs that nothing else determines
 PATIENCE = 8  # iterations without progress after which the constraints are taken to conflict
@@ -34,7 +35,7 @@ PATIENCE = 8  # iterations without progress after which the constraints are take
 class Pairs(NamedTuple):
     """Complementary pairs: (s, λ) for every hinge, then (t, ν) for every soft hinge."""
 
-    count: int
+    size: int
     slack: Floats
     multiplier: Floats
     slack_step: Floats
@@ -54,10 +55,10 @@ class Iterate(NamedTuple):
     pairs: Pairs
 
 
-@builder
+@kernel
 def empty_iterate(chain: Chain, hinges: Hinges) -> Iterate:
-    count = 2 * hinges.count - hinges.hard
-    v = aligned_zeros(9, count)
+    count = 2 * hinges.size - hinges.hard
+    v = zeros(chain.scratch, 9, count)
     z, step = scalar_array(chain), scalar_array(chain)
     pairs = Pairs(count, v[0], v[1], v[2], v[3], v[4], v[5])
     return Iterate(z, step, scalar_array(chain), scalar_array(chain), v[6], v[7], v[8], pairs)
@@ -66,7 +67,6 @@ def empty_iterate(chain: Chain, hinges: Hinges) -> Iterate:
 @kernel
 def minimise(
     chain: Chain,
-    table: Floats,
     squares: Squares,
     hinges: Hinges,
     scales: Scales,
@@ -81,7 +81,7 @@ def minimise(
     smoothed solution whose messages also describe its surroundings.
     """
     pairs = it.pairs
-    _guess(chain, table, squares, hinges, scales, law, it)
+    _guess(chain, squares, hinges, scales, law, it)
     _centre(chain, hinges, scales, it, 1.0)
     gap, cost, residual, _ = progress(squares, hinges, it)
     best_residual, best_gap, idle, restarted = np.inf, np.inf, 0, False
@@ -89,17 +89,17 @@ def minimise(
         _send_variances(chain, squares, hinges, scales, it)
         filter_backward(chain, it.precision, law, it.gradient, False)
         floor = temperature * (cost / chain.horizon + 1e-2 * scales.cost)
-        mu, centred = gap / max(pairs.count, 1), False
-        if pairs.count:
+        mu, centred = gap / max(pairs.size, 1), False
+        if pairs.size:
             _aim(pairs, 0.0, 0.0)
             _newton_step(chain, squares, hinges, law, it)
             reach = min(1.0, _longest_step(pairs))
             mu *= (_gap_after(pairs, reach) / gap) ** 3
-            centred = mu <= floor and gap < 3 * floor * pairs.count
-            mu = max(mu, floor, 0.01 * GAP * cost / pairs.count)
+            centred = mu <= floor and gap < 3 * floor * pairs.size
+            mu = max(mu, floor, 0.01 * GAP * cost / pairs.size)
             _aim(pairs, mu, 0.0 if centred else 1.0 if reach > 0.1 else reach)
         saving = _newton_step(chain, squares, hinges, law, it)
-        caution = max(0.99, min(1 - mu * pairs.count / (gap + 1e-300), 0.9999))
+        caution = max(0.99, min(1 - mu * pairs.size / (gap + 1e-300), 0.9999))
         length = min(1.0, caution * _longest_step(pairs))
         if not (saving < np.inf and length > 0):
             return STUCK, iteration
@@ -108,7 +108,7 @@ def minimise(
         gap, cost, residual, pressure = progress(squares, hinges, it)
         enough = GAP * (cost + 1e-9 * scales.cost)
         if residual <= 1:
-            if temperature > 0 and pairs.count:
+            if temperature > 0 and pairs.size:
                 done = centred and length > 0.9
             else:
                 done = gap <= enough and saving * (1 - length + 1e-2) ** 2 <= enough
@@ -132,14 +132,13 @@ def minimise(
 
 
 @kernel
-def _guess(
-    chain: Chain, table: Floats, squares: Squares, hinges: Hinges, scales: Scales, law: Law, it: Iterate
-) -> None:
+def _guess(chain: Chain, squares: Squares, hinges: Hinges, scales: Scales, law: Law, it: Iterate) -> None:
     """Solve with a broad Gaussian at every bound."""
+    table = chain.table
     precision, gradient = flat(it.precision), flat(it.gradient)
     send_squares(chain, squares, scales, it.precision, it.gradient)
     unit = _hinge_cost(chain, hinges, scales)
-    for h in range(hinges.count):
+    for h in range(hinges.size):
         room = hinges.sign[h] * (hinges.bound[h] - scales.rest[int(table[ROW, hinges.term[h]])])
         size = max(hinges.scale[h], room)
         weight = min(unit / size, hinges.cap[h]) / size
@@ -150,22 +149,22 @@ def _guess(
 
 @inline
 def _hinge_cost(chain: Chain, hinges: Hinges, scales: Scales) -> float:
-    return scales.cost * chain.horizon / max(hinges.count, chain.horizon)
+    return scales.cost * chain.horizon / max(hinges.size, chain.horizon)
 
 
 @kernel
 def _centre(chain: Chain, hinges: Hinges, scales: Scales, it: Iterate, heat: float) -> None:
     """Give all pairs the same product, the larger the further z is from the constraints."""
     z, pairs, unit, worst = flat(it.z), it.pairs, heat * _hinge_cost(chain, hinges, scales), 0.0
-    for h in range(hinges.count):
+    for h in range(hinges.size):
         it.gap[h] = gap_at(hinges, h, z)
         worst = max(worst, min(it.gap[h] / hinges.scale[h], hinges.cap[h] * hinges.scale[h] / unit))
     mu = unit * (1 + worst) ** 2
-    for h in range(hinges.count):
+    for h in range(hinges.size):
         pairs.slack[h] = max(-it.gap[h], (0.5 + worst) * hinges.scale[h])
         pairs.multiplier[h] = min(mu / pairs.slack[h], hinges.cap[h] / 2)
         if h >= hinges.hard:
-            twin = h + hinges.count - hinges.hard
+            twin = h + hinges.size - hinges.hard
             pairs.multiplier[twin] = hinges.cap[h] - pairs.multiplier[h]
             pairs.slack[h] = mu / pairs.multiplier[h]
             pairs.slack[twin] = mu / pairs.multiplier[twin]
@@ -192,26 +191,26 @@ def _damp(chain: Chain, scales: Scales, precision: Floats) -> None:
 def _send_variances(chain: Chain, squares: Squares, hinges: Hinges, scales: Scales, it: Iterate) -> None:
     """v = s / λ + t / ν."""
     pairs, least = it.pairs, LEAST_VARIANCE / scales.cost
-    for i in range(pairs.count):
+    for i in range(pairs.size):
         pairs.inverse[i] = 1 / pairs.multiplier[i]
-    for h in range(hinges.count):
+    for h in range(hinges.size):
         it.weight[h] = pairs.slack[h] * pairs.inverse[h] + least * hinges.scale[h] ** 2
-    soft, t, inverse = it.weight[hinges.hard :], pairs.slack[hinges.count :], pairs.inverse[hinges.count :]
-    for h in range(hinges.count - hinges.hard):
+    soft, t, inverse = it.weight[hinges.hard :], pairs.slack[hinges.size :], pairs.inverse[hinges.size :]
+    for h in range(hinges.size - hinges.hard):
         soft[h] += t[h] * inverse[h]
-    for h in range(hinges.count):
+    for h in range(hinges.size):
         it.weight[h] = 1 / it.weight[h]
     copy(it.precision, squares.precision)
     _damp(chain, scales, it.precision)
     precision = flat(it.precision)
-    for h in range(hinges.count):
+    for h in range(hinges.size):
         send(precision, hinges, h, it.weight[h])
 
 
 @inline
 def _aim(pairs: Pairs, mu: float, correction: float) -> None:
     """Aim every product at μ, less some of what the last step would have left."""
-    for i in range(pairs.count):
+    for i in range(pairs.size):
         pairs.aim[i] = (mu - correction * pairs.slack_step[i] * pairs.multiplier_step[i]) * pairs.inverse[i]
 
 
@@ -224,7 +223,7 @@ def hinge_gradient(hinges: Hinges, it: Iterate, h: int) -> float:
 @kernel
 def _newton_step(chain: Chain, squares: Squares, hinges: Hinges, law: Law, it: Iterate) -> float:
     """Send the means, pass, and set the steps of z and of the pairs. Return the size of the step, as a cost."""
-    pairs, count, hard = it.pairs, hinges.count, hinges.hard
+    pairs, count, hard = it.pairs, hinges.size, hinges.hard
     for h in range(count):
         it.excess[h] = it.gap[h] + pairs.aim[h]
     soft, twin = it.excess[hard:], pairs.aim[count:]
@@ -246,27 +245,27 @@ def _newton_step(chain: Chain, squares: Squares, hinges: Hinges, law: Law, it: I
     soft, twin = pairs.multiplier_step[hard:], pairs.multiplier_step[count:]
     for h in range(count - hard):
         twin[h] = -soft[h]
-    for i in range(pairs.count):
+    for i in range(pairs.size):
         pairs.slack_step[i] = pairs.aim[i] - pairs.slack[i] * (
             1 + pairs.multiplier_step[i] * pairs.inverse[i]
         )
     return saving
 
 
-@kernel
+@reduction
 def _longest_step(pairs: Pairs) -> float:
     """Return the step length at which the first slack or multiplier reaches zero."""
     fastest = 1e-300
-    for i in range(pairs.count):
+    for i in range(pairs.size):
         shrink = min(pairs.slack_step[i] / pairs.slack[i], pairs.multiplier_step[i] * pairs.inverse[i])
         fastest = max(fastest, -shrink)
     return 1 / fastest
 
 
-@kernel
+@reduction
 def _gap_after(pairs: Pairs, length: float) -> float:
     gap = 0.0
-    for i in range(pairs.count):
+    for i in range(pairs.size):
         slack = pairs.slack[i] + length * pairs.slack_step[i]
         gap += slack * (pairs.multiplier[i] + length * pairs.multiplier_step[i])
     return gap
@@ -277,9 +276,9 @@ def _advance(it: Iterate, length: float) -> None:
     pairs = it.pairs
     for c in range(0, it.z.size, LANES):
         store(it.z, 0, c, madd(length, load(it.step, 0, c), load(it.z, 0, c)))
-    for i in range(pairs.count):
+    for i in range(pairs.size):
         pairs.slack[i] += length * pairs.slack_step[i]
-    for i in range(pairs.count):
+    for i in range(pairs.size):
         pairs.multiplier[i] += length * pairs.multiplier_step[i]
 
 
@@ -292,15 +291,29 @@ def progress(squares: Squares, hinges: Hinges, it: Iterate) -> tuple[float, floa
     for c in range(0, it.z.size, LANES):
         error = madd(-1.0, load(squares.mean, 0, c), load(it.z, 0, c))
         sums = madd(madd(load(squares.precision, 0, c), error, 0.0), error, sums)
-    cost, gap, residual, pressure = squares.constant + total(sums) / 2, _gap_after(pairs, 0.0), 0.0, 0.0
-    for h in range(hinges.count):
+    cost, gap = squares.constant + total(sums) / 2, _gap_after(pairs, 0.0)
+    for h in range(hinges.size):
         it.gap[h] = gap_at(hinges, h, z)
+    pressure, unmet, residual = _hard_progress(hinges, it)
+    paid, unpaid = _soft_progress(hinges, it)
+    return gap + unmet + unpaid, cost + paid, residual, pressure
+
+
+@reduction
+def _hard_progress(hinges: Hinges, it: Iterate) -> tuple[float, float, float]:
+    pressure = unmet = residual = 0.0
     for h in range(hinges.hard):
-        pressure += pairs.multiplier[h] * it.gap[h]
-        gap += pairs.multiplier[h] * abs(it.gap[h] + pairs.slack[h])
+        pressure += it.pairs.multiplier[h] * it.gap[h]
+        unmet += it.pairs.multiplier[h] * abs(it.gap[h] + it.pairs.slack[h])
         residual = max(residual, it.gap[h] / (0.03 * tolerance(hinges.scale[h], 30 * hinges.bound[h])))
-    for h in range(hinges.hard, hinges.count):
+    return pressure, unmet, residual
+
+
+@reduction
+def _soft_progress(hinges: Hinges, it: Iterate) -> tuple[float, float]:
+    cost = unmet = 0.0
+    for twin in range(hinges.size - hinges.hard):
+        h, t = np.uint64(hinges.hard + twin), it.pairs.slack[np.uint64(hinges.size + twin)]
         cost += hinges.cap[h] * max(it.gap[h], 0.0) - hinges.tilt[h] * it.gap[h]
-        t = pairs.slack[h + hinges.count - hinges.hard]
-        gap += pairs.multiplier[h] * abs(it.gap[h] + pairs.slack[h] - t)
-    return gap, cost, residual, pressure
+        unmet += it.pairs.multiplier[h] * abs(it.gap[h] + it.pairs.slack[h] - t)
+    return cost, unmet

@@ -7,14 +7,13 @@ LLVM maps to whatever the processor has. Nothing here checks bounds.
 
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, imputils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
 
 from ...arrays import Floats
-from ..jit import builder, inline
+from ..jit import inline, primitive
 
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -35,11 +34,6 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, kind, _VECTOR)
 
 
-def _primitive(define: Any) -> Any:
-    """Make a numba intrinsic. Callers omit its first argument, which type checkers cannot know."""
-    return intrinsic(define)
-
-
 def _address(context: Any, code: Any, kind: Any, matrix: Any, row: Any, column: Any) -> Any:
     array = context.make_array(kind)(context, code, matrix)
     offset = code.add(code.mul(row, code.extract_value(array.shape, 1)), column)
@@ -56,7 +50,7 @@ def _spread(code: Any, value: Any) -> Any:
     return _shuffle(code, code.insert_element(ir.Constant(_VECTOR, None), value, _INDEX(0)), [0] * LANES)
 
 
-@_primitive
+@primitive
 def load(_: Any, matrix: Any, row: Any, column: Any) -> Any:
     """Return matrix[row, column : column + LANES]."""
 
@@ -66,7 +60,7 @@ def load(_: Any, matrix: Any, row: Any, column: Any) -> Any:
     return _lanes(matrix, types.intp, types.intp), generate
 
 
-@_primitive
+@primitive
 def store(_: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
     """Set matrix[row, column : column + LANES] to lanes, or to a number."""
 
@@ -76,13 +70,24 @@ def store(_: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
     return types.void(matrix, types.intp, types.intp, value), generate
 
 
-@_primitive
+@primitive
+def at(_: Any, matrix: Any, row: Any, column: Any) -> Any:
+    """Return matrix[row, column], without the test for negative indices."""
+
+    def generate(context: Any, code: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, code, signature.args[0], *args)
+        return code.load(code.bitcast(address, ir.DoubleType().as_pointer()))
+
+    return types.float64(matrix, types.intp, types.intp), generate
+
+
+@primitive
 def spread(_: Any, value: Any) -> Any:
     """Return a number in every lane."""
     return _lanes(types.float64), lambda context, code, signature, args: _spread(code, args[0])
 
 
-@_primitive
+@primitive
 def madd(_: Any, a: Any, b: Any, c: Any) -> Any:
     """Return a × b + c. Each may be lanes or a number."""
 
@@ -94,7 +99,7 @@ def madd(_: Any, a: Any, b: Any, c: Any) -> Any:
     return _lanes(a, b, c), generate
 
 
-@_primitive
+@primitive
 def total(_: Any, lanes: Any) -> Any:
     """Return the sum of the lanes."""
 
@@ -107,7 +112,7 @@ def total(_: Any, lanes: Any) -> Any:
     return types.float64(lanes), generate
 
 
-@_primitive
+@primitive
 def flat(_: Any, matrix: Any) -> Any:
     """Return a matrix as one row that shares its memory. `reshape` would need reference counting."""
     kind = matrix.copy(ndim=1)
@@ -131,21 +136,31 @@ def padded(size: int) -> int:
     return (size + LANES - 1) // LANES * LANES
 
 
-@builder
-def aligned_zeros(rows: int, columns: int) -> Floats:
-    """Return a matrix of zeros whose rows are padded, and start on cache lines."""
-    size = rows * padded(columns)
-    memory = np.zeros(size + LANES)
-    first = -(np.int64(memory.ctypes.data) // 8) % LANES
-    return memory[first : first + size].reshape((rows, padded(columns)))
-
-
 @inline
 def combine(start: Any, weights: Floats, row: int, matrix: Floats, count: int, column: int) -> Any:
     """Return start + weights[row, :count] @ matrix[:count, column : column + LANES]."""
     for i in range(count):
-        start = madd(weights[row, i], load(matrix, i, column), start)
+        start = madd(at(weights, row, i), load(matrix, i, column), start)
     return start
+
+
+@inline
+def multiply(out: Floats, left: Floats, right: Floats, rows: int, inner: int, columns: int) -> None:
+    """out = left @ right, of the given sizes.
+
+    Four rows are summed at a time, so `rows` is rounded up to a multiple of four.
+    """
+    for c in range(0, columns, LANES):
+        for i in range(0, rows, 4):
+            s0 = s1 = s2 = s3 = spread(0.0)
+            for j in range(inner):
+                row = load(right, j, c)
+                s0, s1 = madd(at(left, i, j), row, s0), madd(at(left, i + 1, j), row, s1)
+                s2, s3 = madd(at(left, i + 2, j), row, s2), madd(at(left, i + 3, j), row, s3)
+            store(out, i, c, s0)
+            store(out, i + 1, c, s1)
+            store(out, i + 2, c, s2)
+            store(out, i + 3, c, s3)
 
 
 @inline

@@ -7,10 +7,11 @@ import numpy as np
 from ...arrays import Floats, Ints
 from ...terms import CUSTOM, EITHER, INTERVAL, KIND, LEVELS, ROW, SHIFT, SLOPE, SQUARE, STEP, A, B
 from ..jit import builder, inline, kernel
-from .chain import Chain, fill_sites, integers
+from .chain import Chain, fill_sites
 from .gaussian import Law, feedback
-from .lanes import LANES, aligned_zeros, combine, dot, flat, load, store
+from .lanes import LANES, combine, dot, flat, load, store
 from .scales import Scales
+from .scratch import integers, zeros
 
 LARGEST = 1e100  # a diverging state stops here, short of overflow and NaN
 
@@ -49,10 +50,12 @@ def tolerance(scale: float, z: float) -> float:
     return min(1e-6, 1e-7 * scale) + 1e-14 * abs(z)
 
 
-@builder
-def input_limits(chain: Chain, table: Floats) -> Limits:
+@kernel
+def input_limits(chain: Chain) -> Limits:
+    table = chain.table
     channels = chain.n + chain.m - chain.plant_states
-    first, following = integers(chain.horizon * channels, -1), integers(table.shape[1], -1)
+    first = integers(chain.scratch, chain.horizon * channels, -1)
+    following = integers(chain.scratch, table.shape[1], -1)
     for t in range(table.shape[1]):
         channel = int(table[ROW, t]) - chain.plant_states
         if 0 <= channel < channels and table[SLOPE, t] == np.inf:
@@ -89,16 +92,18 @@ def nearest_allowed(table: Floats, levels: Floats, limits: Limits, slot: int, va
     return best
 
 
-@builder
-def settle(chain: Chain, table: Floats, levels: Floats, law: Law, z: Floats) -> int:
+@kernel
+def settle(chain: Chain, law: Law, z: Floats) -> int:
     """Make the inputs in `z` legal, and the states those that they lead to.
 
     The law's gains steer back towards `z`, so that an unstable plant does not amplify the corrections.
     Returns a term that contradicts the others on its input, or -1.
     """
+    table, levels = chain.table, chain.levels
     m, n, plant = chain.m, chain.n, chain.plant_states
-    limits = input_limits(chain, table)
-    now, state_error, input_error = aligned_zeros(2, n + m), aligned_zeros(1, n + m), aligned_zeros(1, m)
+    limits = input_limits(chain)
+    now = zeros(chain.scratch, 2, n + m)
+    state_error, input_error = zeros(chain.scratch, 1, n + m), zeros(chain.scratch, 1, m)
     for i in range(n):
         now[0, i] = chain.start[0, i]
     for k in range(chain.horizon):
@@ -126,10 +131,9 @@ def settle(chain: Chain, table: Floats, levels: Floats, law: Law, z: Floats) -> 
 
 
 @kernel
-def judge(
-    chain: Chain, table: Floats, levels: Floats, scales: Scales, z: Floats
-) -> tuple[float, float, bool]:
+def judge(chain: Chain, scales: Scales, z: Floats) -> tuple[float, float, bool]:
     """Return the cost of a trajectory, its violation, and whether that is within tolerance."""
+    table, levels = chain.table, chain.levels
     values, cost, violation, holds = flat(z), 0.0, 0.0, True
     for t in range(table.shape[1]):
         value = values[chain.scalar_of[t]]
@@ -146,21 +150,25 @@ def judge(
 
 
 @builder
-def conclude(
-    chain: Chain, table: Floats, levels: Floats, scales: Scales, z: Floats, outputs: int, contradiction: int
-) -> Outcome:
+def conclude(chain: Chain, scales: Scales, z: Floats, contradiction: int) -> Outcome:
     """Judge a settled trajectory, and split it into u, x and y."""
-    cost, violation, holds = judge(chain, table, levels, scales, z)
-    horizon, n, m, width = chain.horizon, chain.plant_states, chain.m, chain.n + chain.m
-    u, x, y = np.empty((horizon, m)), np.empty((horizon, n)), np.empty((horizon, outputs))
-    for k in range(horizon):
+    cost, violation, holds = judge(chain, scales, z)
+    horizon, n, m = chain.horizon, chain.plant_states, chain.m
+    u, x, y = np.empty((horizon, m)), np.empty((horizon, n)), np.empty((horizon, chain.outputs))
+    _split(chain, z, u, x, y)
+    return u, x, y, cost, violation, holds, contradiction
+
+
+@kernel
+def _split(chain: Chain, z: Floats, u: Floats, x: Floats, y: Floats) -> None:
+    n, m, width = chain.plant_states, chain.m, chain.n + chain.m
+    for k in range(chain.horizon):
         for i in range(n):
             x[k, i] = z[k, i]
         for j in range(m):
             u[k, j] = z[k, n + j]
-        for i in range(outputs):
+        for i in range(chain.outputs):
             y[k, i] = dot(chain.rows, width + i, z, k, n)
-    return u, x, y, cost, violation, holds, contradiction
 
 
 @kernel

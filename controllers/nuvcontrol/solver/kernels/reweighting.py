@@ -10,13 +10,14 @@ import numpy as np
 from ...arrays import Floats, Ints
 from ...terms import EITHER, KIND, LEVELS, ROW, SHIFT, SQUARE, A, B
 from ..jit import builder, entry, inline, kernel
-from .chain import Chain, build_chain, integers, scalar_array
+from .chain import Arrays, Chain, build_chain, scalar_array
 from .gaussian import empty_law, posterior_mean, variances_forward
 from .hinges import collect_squares
 from .interior import send_squares
 from .lanes import copy, flat
 from .outcome import Outcome, conclude, load_guess, settle
 from .scales import Scales, measure_scales
+from .scratch import integers
 
 # Rows of the array of parts: the message, then what the rule needs. GAMMA is zero for a binary.
 MEAN, VARIANCE, LOW, HIGH, GAMMA, SIZE = range(6)
@@ -53,24 +54,30 @@ def binary_message(mean: float, variance: float, a: float, b: float) -> tuple[fl
 
 @entry
 def reweight(
-    A_: Floats, B_: Floats, x0: Floats, u0: Floats, w: Floats, rows: Floats, table: Floats, levels: Floats,
-    outputs: int, gammas: Floats, earlier: Floats, guess_u: Floats, guess_x: Floats, shift: int, limit: int,
+    model: Arrays,
+    gammas: Floats,
+    earlier: Floats,
+    guess_u: Floats,
+    guess_x: Floats,
+    shift: int,
+    limit: int,
     with_variances: bool,
-) -> tuple[Outcome, bool, int, Floats, Floats]:  # fmt: skip
+) -> tuple[Outcome, bool, int, Floats, Floats]:
     """Make at most `limit` passes, from the `earlier` parts if there are any, or else from the guess.
 
     `gammas` has each term's γ. Returns the outcome, whether the iteration settled, the passes made, the parts,
     and the posterior mean and variance of each term's scalar, shape (2, terms).
     """
-    chain = build_chain(A_, B_, x0, u0, w, rows, table)
-    scales, law = measure_scales(chain, table, levels), empty_law(chain)
+    chain = build_chain(model)
+    table = chain.table
+    scales, law = measure_scales(chain), empty_law(chain)
     z, variance = scalar_array(chain), scalar_array(chain)
     precision, gradient = scalar_array(chain), scalar_array(chain)
     fixed_precision, fixed_gradient = scalar_array(chain), scalar_array(chain)
-    send_squares(chain, collect_squares(chain, table), scales, fixed_precision, fixed_gradient)
+    send_squares(chain, collect_squares(chain), scales, fixed_precision, fixed_gradient)
     if len(guess_u):
         load_guess(chain, guess_u, guess_x, shift, z)
-    parts, start = _first_parts(chain, table, levels, scales, gammas, flat(z), len(guess_u) > 0)
+    parts, start = _first_parts(chain, scales, gammas, flat(z), len(guess_u) > 0)
     for i in range(earlier.shape[1]):
         parts[MEAN, i] = earlier[MEAN, i]
         parts[VARIANCE, i] = earlier[VARIANCE, i] * (
@@ -89,17 +96,18 @@ def reweight(
             variances_forward(chain, law, variance)
         settled = _update_parts(chain, parts, start, flat(z), flat(variance), posterior)
         passes += 1
-    outcome = conclude(chain, table, levels, scales, z, outputs, settle(chain, table, levels, law, z))
+    outcome = conclude(chain, scales, z, settle(chain, law, z))
     return outcome, settled, passes, parts, posterior
 
 
 @builder
 def _first_parts(
-    chain: Chain, table: Floats, levels: Floats, scales: Scales, gammas: Floats, guess: Floats, guessed: bool
+    chain: Chain, scales: Scales, gammas: Floats, guess: Floats, guessed: bool
 ) -> tuple[Floats, Ints]:
     """Return the parts, with broad messages, and where each term's parts start."""
+    table, levels = chain.table, chain.levels
     terms = table.shape[1]
-    start = integers(terms + 1, 0)
+    start = integers(chain.scratch, terms + 1, 0)
     for t in range(terms):
         count = 1
         if table[KIND, t] == LEVELS:

@@ -6,9 +6,10 @@ import numpy as np
 
 from ...arrays import Floats
 from ...terms import CUSTOM, EITHER, KIND, LEVELS, ROW, SHIFT, SLOPE, SQUARE, A, B
-from ..jit import builder, inline
+from ..jit import builder, inline, kernel
 from .chain import Chain
-from .lanes import LANES, aligned_zeros, combine, copy, dot, load, store
+from .lanes import LANES, combine, copy, dot, load, store
+from .scratch import zeros
 
 LOOK_AHEAD = 12  # steps of the step response that count towards an input's reach
 
@@ -28,13 +29,13 @@ def hull(table: Floats, levels: Floats, t: int) -> tuple[float, float]:
     return table[A, t], table[B, t] + (table[SHIFT, t] if table[KIND, t] == EITHER else 0.0)
 
 
-@builder
-def measure_scales(chain: Chain, table: Floats, levels: Floats) -> Scales:
+@kernel
+def measure_scales(chain: Chain) -> Scales:
     """An input's size comes from its bounds, or from what is asked of the rows it moves. A row's size is how
     far inputs of that size move it, or the half-width of its bounds if that is less.
     """
-    count, width = len(chain.rows), chain.n + chain.m
-    facts = aligned_zeros(9, count)
+    table, levels, count, width = chain.table, chain.levels, len(chain.rows), chain.n + chain.m
+    facts = zeros(chain.scratch, 9, count)
     scale, rest, demand, room, half_width = facts[0], facts[1], facts[2], facts[3], facts[4]
     precision, pull, slope, motion = facts[5], facts[6], facts[7], facts[8]
     for r in range(count):
@@ -100,8 +101,8 @@ def _input_size(reach: Floats, distance: Floats, least: float) -> float:
 def _reach(chain: Chain) -> Floats:
     """Return (m + 1, rows): how far a unit step on each input moves each row, then how far it moves alone."""
     m, n, width = chain.m, chain.plant_states, chain.n + chain.m
-    now, after, peak = aligned_zeros(m + 1, width), aligned_zeros(m + 1, width), aligned_zeros(m + 1, width)
-    push = aligned_zeros(m + 1, width)
+    now, after = zeros(chain.scratch, m + 1, width), zeros(chain.scratch, m + 1, width)
+    peak, push = zeros(chain.scratch, m + 1, width), zeros(chain.scratch, m + 1, width)
     for j in range(m):
         for i in range(n + m):
             push[j, i] = chain.forward[n + j, i]
@@ -120,7 +121,7 @@ def _reach(chain: Chain) -> Floats:
                     peak[j, i] = max(peak[j, i], min(abs(after[j, i]), 1e100))
         copy(now, after)
 
-    reach = aligned_zeros(m + 1, len(chain.rows))
+    reach = zeros(chain.scratch, m + 1, len(chain.rows))
     for r in range(len(chain.rows)):
         for i in range(width):
             if chain.rows[r, i] != 0:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ..jit import builder, inline, kernel
-from .chain import integers
+from ..jit import inline, kernel
+from .scratch import empty, integers
 
 
 class Sieve(NamedTuple):
@@ -17,13 +17,17 @@ class Sieve(NamedTuple):
     keys: Floats  # the keys of `kept`
 
 
-@builder
-def empty_sieve(capacity: int) -> Sieve:
+@kernel
+def empty_sieve(block: Floats, capacity: int) -> Sieve:
     size = 16
     while size < 8 * capacity:
         size *= 2
-    kept, cell, slot = integers(capacity, 0), integers(capacity, 0), integers(capacity, 0)
-    return Sieve(kept, cell, integers(size, -1), slot, np.zeros(capacity))
+    kept, cell, slot = (
+        integers(block, capacity, 0),
+        integers(block, capacity, 0),
+        integers(block, capacity, 0),
+    )
+    return Sieve(kept, cell, integers(block, size, -1), slot, empty(block, capacity))
 
 
 @kernel
@@ -35,6 +39,7 @@ def sift(
     states: int,
     columns: int,
     width: int,
+    grid: int,
     favourite: int,
 ) -> tuple[int, bool]:
     """Put at most `width` columns of finite key, work[0], in `sieve.kept`, the favourite first if there is one.
@@ -51,7 +56,7 @@ def sift(
         kept[count], keys[count] = s, key[s]
         count += (key[s] < np.inf) & (s != favourite)
     if states and count > 1:
-        _find_cells(sieve.cell, pool, first, states, columns, width)
+        _find_cells(sieve.cell, pool, first, states, columns, grid)
         count = _merge(sieve, protected, count)
     if count <= width:
         return count, False
@@ -64,15 +69,15 @@ def sift(
 
 
 @inline
-def _find_cells(cell: Ints, pool: Floats, first: int, states: int, columns: int, width: int) -> None:
-    """Cut the range of each state into `width` parts, so that a wider beam merges less."""
+def _find_cells(cell: Ints, pool: Floats, first: int, states: int, columns: int, grid: int) -> None:
+    """Cut the range of each state into `grid` parts, and hash the parts that each column is in."""
     for s in range(columns):
         cell[s] = 0
     for i in range(states):
         x, low, high = pool[first + i], np.inf, -np.inf
         for s in range(columns):
             low, high = min(low, x[s]), max(high, x[s])
-        parts = width / (high - low + 1e-12 * abs(high) + 1e-300)
+        parts = grid / (high - low + 1e-12 * abs(high) + 1e-300)
         if parts > 0:
             for s in range(columns):
                 cell[s] = (cell[s] + int((x[s] - low) * parts)) * 0x5851F42D4C957F2D

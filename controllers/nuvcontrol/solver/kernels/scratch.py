@@ -1,0 +1,78 @@
+"""Working arrays, cut from one block that the caller owns.
+
+They cost no allocation and no reference counting, which would be a fifth of the time of a small solve.
+"""
+
+from typing import Any
+
+from numba import types
+
+from ...arrays import Floats, Ints
+from ..jit import builder, inline, kernel, primitive
+from .lanes import LANES, clear, padded
+
+
+@primitive
+def _view(_: Any, block: Any, first: Any, shape: Any, like: Any) -> Any:
+    """Return the array of the given shape, and of the type of the number `like`, that starts at block[first]."""
+    kind = types.Array(types.unliteral(like), len(shape), "C")
+
+    def generate(context: Any, code: Any, signature: Any, args: Any) -> Any:
+        view, word = context.make_array(kind)(context, code), context.get_constant(types.intp, 8)
+        start = code.gep(context.make_array(block)(context, code, args[0]).data, [args[1]])
+        sizes = [code.extract_value(args[2], axis) for axis in range(kind.ndim)]
+        strides = [code.mul(size, word) for size in sizes[1:]] + [word]
+        data = code.bitcast(start, view.data.type)
+        context.populate_array(view, data=data, shape=sizes, strides=strides, itemsize=word, meminfo=None)
+        return view._getvalue()
+
+    return kind(block, types.intp, shape, like), generate
+
+
+@primitive
+def borrowed(_: Any, array: Any) -> Any:
+    """Return an uncounted view of an array. A `kernel` counts no references, so it may return no other kind."""
+
+    def generate(context: Any, code: Any, signature: Any, args: Any) -> Any:
+        view = context.make_array(array)(context, code, args[0])
+        view.meminfo = view.meminfo.type(None)
+        return view._getvalue()
+
+    return array(array), generate
+
+
+@kernel
+def open_scratch(block: Floats) -> None:
+    """Free the whole block. Its first word counts the words in use, so that the next starts a cache line."""
+    _view(block, 0, (len(block),), 0)[0] = 1 + -(block.ctypes.data // 8 + 1) % LANES
+
+
+@inline
+def _reserve(block: Floats, size: int) -> int:
+    used = _view(block, 0, (len(block),), 0)
+    first = used[0]
+    used[0] += padded(size)
+    if used[0] > len(block):
+        raise MemoryError("nuvcontrol's working memory is too small for this problem; this is a bug")
+    return first
+
+
+@builder
+def zeros(block: Floats, rows: int, columns: int) -> Floats:
+    """Return a matrix of zeros whose rows are padded, and start on cache lines."""
+    matrix = _view(block, _reserve(block, rows * padded(columns)), (rows, padded(columns)), 0.0)
+    clear(matrix)
+    return matrix
+
+
+@builder
+def empty(block: Floats, size: int) -> Floats:
+    return _view(block, _reserve(block, size), (size,), 0.0)
+
+
+@builder
+def integers(block: Floats, size: int, value: int) -> Ints:
+    array = _view(block, _reserve(block, size), (size,), 0)
+    for i in range(size):
+        array[i] = value
+    return array
