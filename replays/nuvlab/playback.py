@@ -105,7 +105,7 @@ class Playback:
         self._compare(reward, self.rollout.rewards[self.position - 1])
         last = self.position == len(self.rollout)
         self._compare(terminated, last and self.rollout.terminated)
-        self._compare(truncated, last and self.rollout.truncated)
+        self._compare(truncated and not last, False)
         if terminated or truncated:
             self.length = self.position
 

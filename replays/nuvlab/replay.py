@@ -50,6 +50,7 @@ def write_replay(rollout: Rollout, path: StrPath) -> None:
     )
     for name, parts in zip("uxy", zip(*filter(None, rollout.plans), strict=True), strict=False):
         arrays[f"plan_{name}"] = np.concatenate(parts)
+    meta["arrays"] = list(arrays)  # a damaged archive can lose one without a trace
     with atomic(path) as scratch, scratch.open("wb") as file:
         np.savez_compressed(file, format=FORMAT, version=VERSION, meta=json.dumps(meta), **arrays)
 
@@ -94,13 +95,15 @@ def read_replay(path: StrPath) -> Rollout:
 
 def _unpack(archive: Mapping[str, Array]) -> Rollout:
     stated = json.loads(str(archive["meta"]))
-    for name, kind in _META.items():
+    for name, kind in (_META | {"arrays": list}).items():
         if not isinstance(stated, dict) or name not in stated or not isinstance(stated[name], kind):
             raise ValueError(f"its {name} is missing or of the wrong type")
     meta = {name: stated[name] for name in _META}
     if meta["seed"] < 0:
         raise ValueError("its seed is negative")
-    for name in archive:
+    for name in stated["arrays"]:
+        if name not in archive:
+            raise ValueError(f"it has no {name}")
         if name.startswith("option_"):
             meta["options"][name.removeprefix("option_")] = _rows(archive, name)
 

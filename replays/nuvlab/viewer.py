@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from nuvgym.scenes import canvas, window
+from nuvgym.scenes import canvas
+from nuvgym.scenes.window import Window
 
 from .playback import Playback
 from .rollout import Rollout, roll_out
@@ -23,19 +25,23 @@ JUMP = 25  # steps
 
 
 class Screen:
-    """A window for one env's frames."""
+    """A window for one env's frames, which opens when it is first used."""
 
     def __init__(self, title: str, fps: float) -> None:
-        self.fps = fps
-        self.window = window.Window(f"nuvgym: {title}", (canvas.WIDTH, canvas.HEIGHT + BAR))
+        self.title, self.fps = title, fps
         self._caption = ("", "", False)
         self._bar = np.zeros((BAR, canvas.WIDTH, 3), np.uint8)
+
+    @cached_property
+    def window(self) -> Window:
+        return Window(f"nuvgym: {self.title}", (canvas.WIDTH, canvas.HEIGHT + BAR))
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.window.close()
+        if "window" in vars(self):
+            self.window.close()
 
     def show(self, frame: Any, keys: str, status: str = "", alarm: bool = False) -> None:
         if self._caption != (keys, status, alarm):
@@ -62,6 +68,8 @@ def watch(env: Env[Any, Any], title: str, run: Callable[[Callable[[int], bool]],
     with Screen(title, env.metadata["render_fps"]) as screen:
 
         def show(step: int) -> bool:
+            if not step:
+                return True  # the first action may have to be compiled, and a window would freeze meanwhile
             frame = env.render()
             screen.show(frame, keys)
             if "space" in screen.window.keys()[1]:

@@ -1,7 +1,9 @@
 """`nuvgym run`, `play` and `replay`."""
 
+import traceback
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -37,24 +39,18 @@ def run(
     base: Any = env.unwrapped
     if horizon is not None:
         base.default_horizon = horizon
-    from ..controllers import REGISTRY, make_controller
+    from ..controllers import make_controller
 
-    policy = make_controller(controller, env, task=task, seed=seed)
+    with _blamed_on(controller, lambda: "to start"):
+        policy = make_controller(controller, env, task=task, seed=seed)
     if horizon is not None and not hasattr(policy, "plan"):
         raise ValueError(f"--horizon is for controllers that plan, and {controller} does not")
     in_window, files = a.choose_outlets(show, files, task)
     keep_plans = any(file.suffix.lower() in (".gif", ".mp4", ".npz") for file in files)
 
     def roll(watch: Callable[[int], bool]) -> Rollout:
-        try:
+        with _blamed_on(controller, lambda: f"at step {len(base.history().u) + 1}"):
             return roll_out(env, policy, seed=seed, name=controller, keep_plans=keep_plans, watch=watch)
-        except Exception as error:
-            if controller in REGISTRY:
-                raise
-            step = len(base.history().u) + 1
-            raise ValueError(
-                f"{controller} failed at step {step}: {type(error).__name__}: {error}"
-            ) from error
 
     if in_window:
         from .. import viewer
@@ -63,13 +59,23 @@ def run(
     else:
         with progress(f"running {task}", base.max_steps) as report:
             rollout = roll(report)
-    timing = (
-        ""
-        if rollout.seconds is None or not len(rollout)
-        else f", {np.median(rollout.seconds) * 1e3:.2g} ms an action"
-    )
-    print(describe(rollout) + timing, flush=True)
+    assert rollout.seconds is not None
+    print(f"{describe(rollout)}, {np.median(rollout.seconds) * 1e3:,.2f} ms an action", flush=True)
     a.save_all(rollout, files)
+
+
+@contextmanager
+def _blamed_on(controller: str, when: Callable[[], str]) -> Iterator[None]:
+    """Turn a failure of the user's own `module:callable` into a message that says where it was raised."""
+    try:
+        yield
+    except Exception as error:
+        if ":" not in controller:
+            raise
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        ours = Path(place.filename).is_relative_to(Path(__file__).parents[1])
+        cause = error if ours else f"{type(error).__name__}: {error} ({place.filename}, line {place.lineno})"
+        raise ValueError(f"{controller} failed {when()}: {cause}") from error
 
 
 def play(
@@ -88,9 +94,11 @@ def play(
         raise ValueError(f"--speed must be from 0.1 to 4, but is {speed:g}")
     files = a.checked_files(save, [target, rain])
     env = make_env(task, a.env_options(task, option, difficulty, target, rain))
+    from nuvgym.scenes.window import has_display
+
     from .. import viewer
 
-    if not viewer.window.has_display():
+    if not has_display():
         raise ValueError(
             f"play needs a window, but there is no display. `nuvgym run {task}` saves a GIF instead"
         )

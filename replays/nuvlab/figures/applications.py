@@ -65,7 +65,7 @@ def active_corridor(prior: ShiftedBox, y: Floats) -> tuple[Floats, Floats]:
     first, second = (np.maximum(prior.lower + s - y, y - s - prior.upper).clip(0) for s in (0, prior.shift))
     decided = np.maximum.accumulate(np.where(np.abs(first - second) > TOLERANCE, np.arange(len(y)), 0))
     shifted = (second < first)[decided]
-    return 1.0 + shifted, shifted * prior.shift
+    return np.where(shifted, 2.0, 1.0), shifted * prior.shift
 
 
 def _corridor_panels(problem: Problem, plan: Plan) -> list[Panel]:

@@ -2,13 +2,14 @@
 
 import re
 
-from .cells import is_text
+from .cells import is_number, is_text
 from .text import Row
 
 STEP_NAMES = "steps?|k|n|i|index|idx|samples?|rows?|no|nr|id|unnamed|schritt"
 TIME_NAMES = (
     "t|times?|timestamp|timestep|datetime|date|days?|hours?|minutes?|seconds?|zeit|temps|tiempo|datum"
 )
+_CLOCK_EXTRAS = "in|m?s|secs?|min|h|number|stamp|elapsed|utc|0"
 _VALUE_NAMES = "values?|y|r|u|x|v|data|signal|output|wert"
 
 
@@ -25,7 +26,8 @@ def channel(name: str) -> str:
 
 def is_clock(name: str) -> bool:
     """Is this the name of a step or time column?"""
-    return bool(re.fullmatch(f"({STEP_NAMES}|{TIME_NAMES})( .*)?", " ".join(words(name))))
+    clocks = f"{STEP_NAMES}|{TIME_NAMES}"
+    return mentions(name, clocks) and _consists_of(name, f"{clocks}|{_CLOCK_EXTRAS}")
 
 
 def mentions(name: str, names: str) -> bool:
@@ -34,12 +36,16 @@ def mentions(name: str, names: str) -> bool:
 
 def is_exactly(name: str, names: str) -> bool:
     """Is this a column's name and nothing else, as opposed to a title that mentions it?"""
-    return bool(re.fullmatch(rf"(({names}|{_VALUE_NAMES}|\d) ?)+", " ".join(words(name))))
+    return _consists_of(name, rf"{names}|{_VALUE_NAMES}|\d")
+
+
+def _consists_of(name: str, names: str) -> bool:
+    return {bool(re.fullmatch(names, word)) for word in words(name)} == {True}
 
 
 def part(rows: list[Row], names: str) -> tuple[Row | None, list[Row]]:
     """Return the header, if there is one, and the rows of values. Titles and rows of units are dropped."""
-    start = 0
+    start, dated = 0, None
     for i, row in enumerate(rows):
         filled = [cell for cell in row.cells if cell]
         if not filled:
@@ -49,6 +55,8 @@ def part(rows: list[Row], names: str) -> tuple[Row | None, list[Row]]:
             start = i + 1
         elif not is_text(filled[0]):  # else it is "Exported, 2024" above a header, or "Monday, 0.5" below it
             break
+        elif i + 1 < len(rows) and _is_dated_title(row, rows[i + 1]):
+            start, dated = i + 1, row
     above, body = [row for row in rows[:start] if any(map(words, row.cells))], rows[start:]
     while body and not any(body[-1].cells):
         body.pop()
@@ -63,13 +71,19 @@ def part(rows: list[Row], names: str) -> tuple[Row | None, list[Row]]:
     header = next((row for row in reversed(above) if _is_header(row, names)), None)
     if header is None:
         fits = above and len(above[-1].cells) == width and (width == 1 or sum(map(bool, above[-1].cells)) > 1)
-        return above[-1] if fits else None, body
+        return above[-1] if fits and above[-1] is not dated else None, body
     if len(header.cells) == 1 and width > 1:
         return (above[-1] if len(above[-1].cells) == width else None), body
     strays = [row for row in above if row.number > header.number and not _holds_units(row)]
     if len(header.cells) == width - 1 and not any(map(is_clock, header.cells)) and _counts_rows(body):
         header = Row(header.number, ["", *header.cells])  # R gives its column of row numbers no name
     return header, strays + body
+
+
+def _is_dated_title(row: Row, below: Row) -> bool:
+    """Such as "Rain of March, 2024": it holds a number, but is not shaped like the values below it."""
+    unlike = len(row.cells) != len(below.cells) or len(words(row.cells[0])) > 2
+    return unlike and is_number(below.cells[0])
 
 
 def _is_header(row: Row, names: str) -> bool:

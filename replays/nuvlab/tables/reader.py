@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..files import StrPath
+from .cells import is_number
 from .clocks import spacing
 from .columns import choose
 from .header import TIME_NAMES, channel, is_exactly, mentions
@@ -58,9 +59,11 @@ def _layout_notes(table: Table, wanted: list[int], series: Series) -> Iterator[s
         yield f"its one column of {series.noun} serves all {series.columns}"
     if len(wanted) > 1 and any(names) and len(set(map(channel, names)) - {""}) < len(names):
         yield f"{', '.join(map(repr, names))} are taken as {series.noun} 1 to {len(names)}, in this order"
-    if len(table.names) == 1:  # with no other column, a faulty value can pass for a header or an empty row
-        if table.above and not mentions(names[0], series.names) and not is_exactly(names[0], series.names):
-            yield f"row {table.above[-1].number}, {table.above[-1].cell(0)[:40]!r}, is taken as a header"
+    if table.above and not any(mentions(n, series.names) or is_exactly(n, series.names) for n in names):
+        last = table.above[-1]
+        if len(table.names) == 1 or any(map(is_number, last.cells)):  # it could be a faulty first value
+            yield f"row {last.number}, {last.cell(0)[:40]!r}, is taken as a header"
+    if len(table.names) == 1:  # with no other column, a missing value looks like an empty row
         empty = [a.number + 1 for a, b in pairwise(table.body) if b.number > a.number + 1]
         if 0 < len(empty) < len(table.body) - 1:
             more = f", like {len(empty) - 1} more" if len(empty) > 1 else ""

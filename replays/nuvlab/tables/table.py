@@ -59,8 +59,8 @@ def parse(text: str, series: Series) -> Table:
         rows = split(text, delimiter)
         header, body = part(rows, series.names)
     marks = decimal_marks(cell for row in body for cell in row.cells)
-    if not marks and delimiter in (";", _NO_DELIMITER) and any("," in "".join(row.cells) for row in body):
-        marks = {","}
+    if not marks and delimiter == ";" and any("," in "".join(row.cells) for row in body):
+        marks = {","}  # that is why semicolons are used
     width = max(len(row.cells) for row in [*body, header or body[0]])
     names = [header.cell(i) if header else "" for i in range(width)]
     return Table(body, names, marks, [row for row in rows if row.number < body[0].number and any(row.cells)])
@@ -92,9 +92,8 @@ def _commas_are_decimal(
         return False
     whole, fraction = paired[0].cells[:2]
     raise ValueError(
-        f"row {paired[0].number}: '{whole},{fraction}' is ambiguous: it may be the number {whole}.{fraction}, "
-        f"or step {whole} with the value {fraction}. "
-        f"Add the header '{series.noun}' or 'step,{series.noun}'"
+        f"row {paired[0].number}: '{whole},{fraction}' is ambiguous: it may be {whole}.{fraction}, "
+        f"or step {whole} with the value {fraction}. Add the header '{series.noun}' or 'step,{series.noun}'"
     )
 
 
