@@ -8,7 +8,6 @@
 import argparse
 import time
 from collections.abc import Callable, Iterable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -175,7 +174,7 @@ def run(
         outcomes: list[Outcome] = []
         for family in (f for f in group.families if not names or names & {f, title}):
             numbers = range(first, first + (seeds or group.seeds(family)))
-            found = list(map(partial(check, family, **options), numbers))
+            found = [check(family, seed, **options) for seed in numbers]
             faults += [
                 f"- {family}, seed {s}: {o.fault}" for s, o in zip(numbers, found, strict=True) if o.fault
             ]

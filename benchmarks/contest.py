@@ -11,7 +11,9 @@ import numpy as np
 from nuvcontrol import Plan, Problem
 from nuvcontrol.arrays import Floats
 from nuvcontrol.peers import Peer
+from nuvcontrol.peers.program import group
 
+from .plants import quadcopter
 from .reference import ACCURACY, exact, gap, optima
 
 QP_PEERS = ("piqp", "daqp", "osqp")
@@ -45,12 +47,13 @@ class Entry(NamedTuple):
 
 
 class Field:
-    """The problems of one row, with their optima."""
+    """The problems of one row, with their optima. One that has none, being infeasible, is left out."""
 
     def __init__(self, episodes: Sequence[Episode]) -> None:
-        self.episodes = episodes
-        self.problems = [problem for episode in episodes for problem in episode]
-        self.optima = [float(next(optima(problem)).cost) for problem in self.problems]
+        known = {problem: next(optima(problem), None) for episode in episodes for problem in episode}
+        self.episodes = [[problem for problem in episode if known[problem]] for episode in episodes]
+        self.problems = [problem for episode in self.episodes for problem in episode]
+        self.optima = [float(optimum.cost) for optimum in known.values() if optimum]
 
     def exact(self, plans: Sequence[Plan]) -> int:
         """Count the plans that the oracle finds accurate."""
@@ -78,8 +81,10 @@ class Field:
         entries: dict[str, list[Entry]] = {}
         best = np.inf
         for name in names:
-            tried = []
-            for variant in Peer.variants(name):
+            tried, peer = [], Peer(name)
+            for _ in range(2):  # loading or compiling the peer's code must not count against it
+                peer.solve(quadcopter())
+            for variant in self._variants(name):
                 try:
                     tried.append(self._loosest(name, variant, HOPELESS * best))
                 except ValueError:
@@ -91,6 +96,12 @@ class Field:
             accurate = sorted((entry for entry in tried if entry.accurate), key=lambda entry: entry.seconds)
             entries[name] = accurate or tried[:1]
         return entries
+
+    def _variants(self, name: str) -> list[str]:
+        """Return the variants that make a difference on these problems."""
+        idle = set() if len(group(self.problems[0]._terms).soft) else {"softer", "stiffer"}
+        idle |= set() if len(self.episodes[0]) > 1 else {"shifted"}
+        return [variant for variant in Peer.variants(name) if variant not in idle]
 
     def _loosest(self, name: str, variant: str, patience: float) -> Entry:
         for tolerance in TOLERANCES:

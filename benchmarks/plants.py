@@ -1,4 +1,4 @@
-"""Plants for the benchmarks: random ones, the low-pass and the quadcopter."""
+"""Plants and signals for the benchmarks: random ones, the low-pass and the quadcopter."""
 
 import json
 from pathlib import Path
@@ -13,11 +13,11 @@ from nuvcontrol.arrays import Floats
 QUADCOPTER: dict[str, Any] = json.loads(
     (Path(__file__).parents[1] / "tests/data/quadcopter.json").read_text()
 )
-FLAPPY = LinearSystem([[1, 0.1], [0, 1]], [0, 1], [1, 0])
+FLAPPY = LinearSystem([[1.0, 0.1], [0.0, 1.0]], [0, 1], [1, 0])
 GRAVITY = np.array([0, -0.025])
 
 
-def random_plant(rng: np.random.Generator, n: int, m: int, p: int, radius: float) -> LinearSystem:
+def random_plant(rng: np.random.Generator, n: Any, m: Any, p: Any, radius: float) -> LinearSystem:
     """Return a dense plant whose largest eigenvalue has the modulus `radius`."""
     A = rng.normal(size=(n, n)) + rng.choice([0, 2]) * np.sqrt(n) * np.eye(n)  # half of them are sluggish
     A *= radius / abs(np.linalg.eigvals(A)).max()
@@ -59,3 +59,8 @@ def quadcopter(x0: Any = None, horizon: int | None = None, height: float = 1.0) 
         inputs=[Quadratic(np.diag(case["R_diagonal"])), Box(case["u_lower"], case["u_upper"])],
         states=[Quadratic(np.diag(case["Q_diagonal"]), height * np.array(case["target"])), Box(lower, upper)],
     )
+
+
+def steps(rng: np.random.Generator, horizon: int, low: float, high: float, hold: int = 40) -> Floats:
+    """Return a signal that holds each random value for about `hold` steps."""
+    return rng.uniform(low, high, horizon)[np.cumsum(rng.random(horizon) < 1 / hold) % horizon]

@@ -11,23 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from nuvcontrol import (
-    Binary,
-    Box,
-    Gaussian,
-    HalfSpace,
-    Laplace,
-    Levels,
-    LinearSystem,
-    Polyhedron,
-    Problem,
-    Quadratic,
-    ShiftedBox,
-)
+from nuvcontrol import Box, Gaussian, HalfSpace, Laplace, LinearSystem, Polyhedron, Problem, Quadratic
 from nuvcontrol.arrays import Floats
 
-from .oracle import simulate
-from .plants import FLAPPY, GRAVITY, low_pass, quadcopter, random_plant, wander
+from .plants import low_pass, quadcopter, random_plant, steps, wander
+from .problems_discrete import corridor, discrete, mixed, several_inputs, slits
 
 
 class Case(NamedTuple):
@@ -63,7 +51,7 @@ class Draft:
         levels *= self.rng.uniform(0.5, 1.5, levels.shape)
         return levels[(np.arange(len(z)) >= self.rng.integers(len(z))).astype(int)]
 
-    def weight(self, size: int, rank: int | None = None) -> Floats:
+    def weight(self, size: int, rank: Any = None) -> Floats:
         root = self.rng.normal(size=(size, rank or size + 1))
         return root @ root.T / size
 
@@ -75,7 +63,7 @@ class Draft:
 
     def problem(self, **priors: Any) -> Problem:
         """Return the problem with tracking, effort and boxes, but for the lists that are given."""
-        usual = {
+        usual: dict[str, Any] = {
             "inputs": [self.effort(), Box(*self.hull(self.u))],
             "outputs": [self.tracking()],
             "states": [Box(*self.hull(self.x))],
@@ -140,9 +128,9 @@ def laplace(rng: Generator) -> Problem:
 
 def soft_boxes(rng: Generator) -> Problem:
     d, gammas = Draft(rng), 10 ** rng.uniform(-1, 3, 3)
-    inputs = [d.effort(), Box(*d.hull(d.u / 2), gammas[0])]
+    inputs = [d.effort(), Box(*d.hull(d.u / 2), gamma=gammas[0])]
     outputs = [d.tracking(), HalfSpace(lower=d.hull(d.y)[0], gamma=gammas[1])]
-    return d.problem(inputs=inputs, outputs=outputs, states=[Box(*d.hull(d.x / 2), gammas[2])])
+    return d.problem(inputs=inputs, outputs=outputs, states=[Box(*d.hull(d.x / 2), gamma=gammas[2])])
 
 
 def polyhedra(rng: Generator) -> Problem:
@@ -158,8 +146,10 @@ def input_changes(rng: Generator) -> Problem:
     d = Draft(rng)
     before = d.u[0] + 0.1 * rng.normal(size=d.u.shape[1])
     limit = Box(*d.hull(np.diff(d.u, axis=0, prepend=before[None])))
-    price = [[], [Laplace(0, rng.uniform(0.1, 5))], [Gaussian(0, rng.uniform(0.1, 5))]][rng.integers(3)]
-    return d.problem(inputs=[Box(*d.hull(d.u))], input_changes=[limit, *price], previous_input=before)
+    prices: list[Any] = [[], [Laplace(0, rng.uniform(0.1, 5))], [Gaussian(0, rng.uniform(0.1, 5))]]
+    return d.problem(
+        inputs=[Box(*d.hull(d.u))], input_changes=[limit, *prices[rng.integers(3)]], previous_input=before
+    )
 
 
 def rescaled(rng: Generator, *, inputs_and_cost: bool) -> Case:
@@ -181,20 +171,12 @@ def rescaled(rng: Generator, *, inputs_and_cost: bool) -> Case:
     return Case(in_units(s, t, price), in_units(np.ones(n), np.ones(m), 1), t)
 
 
-def steps(rng: Generator, horizon: int, low: float, high: float, hold: int = 40) -> Floats:
-    """Return a signal that holds each random value for about `hold` steps."""
-    return rng.uniform(low, high, horizon)[np.cumsum(rng.random(horizon) < 1 / hold) % horizon]
-
-
 def companion(rng: Generator) -> Case:
     horizon = int(rng.integers(50, 301))
     target = steps(rng, horizon, -1.3, 1.3)
-    bound = Box(-1, 1) if rng.random() < 0.7 else HalfSpace(lower=-1)
-    inputs = (
-        [bound]
-        if isinstance(bound, Box) and bound.upper < 2 and rng.random() < 0.5
-        else [bound, Gaussian(0, 100)]
-    )
+    inputs: list[Any] = [Box(-1, 1)] if rng.random() < 0.7 else [HalfSpace(lower=-1)]
+    if isinstance(inputs[0], HalfSpace) or rng.random() >= 0.5:
+        inputs.append(Gaussian(0, 100))
     outputs = [
         Gaussian(target + 0.5 * np.sign(target), 0.045),
         *([Box(-0.8, 0.8)] if rng.random() < 0.5 else []),
@@ -218,83 +200,8 @@ def infeasible(rng: Generator) -> Problem:
         row = row @ d.system.A
     reach += row @ d.x0
     beyond = HalfSpace(lower=reach + (1 + abs(reach)) * 10 ** rng.uniform(-3, 0), on=0, at=k)
-    priors = {"states": []} if rng.random() < 0.5 else {}
+    priors: dict[str, Any] = {"states": []} if rng.random() < 0.5 else {}
     return d.problem(inputs=[d.effort(), Box(lower, upper)], outputs=[d.tracking(), beyond], **priors)
-
-
-def discrete(rng: Generator, levels: list[Any], horizon: int, *, bounded: bool = False) -> Problem:
-    """Track a reachable target with inputs of the given levels; `None` makes an input continuous."""
-    n = int(rng.integers(1, 6))
-    system = random_plant(rng, n, len(levels), rng.integers(1, min(n, 2) + 1), rng.uniform(0.6, 1.05))
-    free = Problem(system, rng.normal(size=n), horizon)
-    ranges = np.array([(-0.3, 0.3) if v is None else (min(v), max(v)) for v in levels]).T
-    target = simulate(free, rng.uniform(*ranges, (horizon, len(levels)))) @ system.C.T
-    inputs: list[Any] = [Gaussian(0, 10 ** rng.uniform(0, 2))] if rng.random() < 0.5 else []
-    for i, v in enumerate(levels):
-        inputs.append(
-            Box(-0.3, 0.3, on=i) if v is None else Binary(*v, on=i) if len(v) == 2 else Levels(v, on=i)
-        )
-    outputs: list[Any] = [Gaussian(target + 0.3 * rng.normal(size=target.shape), 0.1)]
-    if bounded:
-        witness = np.stack(
-            [np.zeros(horizon) if v is None else rng.choice(v, horizon) for v in levels], axis=1
-        )
-        y = simulate(free, witness) @ system.C.T
-        outputs.append(Box(y - rng.uniform(0.3, 1.5), y + rng.uniform(0.3, 1.5)))
-    if any(v is None for v in levels):
-        inputs.append(Gaussian(0, 1, on=[i for i, v in enumerate(levels) if v is None]))
-    return Problem(system, free.x0, horizon, inputs=inputs, outputs=outputs)
-
-
-def several_inputs(rng: Generator) -> Problem:
-    levels, horizon = [([(0, 1), (-1, 1)], 7), ([(0, 1), (-1, 0, 1)], 5), ([(0, 1)] * 3, 5)][rng.integers(3)]
-    return discrete(rng, levels, horizon)
-
-
-def mixed(rng: Generator) -> Problem:
-    levels = [[(0, 1), None], [None, (-1, 0, 1)], [(0, 1), None, (-1, 1)]][rng.integers(3)]
-    return discrete(rng, levels, 16 // len(levels), bounded=rng.random() < 0.3)
-
-
-def corridor(rng: Generator, *, two: bool = False) -> Problem:
-    """The low-pass, with three levels, follows a narrow corridor. Of two, each is shut at times."""
-    horizon, width = int(rng.integers(100, 201)), rng.uniform(0.06, 0.14)
-    free = Problem(low_pass(), np.zeros(3), horizon)
-    witness = np.diff(np.round(np.cumsum(steps(rng, horizon, -0.9, 0.9, hold=20))), prepend=0)
-    y = simulate(free, witness[:, None]) @ free.system.C[0]
-    lower = y - width * (0.5 + 0.35 * np.sin(np.arange(horizon) / rng.uniform(5, 20) + rng.uniform(0, 6)))
-    walls: Any = Box(lower, lower + width)
-    if two:
-        shift = 0.4 * np.sin(np.arange(horizon) / rng.uniform(15, 40) + rng.uniform(0, 6))
-        shift *= steps(rng, horizon, 0, 1, hold=25) < 0.8
-        swapped = rng.random() < 0.5
-        walls = ShiftedBox(
-            lower + swapped * shift, lower + swapped * shift + width, -shift if swapped else shift
-        )
-    inputs = [Levels([-1, 0, 1]), *([Gaussian(0, 1)] if rng.random() < 0.5 else [])]
-    return Problem(free.system, free.x0, horizon, inputs=inputs, outputs=[walls])
-
-
-def slits(rng: Generator) -> Problem:
-    """A flappy bird passes two to four walls, each with two slits."""
-    walls, spacing, opening = rng.integers(2, 5), rng.integers(35, 60), rng.uniform(0.4, 0.6)
-    horizon, x0 = int(walls * spacing + 6), np.array([rng.uniform(2, 4), 0])
-    at = (np.arange(horizon) >= spacing) & (np.arange(horizon) % spacing < 6)
-    while True:
-        heights, state, floor = np.empty(horizon), x0, steps(rng, horizon, 1, 3.5, hold=spacing)
-        for k in range(horizon):
-            flap = state[0] < floor[k] and state[1] < -0.2
-            state = FLAPPY.A @ state + FLAPPY.B[:, 0] * flap + GRAVITY
-            heights[k] = state[0]
-        passes = heights[at].reshape(walls, 6)
-        room = opening - np.ptp(passes, axis=1)
-        if room.min() > 0.03 and heights.min() > 0 and heights.max() < 6:
-            break
-    shift = rng.uniform(1.2, 2.2, walls)
-    lower = passes.min(axis=1) - room * rng.uniform(0.2, 0.8, walls) - shift * (rng.random(walls) < 0.5)
-    lower, shift = np.repeat(lower, 6), np.repeat(shift, 6)
-    outputs = [Box(0, 6), ShiftedBox(lower, lower + opening, shift, at=at)]
-    return Problem(FLAPPY, x0, horizon, inputs=[Binary()], outputs=outputs, disturbance=GRAVITY)
 
 
 Family = Callable[[Generator], Problem | Case]

@@ -59,9 +59,9 @@ ROWS = (
     Row("loop", "waypoints", None, 2),
     Row("loop", "reservoirs", None, 2),
     Row("loop", "lowpass-box", 10),
-    Row("feasible", "corridor", None, 50),
-    Row("feasible", "two-corridors", None, 50),
-    Row("feasible", "flappy", None, 50),
+    Row("feasible", "corridor", 175, 50),
+    Row("feasible", "two-corridors", 175, 50),
+    Row("feasible", "flappy", 160, 50),
     Row("tracking", "lowpass-binary", 450),
     Row("growth", "lowpass-box"),
     Row("growth", "reservoirs"),
@@ -71,7 +71,7 @@ ROWS = (
 def measure(row: Row, quick: bool, first: int) -> Iterator[tuple[str, list[str]]]:
     """Yield the lines of a row, each with the name of its table."""
     title, rounds = TITLES.get(row.task, row.task), 3 if quick else 7
-    count = {"loop": (2, 1), "tracking": (3, 1)}.get(row.kind, (5, 3))[quick]
+    count = {"loop": (2, 1), "feasible": (9, 3), "tracking": (3, 1)}.get(row.kind, (5, 3))[quick]
     seeds = range(first, first + count)
     if row.kind == "growth":
         for method in "auto", "reweighted":

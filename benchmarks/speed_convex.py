@@ -45,11 +45,11 @@ def _finalists(tuned: dict[str, list[Entry]]) -> list[Entry]:
 
 
 def _peer_cells(tuned: dict[str, list[Entry]], seconds: dict[str, float]) -> list[str]:
-    """Show a peer's time, or how long it had already taken when it was given up."""
+    """Show a peer's time. One in brackets is of the trial, still not accurate, at which it was dropped."""
     return [
         duration(seconds[name])
         if name in seconds
-        else f"gave up at {duration(tuned[name][0].seconds)}"
+        else f"({duration(tuned[name][0].seconds)})"
         if tuned.get(name)
         else "too large"
         for name in QP_PEERS

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import nuvcontrol
-from nuvcontrol import Gaussian, Plan, Problem
+from nuvcontrol import Gaussian, Laplace, Plan, Problem
 from nuvcontrol.peers import Peer
 
 from .contest import clock, interleaved, turn
@@ -57,7 +57,7 @@ def to_feasible(title: str, problems: Sequence[Problem], target: float, rounds: 
     A preset is dropped once it is clear that its median cannot beat that of an earlier one.
     """
     ours, best = _ours(problems, "auto", rounds), None
-    for variant in "feasibility", "default", "heuristics":
+    for variant in reversed(Peer.variants("scip")):
         plans, seconds, inner = [], [], []
         bar = np.median(best[1].seconds) if best else np.inf
         for problem in problems:
@@ -75,38 +75,51 @@ def to_feasible(title: str, problems: Sequence[Problem], target: float, rounds: 
     assert best is not None
     variant, theirs, solving = best
     ratio, bare = (float(np.median(times) / np.median(ours.seconds)) for times in (theirs.seconds, solving))
+    bound = "> " * bool(_feasible(problems, theirs).mean() <= 0.5)  # the median run was cut short
     passed = bare >= target and (_feasible(problems, ours) >= _feasible(problems, theirs)).all()
     return [
         f"{title}, K = {problems[0].horizon}",
         _cell(problems, ours),
         variant,
         _cell(problems, theirs),
-        factor(ratio),
+        bound + factor(ratio),
         duration(solving),
-        factor(bare),
+        bound + factor(bare),
         _cell(problems, _ours(problems, "reweighted", 1)),
         f"{target:g}×: {met(passed)}",
     ]
 
 
+def _target(problem: Problem) -> Any:
+    return next(prior for prior in problem.outputs if isinstance(prior, Gaussian)).mean.ravel()
+
+
 def _errors(problems: Sequence[Problem], plans: Sequence[Plan]) -> Any:
     """Return each plan's mean squared distance from the target."""
-    targets = [next(p for p in problem.outputs if isinstance(p, Gaussian)).mean for problem in problems]
-    return np.array(
-        [np.mean((plan.y.ravel() - t.ravel()) ** 2) for plan, t in zip(plans, targets, strict=True)]
-    )
+    pairs = zip(problems, plans, strict=True)
+    return np.array([np.mean((plan.y.ravel() - _target(problem)) ** 2) for problem, plan in pairs])
+
+
+def _linear(problem: Problem) -> Problem:
+    """Return the problem with absolute errors in place of squared ones, which suits SCIP far better."""
+    priors = {"inputs": problem.inputs, "outputs": [Laplace(_target(problem))]}
+    return Problem(problem.system, problem.x0, problem.horizon, **priors)  # type: ignore[arg-type]
 
 
 def tracking(title: str, problems: Sequence[Problem], rounds: int) -> list[str]:
-    """SCIP gets `HEAD_START` times our time on each problem, with each of two presets; the better counts."""
+    """SCIP gets `HEAD_START` times our time for each of three tries at a problem, and the best counts."""
     ours, papers = _ours(problems, "auto", rounds), _ours(problems, "reweighted", 1)
     limits = HEAD_START * ours.seconds
     tries = [
         [
-            Peer("scip", 1e-6, variant=variant, time_limit=limit).solve(p)
-            for p, limit in zip(problems, limits, strict=True)
+            Peer("scip", 1e-6, variant=variant, time_limit=limit).solve(restate(problem))
+            for problem, limit in zip(problems, limits, strict=True)
         ]
-        for variant in ("default", "heuristics")
+        for restate, variant in (
+            (lambda same: same, "default"),
+            (_linear, "default"),
+            (_linear, "no-presolve"),
+        )
     ]
     mine, theirs = (
         _errors(problems, ours.plans),

@@ -53,5 +53,7 @@ def busy(task: str, horizon: int | None, seed: int) -> Problem:
     """
     if task == "quadcopter" or horizon is None or horizon >= 100:
         return episode(task, horizon, seed)
-    peer = Peer("piqp")
-    return max(record(task, horizon, seed).problems, key=lambda problem: peer.solve(problem).cost)
+    env, peer = make(task), Peer("piqp")
+    problems = [env.control_problem(obs, horizon) for obs in record(task, None, seed).observations]
+    costs = [plan.cost if plan.status == "optimal" else 0 for plan in map(peer.solve, problems)]
+    return problems[np.argmax(costs)]

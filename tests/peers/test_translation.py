@@ -32,7 +32,7 @@ CART = LinearSystem([[1, 0.1], [0, 0.9]], [[0, 0.05], [0.3, 0.1]], [[1, 0.2]])
 
 
 def dense_optimum(problem):
-    """Solve a convex problem in its inputs alone. Signals are affine in them, so probing gives the matrices."""
+    """Solve a convex problem in its inputs alone. Signals are affine, so probing gives the matrices."""
     shape = problem.horizon, problem.system.n_inputs
     size = shape[0] * shape[1]
     probes = np.vstack([np.zeros(size), np.eye(size)]).reshape(-1, *shape)

@@ -2,6 +2,7 @@
 
 from importlib import import_module
 from importlib.util import find_spec
+from math import isfinite
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ from ..arrays import positive_integer
 from ..plan import Plan, Status
 from ..priors import Binary, Levels, ShiftedBox
 from ..problem import Problem
-from ..terms import KIND, LEVELS, ROW, SLOPE, SQUARE, STEP, A, B
+from ..terms import KIND, LEVELS, ROW, SLOPE, SQUARE, B
 from .backend import Answer, Backend, Settings, shifted
+from .changes import MOVED, OTHER, compare
 from .scoring import score
 
 PACKAGES = {"osqp": "osqp", "piqp": "piqp", "daqp": "daqp", "scip": "pyscipopt"}
@@ -83,8 +85,7 @@ class Peer:
     def reset(self) -> None:
         """Forget the set-up, and all that the solver has adapted to earlier problems."""
         self._backend: Backend | None = None
-        self._structure: object = None
-        self._places: object = None
+        self._last: Problem | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         self.reset()  # a solver's memory cannot be copied, and the original must go on as its copy does
@@ -114,19 +115,18 @@ class Peer:
         return Plan(u, x, y, cost, violation, status, iterations)
 
     def _answer(self, problem: Problem, previous: Plan | None) -> Answer | None:
-        terms = problem._terms
-        structure, places = _structure(problem), (terms.table[STEP].tobytes(), terms.rows.tobytes())
         if self._backend is None:
             self._backend = backend(self.name)(self._settings)
-        known, self._structure = self._structure, None  # in case the solver refuses, or is interrupted
-        if structure != known:
+        last, self._last = self._last, None  # in case the solver refuses, or is interrupted
+        change = OTHER if last is None else compare(last, problem)
+        if change == OTHER:
             self._check(problem, self._backend.discrete)
             self._backend.set_up(problem)
-        elif places != self._places:
+        elif change == MOVED:
             self._backend.move(problem)
         answer = self._backend.solve(problem, previous)
-        self._structure, self._places = structure, places
-        return answer if answer is not None and abs(answer.u.sum()) < np.inf else None
+        self._last = problem
+        return answer if answer is not None and isfinite(answer.u.sum()) else None
 
     def _fall_back(self, problem: Problem, previous: Plan | None) -> Answer:
         """Solve with the constraints on the plant softened, or else go on with the last plan."""
@@ -152,31 +152,12 @@ class Peer:
             )
 
 
-def _structure(problem: Problem) -> tuple[object, ...]:
-    """Return all that a set-up depends on, but for the steps and directions of the terms."""
-    system, terms = problem.system, problem._terms
-    table = terms.table
-    lower, upper, squares = table[A], table[B], table[KIND] == SQUARE
-    return (
-        problem.horizon,
-        system.A.tobytes(),
-        system.B.tobytes(),
-        terms.rows.shape,
-        table[KIND : ROW + 1 : ROW].tobytes(),
-        table[SLOPE:].tobytes(),
-        upper[squares].tobytes(),
-        np.isinf(table[A : B + 1]).tobytes(),
-        ((lower == upper) > squares).tobytes(),
-        terms.convex or (terms.levels.tobytes(), table[A : B + 1, table[KIND] == LEVELS].tobytes()),
-    )
-
-
 def _softened(problem: Problem) -> Problem:
     """Return the problem with a steep slope in place of each hard bound that involves the states."""
     terms = problem._terms
     table = terms.table.copy()
     hard = table[SLOPE] == np.inf
     weights = np.where(table[KIND] == SQUARE, table[B], table[SLOPE])[~hard]
-    on_plant = terms.rows[:, : problem.system.n_states].any(axis=1)[table[ROW].astype(np.int64)]
+    on_plant = terms.rows[table[ROW].astype(np.int64), : problem.system.n_states].any(axis=1)
     table[SLOPE, hard & on_plant & (table[KIND] != LEVELS)] = STEEP * (weights.max(initial=0) or 1.0)
     return problem._with(_terms=terms._replace(table=table))

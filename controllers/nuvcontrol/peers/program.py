@@ -73,7 +73,7 @@ class Program:
         # A term's z is `_reach[row]` times (u_{k-1}, u_k, x_k), and u_0 is data.
         change = terms.rows[:, n + m :] if problem.input_changes else np.zeros((len(terms.rows), m))
         self._reach = np.hstack([-change, terms.rows[:, n : n + m] + change, terms.rows[:, :n]])
-        self._opening = np.flatnonzero((self._steps == 0) & change.any(axis=1)[self._rows])
+        self._opening = np.flatnonzero((self._steps == 0) & change[self._rows].any(axis=1))
         self._opening_change = change[self._rows[self._opening]]
 
         self._variables: list[Floats] = []  # step, lower side, upper side, slope, largest integer value
@@ -210,7 +210,7 @@ class Program:
 
         inequality = sides[1] != sides[2]
         order = np.lexsort((sides[0], inequality))
-        split, sides = len(order) - np.count_nonzero(inequality), sides[:, order]
+        split, sides = len(order) - int(inequality.sum()), sides[:, order]
         rows, columns, values = map(np.concatenate, zip(*self._entries, strict=True))
         rows, columns = _inverse(order)[rows], position[columns]
         top = rows < split

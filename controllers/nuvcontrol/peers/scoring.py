@@ -1,4 +1,4 @@
-"""Make a solver's inputs legal, simulate them and price them, in compiled code so as not to slow it."""
+"""Simulate the plant and price a solver's inputs, in compiled code so as not to slow the solver."""
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from ..solver.jit import builder, entry, inline
 from ..terms import EITHER, INTERVAL, KIND, LEVELS, ROW, SHIFT, SLOPE, SQUARE, STEP, A, B
 
 NO_STATES = np.zeros((0, 0))
+UNBOUNDED = 1e30  # DAQP's infinity
 ROUNDING = 1e-9  # of a state's largest size
 
 
@@ -27,10 +28,12 @@ def _plant(problem: Problem) -> tuple[Floats, Floats, Floats, Floats, Floats]:
     return problem.system.A, problem.system.B, problem.x0, problem.previous_input, problem.disturbance
 
 
-def free_response(problem: Problem) -> Floats:
-    """Return each term's z if all inputs are zero."""
-    terms = problem._terms
-    return _free_response(*_plant(problem), terms.table, terms.rows)
+def condensed(problem: Problem, squares: Ints, sources: Ints) -> tuple[Floats, Floats, Floats]:
+    """Return the means of the `squares`, and the lower and upper bounds of the terms `sources`.
+
+    Each is less its term's z under zero inputs. A source of −1 has no bounds.
+    """
+    return _condensed(*_plant(problem), problem._terms.table, problem._terms.rows, squares, sources)
 
 
 @entry
@@ -52,11 +55,26 @@ def forced_response(table: Floats, rows: Floats, chosen: Ints, impulse: Floats) 
 
 
 @entry
-def _free_response(
-    a: Floats, b: Floats, x0: Floats, u0: Floats, w: Floats, table: Floats, rows: Floats
-) -> Floats:
-    u = np.zeros((len(w), len(u0)))
-    return _signals(table, rows, _simulate(a, b, x0, u0, w, u, np.zeros((0, 0))))
+def _condensed(
+    a: Floats,
+    b: Floats,
+    x0: Floats,
+    u0: Floats,
+    w: Floats,
+    table: Floats,
+    rows: Floats,
+    squares: Ints,
+    sources: Ints,
+) -> tuple[Floats, Floats, Floats]:
+    z = _signals(table, rows, _simulate(a, b, x0, u0, w, np.zeros((len(w), len(u0))), np.zeros((0, 0))))
+    means, lower, upper = np.zeros(len(squares)), np.zeros(len(sources)), np.zeros(len(sources))
+    for i in range(len(squares)):
+        means[i] = table[A, squares[i]] - z[squares[i]]
+    for i in range(len(sources)):
+        term = sources[i]
+        lower[i] = -UNBOUNDED if term < 0 else max(table[A, term] - z[term], -UNBOUNDED)
+        upper[i] = UNBOUNDED if term < 0 else min(table[B, term] - z[term], UNBOUNDED)
+    return means, lower, upper
 
 
 @entry

@@ -9,10 +9,9 @@ from ..problem import Problem
 from ..terms import ROW, SLOPE, STEP, A, B
 from .backend import Answer, Backend, Settings, successors
 from .program import group
-from .scoring import forced_response, free_response
+from .scoring import condensed, forced_response
 
 ACTIVE, LOWER, EQUALITY, SOFT = 1, 2, 5, 8  # DAQP's flags on a constraint
-INFINITY = 1e30
 # A soft constraint also costs distance² / (2 rho_soft). Too much of that moves the optimum, and too little
 # makes DAQP cycle. A negative eps_prox is the proximal weight that it adds to a singular Hessian.
 SOFTNESS = {
@@ -56,17 +55,13 @@ class Solver(Backend):
         general = np.concatenate([np.delete(hard, simple[first]), soft])
         general = general[np.argsort(steps[general], kind="stable")]
         bounds = size if len(inputs) or not len(general) else 0
-        self.terms = np.concatenate([hard[simple[first]], general])
-        self.places = np.concatenate([inputs, bounds + np.arange(len(general))])
-        self.sides = np.empty((2, bounds + len(general)))
-        self.sides[0], self.sides[1] = -INFINITY, INFINITY
+        self.sources = np.concatenate([np.full(bounds, -1), general])  # the term behind each constraint
+        self.sources[inputs] = hard[simple[first]]
         self.next = np.concatenate([successors(np.arange(bounds) // m), bounds + successors(steps[general])])
 
-        slopes = np.zeros(len(self.next))
-        slopes[self.places] = table[SLOPE, self.terms]
-        equal = table[A, self.terms] == table[B, self.terms]
-        self.flags = np.zeros(len(slopes), dtype=np.int32)
-        self.flags[self.places] = np.where(slopes[self.places] < np.inf, SOFT, EQUALITY * equal)
+        slopes = np.append(table[SLOPE], np.inf)[self.sources]
+        equal = np.append(table[A] == table[B], False)[self.sources]
+        self.flags = np.where(slopes < np.inf, SOFT, EQUALITY * equal).astype(np.int32)
         self.general, self.rest = general, np.concatenate([self.squares, hard[simple[first]]])
         self.anchors = self._anchors(problem)
         self.matrix, self.moved = self._rows(problem, general), False
@@ -112,10 +107,8 @@ class Solver(Backend):
         return forced_response(problem._terms.table, problem._terms.rows, chosen, self.impulse)
 
     def solve(self, problem: Problem, previous: Plan | None) -> Answer | None:
-        offsets = problem._terms.table[A : B + 1] - free_response(problem)
-        f = self.pull @ offsets[0].take(self.squares)
-        self.sides[:, self.places] = offsets.take(self.terms, axis=1)
-        lower, upper = np.maximum(self.sides[0], -INFINITY), np.minimum(self.sides[1], INFINITY)
+        means, lower, upper = condensed(problem, self.squares, self.sources)
+        f = self.pull.dot(means)
         multipliers, self.multipliers = self.multipliers, None
         matrix, self.moved = self.matrix if self.moved else None, False
         if self.model is None:

@@ -1,5 +1,6 @@
 """SCIP, a branch-and-cut solver, on the sparse mixed-integer program."""
 
+import time
 from itertools import pairwise
 from typing import Any
 
@@ -22,7 +23,7 @@ class Solver(Backend):
     The variants are its presets. "feasibility" also drops the cost if any feasible plan will do.
     """
 
-    variants = ("default", "feasibility", "heuristics")
+    variants = ("default", "no-presolve", "heuristics", "feasibility", "feasibility-no-presolve")
     discrete = True
 
     def set_up(self, problem: Problem) -> None:
@@ -43,7 +44,7 @@ class Solver(Backend):
             rows, [*vectors.b, *vectors.lower], [*vectors.b, *vectors.upper], strict=True
         ):
             model.addCons(pyscipopt.ExprCons(row, _side(low), _side(high)))
-        if not (settings.first_feasible and settings.variant == "feasibility"):
+        if not (settings.first_feasible and "feasibility" in settings.variant):
             model.setObjective(self._cost(model, problem, vectors, v))
         if previous is not None and problem.horizon > 1:
             start, known = model.createPartialSol(), min(problem.horizon, len(previous.u) - 1)
@@ -51,10 +52,11 @@ class Solver(Backend):
                 model.setSolVal(start, v[index], value)
             model.addSol(start)
 
+        began = time.process_time()
         model.optimize()
+        self.seconds = time.process_time() - began  # for the benchmarks, which also show SCIP without Python
         if model.getStatus() == "userinterrupt":
             raise KeyboardInterrupt
-        self.seconds = model.getSolvingTime()
         if not model.getNSols():
             return None
         best = model.getBestSol()
@@ -64,10 +66,13 @@ class Solver(Backend):
     def _configured(self) -> Any:
         model, settings = pyscipopt.Model(), self.settings
         model.hideOutput()
-        if settings.variant == "feasibility":
+        if "feasibility" in settings.variant:
             model.setEmphasis(pyscipopt.SCIP_PARAMEMPHASIS.FEASIBILITY)
         elif settings.variant == "heuristics":
             model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.AGGRESSIVE)
+        if "no-presolve" in settings.variant:  # presolving eliminates the states, which makes the rows dense
+            model.setPresolve(pyscipopt.SCIP_PARAMSETTING.OFF)
+        model.setParam("timing/statistictiming", False)
         model.setParam("limits/gap", settings.tolerance)
         model.setParam("heuristics/completesol/maxunknownrate", 1.0)  # a warm start holds only the inputs
         if settings.first_feasible:

@@ -1,0 +1,63 @@
+"""The benchmarks' own machinery. Nothing here asserts a time."""
+
+import re
+
+import numpy as np
+import pytest
+
+from benchmarks import oracle, problems, report
+from nuvcontrol import problem as limits
+
+for package in "osqp", "piqp", "daqp", "pyscipopt", "clarabel":
+    pytest.importorskip(package)
+
+from benchmarks import contest, speed  # noqa: E402
+
+
+def test_a_seed_decides_a_problem():
+    first, again, other = (problems.case("stable", seed).problem.x0 for seed in (1, 1, 2))
+    assert np.array_equal(first, again)
+    assert not np.array_equal(first, other)
+
+
+@pytest.mark.parametrize("family", ["state-units", "all-units", "companion"])
+def test_a_rescaled_problem_is_its_reference_in_other_units(family):
+    problem, reference, units = problems.case(family, 0)
+    u = np.random.default_rng(0).normal(size=(2, problem.horizon, problem.system.n_inputs))
+    ratios = oracle.judge(problem, u * units).cost / oracle.judge(reference, u).cost
+    assert ratios[0] == pytest.approx(ratios[1])
+    assert not np.allclose(problem.system.B, reference.system.B)
+
+
+def test_a_peer_gets_the_loosest_tolerance_that_is_accurate():
+    field = contest.Field([[problems.case("companion", 0).reference]])
+    entry = field.tune(["piqp"])["piqp"][0]
+    for tolerance, accurate in (entry.tolerance, 1), (10 * entry.tolerance, 0):
+        assert field.exact([entry._replace(tolerance=tolerance).peer().solve(field.problems[0])]) == accurate
+
+
+def test_a_row_fills_its_tables():
+    sections = speed.run([speed.Row("cold", "quadcopter", 5)], quick=True)
+    assert "×" in sections["cold"]
+    assert "3 of 3" in sections["field"]
+
+
+def test_the_page_has_a_place_for_every_table_and_keeps_its_text(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text(text := report.PAGE.read_text(encoding="utf-8"), encoding="utf-8")
+    names = [*speed.HEADERS, "hardware", "accuracy", "families", "effort"]
+    report.rewrite(dict.fromkeys(names, r"new \1"), page)
+    expected = re.sub(r"(<!-- \w+ -->).*?(<!-- /)", r"\1\nnew \\1\n\2", text, flags=re.DOTALL)
+    assert page.read_text(encoding="utf-8") == expected
+    with pytest.raises(ValueError, match="no markers"):
+        report.rewrite({"unknown": ""}, page)
+
+
+def test_the_page_states_the_true_limits():
+    text = report.PAGE.read_text(encoding="utf-8")
+    for limit in (
+        f"{limits.MAX_HORIZON:,} steps",
+        f"{limits.MAX_STAGE_WIDTH:,}",
+        f"{limits.MAX_BYTES / 1e9:g} GB",
+    ):
+        assert f"| {limit} |" in text
