@@ -127,7 +127,7 @@ def test_numbered_columns_are_put_in_order():
         ("target\nabc\n0.5", TARGET, "row 2, column 'target': 'abc' is not a number"),
         ("target\n0,5\nabc\n0,7", TARGET, "row 3, column 'target': 'abc' is not a number"),
         ("target\nabc\ndef", TARGET, "row 2, column 'target': 'abc' is not a number"),
-        ("abc,0,1\n0,0,1", RAIN, "row 1, column 1: 'abc' is not a number"),
+        ("about 0.2,0,1\n0,0,1", RAIN, "row 1, column 1: 'about 0.2' is not a number"),
         ("O.5\n0.5", TARGET, "row 1, column 1: 'O.5' is not a number"),
         ("0.5\n1_0", TARGET, "row 2, column 1: '1_0' is not a number"),
         ("0.5\n50%", TARGET, "row 2, column 1: '50%' is not a number"),
@@ -163,6 +163,7 @@ def test_a_fault_is_named_with_its_row(text, series, message):
         ("0.5\n1\n\n0.5\n1", TARGET, "row 3 has no value and is skipped"),
         ("time,target\n0,1\n0.5,1\n1,1", TARGET, "advances by 0.5 a row"),
         ("step,rain\n1,0.5\n2,1", RAIN, "one column of rain serves all 3"),
+        ("site 31,site 7,site 12\n0,1,0", RAIN, "'site 31', 'site 7', 'site 12' are taken as rain 1 to 3"),
         ("north,east,south\n0,1,0", RAIN, "'north', 'east', 'south' are taken as rain 1 to 3"),
     ],
 )

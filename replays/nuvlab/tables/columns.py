@@ -4,7 +4,7 @@ import re
 
 from .cells import is_number
 from .clocks import looks_like_clock
-from .header import channel, is_clock, is_exactly, mentions
+from .header import are_numbered, channel, is_clock, is_exactly, mentions
 from .table import Series, Table
 from .text import Row
 
@@ -49,8 +49,8 @@ def choose(table: Table, series: Series) -> tuple[list[int], list[int]]:
         )
     if len(wanted) > 1 and not clocks and not any(table.names):
         _check_unnamed(table, wanted, series)
-    if all(channels) and len(set(channels)) == len(wanted):
-        wanted = [i for _, i in sorted(zip(map(float, channels), wanted, strict=True))]
+    if are_numbered([table.names[i] for i in wanted]):
+        wanted.sort(key=lambda i: channel(table.names[i]))
     return wanted, clocks
 
 

@@ -24,6 +24,11 @@ def channel(name: str) -> str:
     return "".join(filter(str.isdecimal, words(name)))
 
 
+def are_numbered(names: list[str]) -> bool:
+    """Do the names carry the numbers from 1, or from 0, each once?"""
+    return any(set(map(channel, names)) == {str(first + i) for i in range(len(names))} for first in (0, 1))
+
+
 def is_clock(name: str) -> bool:
     """Is this the name of a step or time column?"""
     clocks = f"{STEP_NAMES}|{TIME_NAMES}"
@@ -82,14 +87,15 @@ def part(rows: list[Row], names: str) -> tuple[Row | None, list[Row]]:
 
 def _is_dated_title(row: Row, below: Row) -> bool:
     """Such as "Rain of March, 2024": it holds a number, but is not shaped like the values below it."""
-    unlike = len(row.cells) != len(below.cells) or len(words(row.cells[0])) > 2
+    unlike = len(row.cells) != len(below.cells) or sum(map(str.isalpha, words(row.cells[0]))) > 1
     return unlike and is_number(below.cells[0])
 
 
 def _is_header(row: Row, names: str) -> bool:
     if len(row.cells) == 1:
         return is_exactly(row.cells[0], names)
-    return _numbers_its_columns(row) or any(is_clock(c) or is_exactly(c, names) for c in row.cells)
+    texts = filter(is_text, row.cells)
+    return _numbers_its_columns(row) or any(is_clock(cell) or is_exactly(cell, names) for cell in texts)
 
 
 def _numbers_its_columns(row: Row) -> bool:

@@ -12,7 +12,7 @@ from ..files import StrPath
 from .cells import is_number
 from .clocks import spacing
 from .columns import choose
-from .header import TIME_NAMES, channel, is_exactly, mentions
+from .header import TIME_NAMES, are_numbered, is_exactly, mentions
 from .table import Series, Table, parse
 from .text import decode
 
@@ -57,7 +57,7 @@ def _layout_notes(table: Table, wanted: list[int], series: Series) -> Iterator[s
     names = [table.names[i] for i in wanted]
     if len(wanted) < series.columns:
         yield f"its one column of {series.noun} serves all {series.columns}"
-    if len(wanted) > 1 and any(names) and len(set(map(channel, names)) - {""}) < len(names):
+    if len(wanted) > 1 and any(names) and not are_numbered(names):
         yield f"{', '.join(map(repr, names))} are taken as {series.noun} 1 to {len(names)}, in this order"
     if table.above and not any(mentions(n, series.names) or is_exactly(n, series.names) for n in names):
         last = table.above[-1]
