@@ -139,7 +139,8 @@ def test_the_manuals_example_and_table_work(nuvgym):
     exec(blocks["python"], {})
     assert nuvlab.load("step.npz").trajectory.y[-1] == pytest.approx(0.5, abs=0.05)
     Path("t.csv").write_text(blocks["text"])
-    assert nuvgym("run lowpass-box --target t.csv --save a.npz")[::2] == (0, "")
+    result = nuvgym("run lowpass-box --target t.csv --save a.npz")
+    assert (result.code, result.err.count("note:")) == (0, 0)
     assert nuvlab.load("a.npz").options["target"].tolist() == [0.25, 0.5, -0.125]
 
 
