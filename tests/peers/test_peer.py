@@ -125,7 +125,7 @@ def test_scip_controls_the_discrete_tasks(task):
     _, violations, _ = drive(env, policy, env.reset(seed=0)[0], 6)
     assert not violations.any()
     assert policy.plan.status == "feasible"
-    assert policy._peer._settings.time_limit is None
+    assert policy._peer._settings.time_limit is policy._hasty._settings.time_limit is None
 
 
 @pytest.mark.parametrize("name", QP)

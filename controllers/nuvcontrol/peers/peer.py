@@ -11,9 +11,10 @@ from ..arrays import positive_integer
 from ..plan import Plan, Status
 from ..priors import Binary, Levels, ShiftedBox
 from ..problem import Problem
-from ..terms import KIND, LEVELS, ROW, SLOPE, SQUARE, B
+from ..terms import KIND, LEVELS, SLOPE, SQUARE, B
 from .backend import Answer, Backend, Settings, shifted
 from .changes import MOVED, OTHER, compare
+from .program import on_plant
 from .scoring import score
 
 PACKAGES = {"osqp": "osqp", "piqp": "piqp", "daqp": "daqp", "scip": "pyscipopt"}
@@ -158,6 +159,5 @@ def _softened(problem: Problem) -> Problem:
     table = terms.table.copy()
     hard = table[SLOPE] == np.inf
     weights = np.where(table[KIND] == SQUARE, table[B], table[SLOPE])[~hard]
-    on_plant = terms.rows[table[ROW].astype(np.int64), : problem.system.n_states].any(axis=1)
-    table[SLOPE, hard & on_plant & (table[KIND] != LEVELS)] = STEEP * (weights.max(initial=0) or 1.0)
+    table[SLOPE, hard & on_plant(problem) & (table[KIND] != LEVELS)] = STEEP * (weights.max(initial=0) or 1.0)
     return problem._with(_terms=terms._replace(table=table))

@@ -6,12 +6,18 @@ from ..plan import Plan
 from ..policies import PlanningPolicy
 from ..problem import Problem
 from .peer import Peer
+from .program import group, on_plant
 
-NODE_LIMIT = 200  # SCIP's budget for one step: in nodes, so that the clock decides nothing
+# SCIP's budget for one step is in nodes, so that the clock decides nothing.
+SCIP_OPTIMISING: dict[str, Any] = {"tolerance": 1e-4, "node_limit": 200}
+SCIP_SATISFYING: dict[str, Any] = {"variant": "feasibility", "first_feasible": True, "node_limit": 5000}
 
 
 class PeerPolicy(PlanningPolicy):
     """`NUVPolicy` with another solver: the same problems, state estimate and margins.
+
+    Where discrete inputs meet both a quadratic cost and hard constraints on the plant, as in flappy bird,
+    SCIP needs many seconds a step to optimise. There it takes the first feasible plan, unless given settings.
 
     Args:
         env: any env that `NUVPolicy` can control.
@@ -30,11 +36,17 @@ class PeerPolicy(PlanningPolicy):
         uncertainty: Any = "auto",
         **settings: Any,
     ) -> None:
-        defaults: dict[str, Any] = {"tolerance": 1e-4, "node_limit": NODE_LIMIT} if solver == "scip" else {}
-        self._peer = Peer(solver, **(defaults | settings))
+        self._peer = Peer(solver, **(SCIP_OPTIMISING | settings if solver == "scip" else settings))
+        self._hasty = Peer(solver, **SCIP_SATISFYING) if solver == "scip" and not settings else None
         super().__init__(env, horizon, uncertainty=uncertainty)
 
     def _solve(self, problem: Problem, previous: Plan | None) -> Plan:
+        peer = self._hasty if self._hasty and _too_hard_to_optimise(problem) else self._peer
         if previous is None:
-            self._peer.reset()
-        return self._peer.solve(problem, previous=previous)
+            peer.reset()
+        return peer.solve(problem, previous=previous)
+
+
+def _too_hard_to_optimise(problem: Problem) -> bool:
+    groups, plant = group(problem._terms), on_plant(problem)
+    return bool(len(groups.levels) and plant[groups.squares].any() and plant[groups.hard].any())

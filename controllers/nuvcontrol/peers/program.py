@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy.sparse import csc_matrix, csr_matrix
 
 from ..arrays import Floats, Ints
@@ -35,6 +35,12 @@ def group(terms: Terms) -> Groups:
         np.flatnonzero(bounded & (slope > 0) & (slope < np.inf)),
         np.flatnonzero(kind == LEVELS),
     )
+
+
+def on_plant(problem: Problem) -> NDArray[np.bool_]:
+    """Return a mask of the terms that involve the states."""
+    terms = problem._terms
+    return np.any(terms.rows[terms.table[ROW].astype(np.int64), : problem.system.n_states], axis=1)
 
 
 class Vectors(NamedTuple):

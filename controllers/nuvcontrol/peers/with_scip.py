@@ -72,6 +72,8 @@ class Solver(Backend):
             model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.AGGRESSIVE)
         if "no-presolve" in settings.variant:  # presolving eliminates the states, which makes the rows dense
             model.setPresolve(pyscipopt.SCIP_PARAMSETTING.OFF)
+        all_discrete = len(self.program.groups.levels) >= self.program.u.size
+        model.setParam("nlp/disable", all_discrete)  # its nonlinear heuristics tune continuous inputs
         model.setParam("timing/statistictiming", False)
         model.setParam("limits/gap", settings.tolerance)
         model.setParam("heuristics/completesol/maxunknownrate", 1.0)  # a warm start holds only the inputs
