@@ -101,6 +101,10 @@ class Estimator:
         lasting, noise = pushes[:, :, :-n], pushes[:, :, -n:]  # the same noise enters anew at every step
         return lasting @ lasting.swapaxes(1, 2) + (noise @ noise.swapaxes(1, 2)).cumsum(axis=0)
 
+    @property
+    def gain_deviations(self) -> Floats:
+        return self._deviations()[len(self.size) : -len(self.size)]
+
     def _deviations(self) -> Floats:
         return np.sqrt(np.abs(self.covariance.diagonal())) + 1e-100
 

@@ -11,12 +11,14 @@ from .estimation import Estimator
 from .problem import Problem
 from .solver.kernels.inspection import term_scales
 from .solver.model import Model
-from .terms import KIND, LEVELS, ROW, SLOPE, STEP, A, B
+from .terms import FIELDS, INTERVAL, KIND, LEVELS, ROW, SLOPE, STEP, A, B
 
 DEVIATIONS = 4.0  # the margin, in standard deviations of the prediction
 WIDEST = 0.45  # but at most this share of the room between two bounds
 SLOPE_SCALE = 100.0  # the cost of giving it up, in the problem's scales
-OPEN_LOOP = 30  # steps after which feedback is taken to stop the error from growing
+OPEN_LOOP = 8  # steps after which feedback is taken to stop the error from growing
+COARSE_OPEN_LOOP = 60  # the same for discrete inputs, which cannot make small corrections
+GAIN_DEVIATIONS = 2.0  # the error of an input's gain that a plan is charged for
 GROWTH = 2.0  # or sooner, once an unstable plant has amplified it this much
 
 
@@ -28,7 +30,9 @@ def with_margins(problem: Problem, estimator: Estimator, inputs: Floats | None) 
     if not guarded.any():
         return problem
     radius = np.abs(np.linalg.eigvals(model.A)).max()
-    steps = min(problem.horizon, OPEN_LOOP, 1 + int(np.log(GROWTH) / np.log(max(radius, 1 + 1e-9))))
+    coarse = (table[KIND] == LEVELS).any()
+    open_loop = COARSE_OPEN_LOOP if coarse else OPEN_LOOP
+    steps = min(problem.horizon, open_loop, 1 + int(np.log(GROWTH) / np.log(max(radius, 1 + 1e-9))))
     expected = np.zeros((1, problem.system.n_inputs)) if inputs is None else inputs
     spread = estimator.spread_ahead(expected[np.minimum(np.arange(1, steps + 1), len(expected) - 1)])
 
@@ -40,6 +44,30 @@ def with_margins(problem: Problem, estimator: Estimator, inputs: Floats | None) 
     twins[A] += margin
     twins[B] -= margin
     twins[SLOPE] = SLOPE_SCALE * cost_scale / scale[guarded]
+    added = [twins]
+    if coarse:
+        narrow = (twins[B] - twins[A] < 2 * margin) & (twins[STEP] < steps)
+        added.append(_exposure(model, twins[:, narrow], estimator.gain_deviations, steps))
     return problem._with(
-        _terms=problem._terms._replace(table=np.ascontiguousarray(np.hstack([table, twins])))
+        _terms=problem._terms._replace(table=np.ascontiguousarray(np.hstack([table, *added])))
     )
+
+
+def _exposure(model: Model, narrow: Floats, gain_deviations: Floats, steps: int) -> Floats:
+    """Return terms that charge each input for what an error in its gain would do to the narrow terms.
+
+    Where margins have used up the room, this tells a safe plan from a risky one.
+    """
+    n, m = model.B.shape
+    response = np.empty((steps, n, m))
+    response[0] = model.B
+    for lag in range(1, steps):
+        response[lag] = model.A @ response[lag - 1]
+    effect = np.abs(model.rows[narrow[ROW].astype(int), :n] @ response)  # (lag, term, input)
+    lags = narrow[STEP].astype(int) - np.arange(steps)[:, None]
+    weights = narrow[SLOPE] * (lags >= 0)
+    terms = np.zeros((FIELDS, steps, m))
+    terms[KIND], terms[STEP], terms[ROW] = INTERVAL, np.arange(steps)[:, None], n + np.arange(m)
+    terms[SLOPE] = np.einsum("kt,ktj->kj", weights, effect[lags, np.arange(narrow.shape[1])])
+    terms[SLOPE] *= GAIN_DEVIATIONS * gain_deviations
+    return terms.reshape(FIELDS, -1)

@@ -27,6 +27,7 @@ MOST_CHOICES = 3e7  # that one beam may store
 NODE_STEPS = 6_000  # horizon × nodes to spend on improving a plan by branching, at effort 1
 CLOSE_ENOUGH = 1e-4  # branches that cannot improve the cost by this fraction are left out
 LAST_WIDENING = 20  # a beam is widened only while it has at most this many times the first one's children
+FINE_GRID = 500  # a beam this wide that dies with room to spare has merged away nothing of use
 ROUTES = 4  # ways round the obstacles that beams are steered along
 # Temperatures of the guide. A cold one follows the costs; a hotter one keeps further from hard constraints.
 COLD, WARM, HOT = 0.03, 0.5, 24.0
@@ -119,7 +120,7 @@ class Search:
         inputs, complete = self._survivors(guide, width, penalty, 1)
         if len(inputs):
             self._offer(assess(self.model, inputs[0], NOTHING, Status.FEASIBLE)[0])
-        return self.found or (complete and width > 1000)
+        return self.found or (complete and width >= FINE_GRID)
 
     def _mixed_beam(self) -> None:
         """Let continuous inputs follow the Gaussian law in the beam, then optimise them for its best few."""

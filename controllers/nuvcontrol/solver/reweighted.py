@@ -1,64 +1,88 @@
-"""`method="reweighted"`: the paper's updates, with slopes for hard constraints found by trial."""
+"""`method="reweighted"`: the paper's updates, with the slopes and the scale that it leaves to the user.
+
+A box prior holds only if its slope exceeds the constraint's multiplier, but the steeper it is the slower the
+iteration. So slopes start low, and each is raised while its constraint is missed.
+
+The binary prior's pull does not scale with the other costs, and when they are weak it rounds blindly. So they
+are scaled up, which leaves the optimum where it is, and the best plan along the way is kept.
+"""
 
 import numpy as np
 
 from ..arrays import Floats
 from ..plan import Plan, Status
-from ..terms import EITHER, INTERVAL, KIND, SHIFT, SLOPE, A, B, Terms
+from ..terms import EITHER, INTERVAL, KIND, LEVELS, SLOPE, SQUARE, A, B, Terms
 from .custom import CustomPriors
 from .kernels.inspection import term_scales
 from .kernels.reweighting import reweight
-from .model import NOTHING, Guess, Model, make_plan
+from .model import NOTHING, Guess, Model, assess, make_plan, rank
 
-PASS_STEPS = 200_000  # horizon × passes, unless the caller says otherwise
-FEWEST_PASSES = 1_000
-ROUNDS = 10  # times that a slope may be raised
-RAISE = 3.0
-FIRST_SLOPE = 1.0  # in the problem's scales
-FIRST_DISCRETE_SLOPE = 10.0  # over a row's scale: the binary prior's pull is absolute, not relative to costs
+FEWEST_PASSES, PASS_STEPS = 1_000, 40_000  # the default limit is the first, or the second over the horizon
+ROUND = 25  # passes between looks at the slopes
+FIRST_SLOPE, STEEPEST, RAISE = 3e-4, 1e6, 3.0  # in the problem's scales
+DISCRETE_SLOPE = 200.0  # over a row's scale
+DISCRETE_COST = 3000.0  # what the cost scale is made, if only the inputs have hard constraints
 
 
 def solve_reweighted(model: Model, terms: Terms, guess: Guess, limit: int | None) -> Plan:
     limit = limit or max(FEWEST_PASSES, PASS_STEPS // len(model.w))
     cost_scale, scale = term_scales(model[:])
-    table = model.table
-    hard = table[SLOPE] == np.inf
-    pull = FIRST_SLOPE * cost_scale if terms.convex else max(FIRST_SLOPE * cost_scale, FIRST_DISCRETE_SLOPE)
-    gammas = np.where(hard, pull / scale, table[SLOPE] / 2)
     custom = CustomPriors(model, terms, scale) if terms.custom else None
-    per_round = max(1, limit // ROUNDS)
+    discrete = np.isin(model.table[KIND], (EITHER, LEVELS)).any()
+    plan = (_discretise if discrete else _steepen)(model, custom, guess, limit, cost_scale, scale)
+    return custom.priced(plan) if custom else plan
 
-    parts, passes, missed = NOTHING, 0, np.full(len(scale), np.inf)
-    while True:
-        count = 1 if custom else min(per_round, limit - passes)
-        current = custom.model if custom else model
-        outcome, settled, made, parts, posterior = reweight(
+
+def _steepen(
+    model: Model, custom: CustomPriors | None, guess: Guess, limit: int, cost_scale: float, scale: Floats
+) -> Plan:
+    table, hard = model.table, model.table[SLOPE] == np.inf
+    unit = cost_scale / scale
+    gammas = np.where(hard, FIRST_SLOPE * unit, table[SLOPE] / 2)
+    parts, passes, missed, done = NOTHING, 0, np.zeros(len(scale)), False
+    while passes < limit and not done:
+        current, count = (custom.model, 1) if custom else (model, min(ROUND, limit - passes))
+        outcome, done, made, parts, posterior = reweight(
             current[:], gammas, parts, *guess, count, bool(custom)
         )
         passes += made
         if custom:
-            settled &= custom.update(*posterior)
-        raised = False
-        if settled or not custom or passes % per_round == 0:
+            done &= custom.update(*posterior)
+        if done or not custom or passes % ROUND == 0:
             before, missed = missed, _outside(table, posterior[0]) * hard
-            stuck = (
-                (missed > 1e-8 * scale) & (settled | (missed > 0.5 * before)) & (gammas * scale < 1e9 * pull)
-            )
-            raised = bool(stuck.any())
+            stuck = (missed > 1e-8 * scale) & (done | (missed > 0.5 * before)) & (gammas < STEEPEST * unit)
             gammas[stuck] *= RAISE
-        if passes >= limit or (settled and not raised):
-            break
+            done &= not stuck.any()
+    hopeless = not outcome[5] and (gammas >= STEEPEST * unit)[hard].any()
+    status = Status.FEASIBLE if custom or hopeless else Status.OPTIMAL if done else Status.MAX_ITERATIONS
+    return make_plan(model, outcome, status, passes)
 
-    if not terms.convex:
-        plan = make_plan(model, outcome, Status.FEASIBLE, passes)
-        return custom.priced(plan) if custom else plan
-    return make_plan(
-        model, outcome, Status.OPTIMAL if settled and not raised else Status.MAX_ITERATIONS, passes
-    )
+
+def _discretise(
+    model: Model, custom: CustomPriors | None, guess: Guess, limit: int, cost_scale: float, scale: Floats
+) -> Plan:
+    hard = model.table[SLOPE] == np.inf
+    strength = 1.0 if (hard & model.on_states()).any() else DISCRETE_COST / cost_scale
+    gammas = np.where(hard, DISCRETE_SLOPE / scale, strength * model.table[SLOPE] / 2)
+    parts, passes, best, done = NOTHING, 0, None, False
+    while passes < limit and not done:
+        current, count = (custom.model, 1) if custom else (model, min(ROUND, limit - passes))
+        table = current.table.copy()
+        table[B, model.table[KIND] == SQUARE] *= strength
+        outcome, done, made, parts, posterior = reweight(
+            current.with_table(table)[:], gammas, parts, *guess, count, True
+        )
+        passes += made
+        if custom:
+            done &= custom.update(*posterior)
+        make_plan(model, outcome, Status.FEASIBLE, made)  # refuses inputs that have no legal value
+        plan = assess(model, outcome[0], outcome[1], Status.FEASIBLE)[0]
+        best = plan if best is None or rank(plan) <= rank(best) else best
+    assert best is not None
+    best.iterations = passes
+    return best
 
 
 def _outside(table: Floats, values: Floats) -> Floats:
-    """Return how far each INTERVAL or EITHER term's value is from what it allows."""
-    lower, upper, shift = table[A], table[B], table[SHIFT]
-    first, second = (np.maximum(lower + s - values, values - upper - s) for s in (0.0, shift))
-    return np.maximum(np.minimum(first, second), 0.0) * ((table[KIND] == INTERVAL) | (table[KIND] == EITHER))
+    """Return how far each INTERVAL term's value is outside it."""
+    return np.maximum(np.maximum(table[A] - values, values - table[B]), 0.0) * (table[KIND] == INTERVAL)

@@ -22,7 +22,7 @@ from .scratch import integers
 # Rows of the array of parts: the message, then what the rule needs. GAMMA is zero for a binary.
 MEAN, VARIANCE, LOW, HIGH, GAMMA, SIZE = range(6)
 CLOSEST = 1e-13  # distances are kept above this fraction of a part's size, so that no variance is zero
-SETTLED = 1e-10  # the iteration ends when no mean moves by more than this fraction of its size
+SETTLED = 1e-9  # the iteration ends when no mean moves by more than this fraction of its size
 
 
 @inline
