@@ -45,13 +45,14 @@ class Search:
         self.has_sides = bool(np.count_nonzero(table[KIND] == EITHER))
         on_inputs = (table[ROW] >= n) & (table[ROW] < n + m)
         discrete = on_inputs & (table[KIND] == LEVELS)
-        self.options = float(table[B] @ discrete) if np.count_nonzero(discrete) else 0.0
+        counts = table[B, discrete]
+        self.options = float(counts.sum())
         self.all_discrete = np.count_nonzero(discrete) >= horizon * m and _covers(
             table[:, discrete], m, horizon
         )
         hard = np.count_nonzero(table[SLOPE] == np.inf)
         self.warmth = WARM if hard > np.count_nonzero(table[SLOPE, on_inputs] == np.inf) else COLD
-        sequences = np.exp(min(np.log(table[B, discrete]).sum(), 30))
+        sequences = np.exp(min(np.log(counts).sum(), 30))
         self.widest = max(1, int(min(MOST_CHOICES / max(self.options, 1), sequences + 2)))
         self.width = max(1, round(effort * max(NARROWEST, CHILDREN / max(self.options, 1))))
 

@@ -9,11 +9,11 @@ with none in the way, let go of those whose multipliers are out of range.
 import numpy as np
 
 from ..jit import inline, kernel
-from .chain import Chain
+from .chain import Chain, around
 from .gaussian import Law, posterior_mean
-from .hinges import Hinges, Squares, gap_at, send
-from .interior import Iterate, progress, send_squares
-from .lanes import LANES, flat, load, madd, store
+from .hinges import Hinges, Squares, gap_at, moved, send, send_gradients, send_precisions
+from .interior import Iterate, progress
+from .lanes import add_row, flat
 from .outcome import tolerance
 from .scales import Scales
 
@@ -22,7 +22,7 @@ TRIES = 20  # passes that take as long as a cold solve
 
 # In the problem's scales:
 NEAR = 1e-6  # a guess this close to a bound is on it
-STIFFNESS = 1e10  # the precision of a binding hinge
+STIFFNESS = 1e9  # the precision of a binding hinge
 ANCHOR = 1e-7  # the precision that holds inputs to the guess, where nothing else determines them
 ACCURACY = 1e-7  # the share of the cost that these two may put at stake
 
@@ -32,7 +32,7 @@ def confirm_guess(
     chain: Chain, squares: Squares, hinges: Hinges, scales: Scales, law: Law, it: Iterate, limit: int
 ) -> tuple[bool, int]:
     """Start from the guess in `it.z`. Return whether `it.z` is now the optimum, and the passes made."""
-    z, state, anchor = flat(it.z), it.excess, ANCHOR
+    z, state, anchor, steps = flat(it.z), it.excess, ANCHOR, around(chain, it.z)
     for h in range(hinges.size):
         it.gap[h] = gap = gap_at(hinges, h, z)
         near = NEAR * hinges.scale[h]
@@ -40,34 +40,31 @@ def confirm_guess(
         it.weight[h] = STIFFNESS * scales.cost / hinges.scale[h] ** 2
 
     for attempt in range(min(TRIES, limit)):
-        _send_states(chain, squares, hinges, scales, it, anchor)
-        posterior_mean(chain, it.precision, it.gradient, law, it.step)
-        at_stake = anchor * scales.cost * _travel(chain, scales, it)
+        send_precisions(chain, squares, scales, anchor, it.precision)
+        send_gradients(squares, it.z, it.gradient)
+        _send_hinges(hinges, it)
+        posterior_mean(steps, it.precision, it.gradient, law, it.step)
         length = _room(hinges, it)
         changed, stretch = _move(hinges, it, length)
+        add_row(it.z, 0, length, it.step, 0, it.z.size)
+        add_row(steps.drift, 0, -length, steps.drift, 0, steps.drift.size)
         if length == 1 and not changed:
-            allowance = ACCURACY * (progress(squares, hinges, it)[1] + 1e-3 * scales.cost)
-            if at_stake <= allowance or not stretch <= allowance:
-                return stretch <= allowance, attempt + 1
-            anchor /= 100
+            allowance = ACCURACY * (progress(squares, hinges, it)[1] + 1e-6 * scales.cost)
+            held_back = anchor * scales.cost * _travel(chain, scales, it)
+            if held_back + stretch <= allowance:
+                return True, attempt + 1
+            anchor /= 100 if held_back > allowance / 2 and anchor > 1e-12 else 1
     return False, min(TRIES, limit)
 
 
 @kernel
-def _send_states(
-    chain: Chain, squares: Squares, hinges: Hinges, scales: Scales, it: Iterate, anchor: float
-) -> None:
+def _send_hinges(hinges: Hinges, it: Iterate) -> None:
+    """A binding hinge is a stiff spring that its last multiplier preloads."""
     precision, gradient, state = flat(it.precision), flat(it.gradient), it.excess
-    send_squares(chain, squares, scales, it.precision, it.gradient)
-    for i in range(chain.n, chain.n + chain.m):
-        weight = anchor * scales.cost / scales.row[i] ** 2
-        for k in range(chain.horizon):
-            it.precision[k, i] += weight
-            it.gradient[k, i] -= weight * it.z[k, i]
     for h in range(hinges.size):
         if state[h] == BINDING:
             send(precision, hinges, h, it.weight[h])
-            send(gradient, hinges, h, -it.weight[h] * hinges.bound[h])
+            send(gradient, hinges, h, hinges.sign[h] * (it.pairs.multiplier[h] + it.weight[h] * it.gap[h]))
         if h >= hinges.hard:
             slope = (hinges.cap[h] if state[h] == PULLING else 0.0) - hinges.tilt[h]
             send(gradient, hinges, h, hinges.sign[h] * slope)
@@ -75,12 +72,12 @@ def _send_states(
 
 @inline
 def _travel(chain: Chain, scales: Scales, it: Iterate) -> float:
-    """Return how far the pass, whose result is `it.step`, took the inputs from `it.z`."""
+    """Return how far the step takes the inputs."""
     distance = 0.0
     for i in range(chain.n, chain.n + chain.m):
         along = 0.0
         for k in range(chain.horizon):
-            along += abs(it.step[k, i] - it.z[k, i])
+            along += abs(it.step[k, np.uint64(i)])
         distance += along / scales.row[i]
     return distance
 
@@ -92,31 +89,34 @@ def _crosses(state: float, gap: float) -> bool:
 
 @kernel
 def _room(hinges: Hinges, it: Iterate) -> float:
-    """Return the share of the way to `it.step` after which a hinge is in the way, or 1."""
-    length, goal = 1.0, flat(it.step)
+    """Return the share of the step after which a hinge is in the way, or 1."""
+    length, step = 1.0, flat(it.step)
     for h in range(hinges.size):
-        gap = gap_at(hinges, h, goal)
-        if _crosses(it.excess[h], gap):
-            length = min(length, it.gap[h] / (it.gap[h] - gap))
+        change = moved(hinges, h, step)
+        if _crosses(it.excess[h], it.gap[h] + change):
+            length = min(length, -it.gap[h] / change)
     return max(length, 0.0)
 
 
 @kernel
 def _move(hinges: Hinges, it: Iterate, length: float) -> tuple[bool, float]:
-    """Go that share of the way and revise the states. Return whether any changed, and what the binding hinges
-    save by giving way, which is infinite if one gives way too far.
+    """Move the gaps by that share of the step, and revise the states.
+
+    Returns whether any changed, and the cost at stake in binding hinges that are not quite on their bounds.
     """
-    changed, stretch, goal, state = False, 0.0, flat(it.step), it.excess
+    changed, stretch, step, state = False, 0.0, flat(it.step), it.excess
     for h in range(hinges.size):
-        gap = gap_at(hinges, h, goal)
-        if state[h] == BINDING:
-            multiplier = gap * it.weight[h]
-            stretch += multiplier * gap if gap <= tolerance(hinges.scale[h], hinges.bound[h]) / 2 else np.inf
-            if length == 1 and not 0 <= multiplier <= hinges.cap[h]:
-                changed, state[h] = True, SLACK if multiplier < 0 else PULLING
-        elif _crosses(state[h], gap) and it.gap[h] / (it.gap[h] - gap) <= 1.001 * length + 1e-12:
+        change = moved(hinges, h, step)
+        gap = it.gap[h] + change
+        if state[h] == BINDING and length == 1:
+            multiplier = it.pairs.multiplier[h] + gap * it.weight[h]
+            stretch += abs(gap) * (hinges.cap[h] if h >= hinges.hard and gap > 0 else multiplier)
+            if gap > tolerance(hinges.scale[h], hinges.bound[h]) / 2:
+                stretch = np.inf
+            if not 0 <= multiplier <= hinges.cap[h]:
+                changed, state[h], multiplier = True, SLACK if multiplier < 0 else PULLING, 0.0
+            it.pairs.multiplier[h] = multiplier
+        elif _crosses(state[h], gap) and not -it.gap[h] / change > 1.001 * length + 1e-12:
             changed, state[h] = True, BINDING
-        it.gap[h] += length * (gap - it.gap[h])
-    for c in range(0, it.z.size, LANES):
-        store(it.z, 0, c, madd(length, load(it.step, 0, c), madd(1 - length, load(it.z, 0, c), 0.0)))
+        it.gap[h] += length * change
     return changed, stretch

@@ -18,8 +18,7 @@ from ..jit import builder, entry, inline, kernel
 from .chain import Arrays, Chain, build_chain, group_by, scalar_array
 from .convex import GRADIENT, PRECISION
 from .gaussian import Law, empty_law, filter_backward, filter_means_backward
-from .hinges import collect_squares
-from .interior import send_squares
+from .hinges import collect_squares, send_squares
 from .lanes import LANES, flat, load, madd, spread, store
 from .outcome import LARGEST, Limits, allowed, distance, input_limits, nearest_allowed, outside, tolerance
 from .scales import Scales, measure_scales

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from ...arrays import Floats, Ints
 from ...terms import ROW, STEP
 from ..jit import builder, kernel
-from .lanes import add_row, dot, flat, padded
+from .lanes import LANES, add_row, at, combine, dot, flat, load, madd, padded, store
 from .scratch import borrowed, integers, open_scratch, zeros
 
 Arrays = tuple[Floats, Floats, Floats, Floats, Floats, Floats, Floats, Floats, Floats, int]  # a plain `Model`
@@ -136,6 +136,21 @@ def group_by(scratch: Floats, keys: Ints, groups: int) -> tuple[Ints, Ints]:
 def scalar_array(chain: Chain) -> Floats:
     stride = chain.drift.shape[1]
     return zeros(chain.scratch, chain.horizon + (chain.site_start[-1] + stride - 1) // stride, stride)
+
+
+@kernel
+def around(chain: Chain, z: Floats) -> Chain:
+    """Return the chain of steps away from `z`. Its drift is what keeps `z` from obeying the plant."""
+    n, m = chain.n, chain.m
+    start, drift = zeros(chain.scratch, 1, n + m), zeros(chain.scratch, chain.horizon, n + m)
+    for k in range(chain.horizon):
+        before, row = (z, k - 1) if k else (chain.start, 0)
+        for c in range(0, n, LANES):
+            reached = combine(load(chain.drift, k, c), before, row, chain.forward, n, c)
+            for j in range(m):
+                reached = madd(at(z, k, n + j), load(chain.forward, n + j, c), reached)
+            store(drift, k, c, madd(load(chain.masks, 0, c), madd(-1.0, load(z, k, c), reached), 0.0))
+    return Chain(*(chain[:7] + (start, drift) + chain[9:]))  # noqa: RUF005 (numba cannot unpack into a tuple)
 
 
 @kernel

@@ -30,7 +30,7 @@ from .lanes import (
 )
 from .scratch import zeros
 
-ROUNDING = 1e-14  # a pivot that cancellation shrank by more than this is noise
+ROUNDING = 4e-15  # of G's diagonal is added back, so that cancellation never leaves it indefinite
 
 
 class Law(NamedTuple):
@@ -84,7 +84,9 @@ def filter_backward(chain: Chain, precision: Floats, law: Law, gradient: Floats,
     n, m, width = chain.n, chain.m, chain.n + chain.m
     G, PF, F = law.square, law.product, chain.backward
     site_precision = flat(precision)[chain.drift.size :]
+    slop = law.vectors
     clear(G)
+    clear(slop)
     for back in range(chain.horizon):
         k = chain.horizon - 1 - back
         _add_sites(chain, 2 * k, site_precision, G, n)
@@ -95,18 +97,19 @@ def filter_backward(chain: Chain, precision: Floats, law: Law, gradient: Floats,
                 store(gradient, k, c, madd(load(chain.masks, 0, c), spent, pushed))
 
         multiply(PF, G, F, n, n, width)
-        for c in range(0, width, LANES):
-            for i in range(n):
-                store(PF, i, c, madd(at(precision, k, i), load(F, i, c), load(PF, i, c)))
+        for i in range(n):
+            add_row(PF, i, at(precision, k, i) + ROUNDING * (at(slop, 0, i) + at(G, i, i)), F, i, width)
         multiply(G, chain.forward, PF, width, n, width)
         _add_sites(chain, 2 * k + 1, site_precision, G, width)
 
-        for j in range(m):
-            law.vectors[0, j] = ROUNDING * abs(at(G, n + j, n + j)) + 1e-300
+        for i in range(width):
+            slop[0, i] = abs(at(G, i, i))
         for back_j in range(m):
             j = m - 1 - back_j
             pivot = n + j
-            variance = 1 / (max(at(G, pivot, pivot), at(law.vectors, 0, j)) + at(precision, k, pivot))
+            variance = 1 / (
+                abs(at(G, pivot, pivot)) + (ROUNDING * at(slop, 0, pivot) + at(precision, k, pivot))
+            )
             law.variance[np.uint64(k), np.uint64(j)] = variance
             for c in range(0, pivot, LANES):  # in this order, the pivot's column is overwritten last
                 gain = madd(variance, load(G, pivot, c), 0.0)

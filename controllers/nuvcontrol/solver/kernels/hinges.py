@@ -8,9 +8,11 @@ from ...arrays import Floats, Ints
 from ...terms import KIND, ROW, SLOPE, SQUARE, A, B
 from ..jit import inline, kernel
 from .chain import Chain, scalar_array
-from .lanes import flat
+from .lanes import LANES, clear, copy, flat, load, madd, store
 from .scales import Scales, hull
 from .scratch import empty, integers
+
+DAMPING = 1e-13  # a precision on every input, in the problem's scales, for those that nothing else determines
 
 
 class Squares(NamedTuple):
@@ -83,9 +85,41 @@ def collect_hinges(chain: Chain, scales: Scales) -> Hinges:
     return Hinges(count, hard, term, scalar, sign, bound, cap, tilt, scale)
 
 
+@kernel
+def send_squares(chain: Chain, squares: Squares, scales: Scales, precision: Floats, gradient: Floats) -> None:
+    """Set the messages to those of the squares, with the gradient taken at zero."""
+    send_precisions(chain, squares, scales, DAMPING, precision)
+    clear(gradient)
+    send_gradients(squares, gradient, gradient)
+
+
+@kernel
+def send_precisions(
+    chain: Chain, squares: Squares, scales: Scales, damping: float, precision: Floats
+) -> None:
+    copy(precision, squares.precision)
+    for i in range(chain.n, chain.n + chain.m):
+        weight = damping * scales.cost / scales.row[i] ** 2
+        for k in range(chain.horizon):
+            precision[k, np.uint64(i)] += weight
+
+
+@inline
+def send_gradients(squares: Squares, z: Floats, gradient: Floats) -> None:
+    for c in range(0, z.size, LANES):
+        error = madd(-1.0, load(squares.mean, 0, c), load(z, 0, c))
+        store(gradient, 0, c, madd(load(squares.precision, 0, c), error, 0.0))
+
+
 @inline
 def gap_at(hinges: Hinges, h: int, values: Floats) -> float:
     return hinges.sign[h] * (values[np.uint64(hinges.scalar[h])] - hinges.bound[h])
+
+
+@inline
+def moved(hinges: Hinges, h: int, step: Floats) -> float:
+    """Return by how much a step changes a hinge's gap."""
+    return hinges.sign[h] * step[np.uint64(hinges.scalar[h])]
 
 
 @inline

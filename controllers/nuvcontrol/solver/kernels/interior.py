@@ -18,8 +18,18 @@ from ...terms import ROW
 from ..jit import inline, kernel, reduction
 from .chain import Chain, scalar_array
 from .gaussian import Law, decide_forward, filter_backward, filter_means_backward, posterior_mean
-from .hinges import Hinges, Squares, gap_at, send
-from .lanes import LANES, copy, flat, load, madd, spread, store, total
+from .hinges import (
+    DAMPING,
+    Hinges,
+    Squares,
+    gap_at,
+    moved,
+    send,
+    send_gradients,
+    send_precisions,
+    send_squares,
+)
+from .lanes import LANES, flat, load, madd, spread, store, total
 from .outcome import tolerance
 from .scales import Scales
 from .scratch import zeros
@@ -28,7 +38,6 @@ CONVERGED, OUT_OF_ITERATIONS, STUCK = range(3)
 
 GAP = 1e-8  # the duality gap at which to stop, relative to the cost
 LEAST_VARIANCE = 1e-13  # of a hinge's message, in the problem's scales; it bounds the cancellation in a pass
-DAMPING = 1e-13  # precision on every input's step, for inputs that nothing else determines
 PATIENCE = 8  # iterations without progress after which the constraints are taken to conflict
 
 
@@ -171,23 +180,6 @@ def _centre(chain: Chain, hinges: Hinges, scales: Scales, it: Iterate, heat: flo
 
 
 @kernel
-def send_squares(chain: Chain, squares: Squares, scales: Scales, precision: Floats, gradient: Floats) -> None:
-    """Set the messages to those of the squares, with the gradient taken at zero."""
-    copy(precision, squares.precision)
-    for c in range(0, gradient.size, LANES):
-        store(gradient, 0, c, madd(madd(-1.0, load(squares.mean, 0, c), 0.0), load(precision, 0, c), 0.0))
-    _damp(chain, scales, precision)
-
-
-@inline
-def _damp(chain: Chain, scales: Scales, precision: Floats) -> None:
-    for i in range(chain.n, chain.n + chain.m):
-        damping = DAMPING * scales.cost / scales.row[i] ** 2
-        for k in range(chain.horizon):
-            precision[k, i] += damping
-
-
-@kernel
 def _send_variances(chain: Chain, squares: Squares, hinges: Hinges, scales: Scales, it: Iterate) -> None:
     """v = s / λ + t / ν."""
     pairs, least = it.pairs, LEAST_VARIANCE / scales.cost
@@ -200,8 +192,7 @@ def _send_variances(chain: Chain, squares: Squares, hinges: Hinges, scales: Scal
         soft[h] += t[h] * inverse[h]
     for h in range(hinges.size):
         it.weight[h] = 1 / it.weight[h]
-    copy(it.precision, squares.precision)
-    _damp(chain, scales, it.precision)
+    send_precisions(chain, squares, scales, DAMPING, it.precision)
     precision = flat(it.precision)
     for h in range(hinges.size):
         send(precision, hinges, h, it.weight[h])
@@ -229,9 +220,7 @@ def _newton_step(chain: Chain, squares: Squares, hinges: Hinges, law: Law, it: I
     soft, twin = it.excess[hard:], pairs.aim[count:]
     for h in range(count - hard):
         soft[h] -= twin[h]
-    for c in range(0, it.z.size, LANES):
-        error = madd(-1.0, load(squares.mean, 0, c), load(it.z, 0, c))
-        store(it.gradient, 0, c, madd(load(squares.precision, 0, c), error, 0.0))
+    send_gradients(squares, it.z, it.gradient)
     gradient, step = flat(it.gradient), flat(it.step)
     for h in range(count):
         send(gradient, hinges, h, hinge_gradient(hinges, it, h))
@@ -240,8 +229,7 @@ def _newton_step(chain: Chain, squares: Squares, hinges: Hinges, law: Law, it: I
     decide_forward(chain, law, it.step, False)
 
     for h in range(count):
-        moved = hinges.sign[h] * step[np.uint64(hinges.scalar[h])]
-        pairs.multiplier_step[h] = (it.excess[h] + moved) * it.weight[h]
+        pairs.multiplier_step[h] = (it.excess[h] + moved(hinges, h, step)) * it.weight[h]
     soft, twin = pairs.multiplier_step[hard:], pairs.multiplier_step[count:]
     for h in range(count - hard):
         twin[h] = -soft[h]
