@@ -201,14 +201,15 @@ def run(
 
 def effort(seeds: int = 30) -> dict[str, str]:
     """Show what `effort=` buys on the discrete problems."""
-    rows = []
+    tracking = [tasks.episode("lowpass-binary", 450, seed) for seed in range(5)]
+    rows, usual = [], np.array([nuvcontrol.solve(problem).cost for problem in tracking])
     for level in (0.1, 1.0, 10.0):
         small = [check(family, seed, effort=level) for family in problems.ENUMERABLE for seed in range(seeds)]
-        narrow = [check(family, seed, effort=level) for family in problems.NARROW for seed in range(seeds)]
-        rows.append([f"{level:g}"])
-        for outcomes in small, narrow:
-            rows[-1] += [_line("", outcomes)[1], duration(float(np.median([o.seconds for o in outcomes])))]
-    header = ["`effort`", "Small: within 1%", "Median time", "Narrow: feasible", "Median time"]
+        plans, seconds = zip(*(_solve(problem, effort=level) for problem in tracking), strict=True)
+        costs = np.array([plan.cost for plan in plans]) / usual
+        _, passed, *_, took = _line("", small)
+        rows.append([f"{level:g}", passed, took, f"{np.median(costs):.2f}", duration(np.median(seconds))])
+    header = ["`effort`", "Small, within 1%", "Time", "Binary tracking at K = 450, relative cost", "Time"]
     return {"effort": table(header, rows)}
 
 

@@ -24,7 +24,9 @@ def duration(seconds: float) -> str:
 
 
 def factor(ratio: float) -> str:
-    return f"{ratio:,.0f}×" if ratio >= 99.5 else f"{ratio:#.2g}".rstrip(".") + "×"
+    """Return a ratio, rounded down so that it never seems to meet a target that it misses."""
+    digits = 0 if ratio >= 10 else 1 if ratio >= 1 else 2
+    return f"{int(ratio * 10**digits) / 10**digits:,.{digits}f}×"
 
 
 def met(passed: bool) -> str:

@@ -75,7 +75,7 @@ def measure(row: Row, quick: bool, first: int) -> Iterator[tuple[str, list[str]]
     seeds = range(first, first + count)
     if row.kind == "growth":
         for method in "auto", "reweighted":
-            yield from (("growth", line) for line in speed_horizon.growth(title, row.task, method, rounds))
+            yield from (("growth", line) for line in speed_horizon.growth(title, row.task, method, 3))
         return
     if row.kind == "loop":
         result = speed_convex.closed_loop(title, row.task, row.horizon, row.target, seeds, 3)

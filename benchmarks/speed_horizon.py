@@ -12,7 +12,7 @@ import nuvcontrol
 from nuvcontrol import Problem
 
 from . import speed_convex, tasks
-from .contest import QP_PEERS, interleaved, turn
+from .contest import QP_PEERS, turn
 from .report import duration, met
 
 LONG = (1_000, 10_000, 100_000)
@@ -24,7 +24,7 @@ PLOTTED = (10, 30, 100, 300, 1_000, 3_000)
 DENSE_INPUTS = 1_000  # past so many inputs in all, DAQP takes seconds
 CURVES = {
     "auto": ("NUV", "#0b62a4", "-"),
-    "reweighted": ("NUV, reweighted (stops short of 1e-6)", "#0b62a4", ":"),
+    "reweighted": ("NUV, reweighted (not held to 1e-6)", "#0b62a4", ":"),
     "piqp": ("PIQP", "#d9730d", "-"),
     "daqp": ("DAQP", "#2b8a3e", "-"),
     "osqp": ("OSQP", "#a03a9c", "-"),
@@ -49,18 +49,18 @@ def growth(title: str, task: str, method: str, rounds: int) -> list[list[str]]:
     calls = [partial(solve, tasks.episode(task, horizon, 0)) for horizon in LONG]
     memory = np.array([_peak(call) for call in calls])
     plans = [call() for call in calls]
-    seconds = interleaved({i: partial(turn, [call]) for i, call in enumerate(calls)}, rounds)
-    times = np.array([seconds[i][0] / max(plan.iterations, 1) for i, plan in enumerate(plans)])
+    seconds = np.median([turn(calls) for _ in range(rounds)], axis=0)
+    times = np.array([seconds[i] / max(plan.iterations, 1) for i, plan in enumerate(plans)])
     ended = [
         f"{duration(t)} ({plan.iterations}, {plan.status})" for t, plan in zip(times, plans, strict=True)
     ]
     lines = []
     for name, values, cells in (
         ("time per iteration", times, ended),
-        ("memory", memory, [f"{size / 1e6:.3g} MB" for size in memory]),
+        ("memory", memory, [f"{size / 1e6:,.1f} MB" for size in memory]),
     ):
         steps = values[1:] / values[:-1]
-        verdict = f"{GROWTH}×: {met(steps.max() <= GROWTH)}"
+        verdict = f"{GROWTH}×: {met(steps.max() <= GROWTH)}" if method == "auto" else ""
         lines.append([f"{title}, `{method}`", name, *cells, ", ".join(f"{s:.1f}×" for s in steps), verdict])
     return lines
 
@@ -90,6 +90,7 @@ def plot(panels: dict[str, Callable[[int], Problem]], path: Path, rounds: int) -
         axes.set_xticks(PLOTTED, [f"{horizon:,}" for horizon in PLOTTED])
         axes.yaxis.set_major_formatter("{x:g}")
         axes.grid(alpha=0.3)
+        axes.margins(x=0.07)
         axes.spines[["top", "right"]].set_visible(False)
     figure.axes[0].set_ylabel("cold solve, set-up included (ms)")
     figure.legend(
