@@ -150,7 +150,9 @@ def _check_size(horizon: int, width: int, m: int, scalars: int) -> None:
         raise ValueError(
             f"the system has {width:,} states, inputs and input changes, but the limit is {MAX_STAGE_WIDTH:,}"
         )
-    needed = 8 * horizon * (width + 8) * (m + 12) + 400 * scalars
+    needed = (
+        8 * horizon * (width + 8) * (m + 15) + 750 * scalars
+    )  # the terms, and the solver's working memory
     if needed > MAX_BYTES:
         raise ValueError(
             f"the problem would need about {needed / 1e9:.0f} GB, but the limit is {MAX_BYTES / 1e9:.0f} GB; "

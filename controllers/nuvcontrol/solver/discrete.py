@@ -6,7 +6,7 @@ continuous inputs or on anything but an input. Every budget counts operations, n
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -30,7 +30,7 @@ LAST_WIDENING = 20  # a beam is widened only while it has at most this many time
 FINE_GRID = 500  # a beam this wide that dies with room to spare has merged away nothing of use
 ROUTES = 4  # ways round the obstacles that beams are steered along
 # Temperatures of the guide. A cold one follows the costs; a hotter one keeps further from hard constraints.
-COLD, WARM, HOT = 0.03, 0.5, 24.0
+COLD, WARM, HOTTER = 0.03, 0.5, (3.0, 24.0)
 
 
 class Search:
@@ -91,21 +91,22 @@ class Search:
         if root.ending != CONVERGED or self._beam(root, width):
             return
         routes: list[tuple[Floats, Solution]] = []
-        leaves = self._leaves((EITHER,), HOT)
+        leaves = self._leaves((EITHER,), root, self.warmth, 2 * root.iterations + 2)
+
+        def along(i: int) -> bool:
+            routes.extend(itertools.islice(leaves, int(i == len(routes))))
+            return i < len(routes) and self._steered(routes[i][0], routes[i][1].details[VALUE], width, HOTTER)
+
         while width * self.options <= LAST_WIDENING * CHILDREN * self.effort or width == self.width:
-            if not self.has_sides and self._beam(self._hull(table, HOT), width):
+            if along(0) if self.has_sides else self._beam(self._hull(table, HOTTER[-1]), width):
                 return
             if self.iterations >= self.limit or self._beam(root, WIDENING * width):
                 return
-            for i in range(ROUTES if self.has_sides else 0):
-                routes += itertools.islice(leaves, int(i == len(routes)))
-                if i < len(routes) and self._steered(
-                    routes[i][0], routes[i][1].details[VALUE], width, [HOT / 8, HOT]
-                ):
-                    return
+            if self.has_sides and any(map(along, range(1, ROUTES))):
+                return
             width *= WIDENING
 
-    def _steered(self, node: Floats, values: Floats, width: int, temperatures: list[float]) -> bool:
+    def _steered(self, node: Floats, values: Floats, width: int, temperatures: Sequence[float]) -> bool:
         """Run beams that are guided to the sides nearest `values`. They may still take the other sides."""
         sides = branching.nearest_sides(node, self.model.levels, values)
         for temperature in temperatures:
@@ -141,11 +142,16 @@ class Search:
         )
 
     def _branch_and_bound(self) -> None:
-        for node, solution in self._leaves((EITHER, LEVELS), 0.0):
+        for node, solution in self._leaves((EITHER, LEVELS), self._hull(self.model.table, 0.0), 0.0, LIMIT):
             self._complete(solution.details[VALUE], node)
 
-    def _leaves(self, kinds: tuple[int, ...], temperature: float) -> Iterator[tuple[Floats, Solution]]:
-        """Yield nodes whose hull's solution leaves no choice of the given kinds open, and may beat the best."""
+    def _leaves(
+        self, kinds: tuple[int, ...], root: Solution, temperature: float, limit: int
+    ) -> Iterator[tuple[Floats, Solution]]:
+        """Yield nodes whose hull's solution leaves no choice of the given kinds open, and may beat the best.
+
+        A node whose hull takes more than `limit` iterations counts as infeasible.
+        """
         levels, spare = self.model.levels, self.effort * NODE_STEPS / len(self.model.w)
         nodes = 10 * spare + 300 * self.effort + 1  # to find a first plan; `spare` is to improve on it
         stack = [iter([self.model.table])]
@@ -154,7 +160,7 @@ class Search:
             if node is None:
                 stack.pop()
                 continue
-            solution = self._hull(node, temperature)
+            solution = root if node is self.model.table else self._hull(node, temperature, limit)
             nodes, spare = nodes - (not self.found), spare - self.found
             if solution.ending != CONVERGED or (self.found and self._cannot_improve(solution.bound)):
                 continue
@@ -200,8 +206,8 @@ class Search:
             assert self.best is not None
             self._complete(assess(model, self.best.u, self.best.x, Status.FEASIBLE)[1], least_miss=True)
 
-    def _hull(self, table: Floats, temperature: float) -> Solution:
-        solution = solve_hull(self.model.with_table(table), LIMIT, temperature)
+    def _hull(self, table: Floats, temperature: float, limit: int = LIMIT) -> Solution:
+        solution = solve_hull(self.model.with_table(table), limit, temperature)
         self.iterations += solution.iterations
         return solution
 

@@ -8,12 +8,13 @@ with none in the way, let go of those whose multipliers are out of range.
 
 import numpy as np
 
-from ..jit import inline, kernel
+from ..jit import inline, kernel, reduction
 from .chain import Chain, around
-from .gaussian import Law, posterior_mean
+from .gaussian import posterior_mean
 from .hinges import Hinges, Squares, gap_at, moved, send, send_gradients, send_precisions
 from .interior import Iterate, progress
-from .lanes import add_row, flat
+from .lanes import add_row, at, flat
+from .law import Law
 from .outcome import tolerance
 from .scales import Scales
 
@@ -50,7 +51,7 @@ def confirm_guess(
         add_row(steps.drift, 0, -length, steps.drift, 0, steps.drift.size)
         if length == 1 and not changed:
             allowance = ACCURACY * (progress(squares, hinges, it)[1] + 1e-6 * scales.cost)
-            held_back = anchor * scales.cost * _travel(chain, scales, it)
+            held_back = _held_back(chain, scales, law, it, anchor)
             if held_back + stretch <= allowance:
                 return True, attempt + 1
             anchor /= 100 if held_back > allowance / 2 and anchor > 1e-12 else 1
@@ -70,16 +71,16 @@ def _send_hinges(hinges: Hinges, it: Iterate) -> None:
             send(gradient, hinges, h, hinges.sign[h] * slope)
 
 
-@inline
-def _travel(chain: Chain, scales: Scales, it: Iterate) -> float:
-    """Return how far the step takes the inputs."""
-    distance = 0.0
-    for i in range(chain.n, chain.n + chain.m):
-        along = 0.0
+@reduction
+def _held_back(chain: Chain, scales: Scales, law: Law, it: Iterate, anchor: float) -> float:
+    """Return the force with which the anchor and the law's slop resisted the step, times typical distances."""
+    cost = 0.0
+    for i in range(chain.n + chain.m):
+        weight, lag = (anchor * scales.cost / scales.row[i] ** 2, 0) if i >= chain.n else (0.0, 1)
         for k in range(chain.horizon):
-            along += abs(it.step[k, np.uint64(i)])
-        distance += along / scales.row[i]
-    return distance
+            force = (weight + at(law.slop, k + lag, i)) * abs(at(it.step, k, i))
+            cost += force * max(scales.row[i], abs(at(it.z, k, i) - scales.rest[i]))
+    return cost
 
 
 @inline

@@ -17,9 +17,10 @@ from ...terms import KIND, LEVELS, ROW, SHIFT, SLOPE, SQUARE, STEP, A, B
 from ..jit import builder, entry, inline, kernel
 from .chain import Arrays, Chain, build_chain, group_by, scalar_array
 from .convex import GRADIENT, PRECISION
-from .gaussian import Law, empty_law, filter_backward, filter_means_backward
+from .gaussian import filter_backward, filter_means_backward
 from .hinges import collect_squares, send_squares
 from .lanes import LANES, flat, load, madd, spread, store
+from .law import Law, empty_law
 from .outcome import LARGEST, Limits, allowed, distance, input_limits, nearest_allowed, outside, tolerance
 from .scales import Scales, measure_scales
 from .scratch import integers, open_scratch, zeros
@@ -110,8 +111,8 @@ def _relaxed_law(chain: Chain, scales: Scales, stand_ins: Floats) -> Law:
         if table[KIND, t] != SQUARE:
             precision[chain.scalar_of[t]] += stand_ins[PRECISION, t]
             gradient[chain.scalar_of[t]] += stand_ins[GRADIENT, t]
-    filter_backward(chain, precisions, law, gradients, True)
-    filter_means_backward(chain, gradients, law)
+    filter_backward(chain, law, precisions, gradients, True)
+    filter_means_backward(chain, law, gradients)
     return law
 
 
@@ -126,7 +127,7 @@ def _decide(chain: Chain, limits: Limits, law: Law, beam: Beam, count: int, k: i
     slot, chosen, changes = k * limits.channels + j, STAGE + n + m + j, 1.0 if n > plant else 0.0
     last = STAGE + plant + j
     for c in range(0, count, LANES):
-        mean = spread(-law.offset[k, j])
+        mean = spread(-law.offset[k * m + j])
         for i in range(n + j):
             mean = madd(-law.gain[k * m + j, i], load(pool, STAGE + i, c), mean)
         store(beam.work, 0, c, madd(changes, load(pool, last, c), mean))
@@ -134,7 +135,7 @@ def _decide(chain: Chain, limits: Limits, law: Law, beam: Beam, count: int, k: i
     t = limits.first[slot]
     while t >= 0 and table[KIND, t] != LEVELS:
         t = limits.following[t]
-    children, half_precision = 0, 0.5 / law.variance[k, j]
+    children, half_precision = 0, 0.5 / law.variance[k * m + j]
     for option in range(int(table[B, t]) if t >= 0 else 1):
         if t >= 0:
             level = levels[int(table[A, t]) + option]

@@ -7,10 +7,10 @@ from ...terms import ROW
 from ..jit import entry
 from .active_set import confirm_guess
 from .chain import Arrays, build_chain
-from .gaussian import empty_law
 from .hinges import collect_hinges, collect_squares
 from .interior import CONVERGED, empty_iterate, minimise, progress
 from .lanes import flat
+from .law import empty_law
 from .outcome import Outcome, conclude, load_guess, settle
 from .scales import measure_scales
 

@@ -5,8 +5,6 @@ Each scalar z has a message of cost ½ precision z² + gradient z, which is N(z;
 go ½ xᵀ P x + pᵀ x. Inputs are eliminated one at a time, last first, so nothing but a number is ever inverted.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ...arrays import Floats
@@ -23,53 +21,25 @@ from .lanes import (
     load,
     madd,
     multiply,
-    padded,
     spread,
     store,
     total,
 )
-from .scratch import zeros
+from .law import Law, unrolled
 
 ROUNDING = 4e-15  # of G's diagonal is added back, so that cancellation never leaves it indefinite
-
-
-class Law(NamedTuple):
-    """Input j of step k, given s = (the state before it, the inputs before j), is Gaussian with
-
-    mean −offset[k, j] − gain[k m + j, : n + j] @ s and variance variance[k, j].
-    """
-
-    gain: Floats
-    offset: Floats
-    variance: Floats
-    square: Floats  # scratch, (n + m, n + m)
-    product: Floats  # scratch, (n + m, n + m)
-    vectors: Floats  # scratch, (2, n + m)
-
-
-@kernel
-def empty_law(chain: Chain) -> Law:
-    horizon, m, width = chain.horizon, chain.m, chain.n + chain.m
-    return Law(
-        zeros(chain.scratch, horizon * m, width),
-        zeros(chain.scratch, horizon, m),
-        zeros(chain.scratch, horizon, m),
-        zeros(chain.scratch, padded(width), width),
-        zeros(chain.scratch, padded(width), width),
-        zeros(chain.scratch, 2, width),
-    )
 
 
 @inline
 def posterior_mean(chain: Chain, precision: Floats, gradient: Floats, law: Law, z: Floats) -> None:
     """One whole pass: set `z` to the trajectory that the messages cost least. `gradient` is used up."""
-    filter_backward(chain, precision, law, gradient, True)
-    filter_means_backward(chain, gradient, law)
+    filter_backward(chain, law, precision, gradient, True)
+    filter_means_backward(chain, law, gradient)
     decide_forward(chain, law, z, True)
 
 
-@kernel
-def filter_backward(chain: Chain, precision: Floats, law: Law, gradient: Floats, drifting: bool) -> None:
+@unrolled
+def filter_backward(chain: Chain, law: Law, precision: Floats, gradient: Floats, drifting: bool) -> None:
     """Compute the gains and variances of the law. From k = K down to 1, with F = [A B]:
 
         P += the messages on the state
@@ -84,9 +54,7 @@ def filter_backward(chain: Chain, precision: Floats, law: Law, gradient: Floats,
     n, m, width = chain.n, chain.m, chain.n + chain.m
     G, PF, F = law.square, law.product, chain.backward
     site_precision = flat(precision)[chain.drift.size :]
-    slop = law.vectors
     clear(G)
-    clear(slop)
     for back in range(chain.horizon):
         k = chain.horizon - 1 - back
         _add_sites(chain, 2 * k, site_precision, G, n)
@@ -98,19 +66,17 @@ def filter_backward(chain: Chain, precision: Floats, law: Law, gradient: Floats,
 
         multiply(PF, G, F, n, n, width)
         for i in range(n):
-            add_row(PF, i, at(precision, k, i) + ROUNDING * (at(slop, 0, i) + at(G, i, i)), F, i, width)
+            add_row(PF, i, at(precision, k, i) + at(law.slop, k + 1, i) + ROUNDING * at(G, i, i), F, i, width)
         multiply(G, chain.forward, PF, width, n, width)
         _add_sites(chain, 2 * k + 1, site_precision, G, width)
 
         for i in range(width):
-            slop[0, i] = abs(at(G, i, i))
+            law.slop[np.uint64(k), i] = ROUNDING * abs(at(G, i, i))
         for back_j in range(m):
             j = m - 1 - back_j
             pivot = n + j
-            variance = 1 / (
-                abs(at(G, pivot, pivot)) + (ROUNDING * at(slop, 0, pivot) + at(precision, k, pivot))
-            )
-            law.variance[np.uint64(k), np.uint64(j)] = variance
+            variance = 1 / (abs(at(G, pivot, pivot)) + (at(law.slop, k, pivot) + at(precision, k, pivot)))
+            law.variance[np.uint64(k * m + j)] = variance
             for c in range(0, pivot, LANES):  # in this order, the pivot's column is overwritten last
                 gain = madd(variance, load(G, pivot, c), 0.0)
                 store(law.gain, k * m + j, c, gain)
@@ -127,8 +93,8 @@ def _add_sites(chain: Chain, slot: int, precision: Floats, G: Floats, size: int)
             add_row(G, i, precision[site] * at(chain.rows, row, i), chain.rows, row, size)
 
 
-@kernel
-def filter_means_backward(chain: Chain, gradient: Floats, law: Law) -> float:
+@unrolled
+def filter_means_backward(chain: Chain, law: Law, gradient: Floats) -> float:
     """Compute the offsets of the law, and return twice the cost that following it saves. From k = K to 1:
 
     g = Fᵀ (p + the gradient on the state) + the gradient on the inputs
@@ -140,53 +106,59 @@ def filter_means_backward(chain: Chain, gradient: Floats, law: Law) -> float:
     clear(g)
     saving = 0.0
     for back in range(chain.horizon):
-        k, now, later = chain.horizon - 1 - back, back & 1, ~back & 1
+        k = chain.horizon - 1 - back
+        for c in range(0, n, LANES):
+            store(g, 1, c, madd(1.0, load(g, 0, c), load(gradient, k, c)))
         for c in range(0, n + m, LANES):
-            sums = madd(load(chain.masks, 1, c), load(gradient, k, c), 0.0)
-            for i in range(n):
-                sums = madd(at(g, later, i) + at(gradient, k, i), load(chain.backward, i, c), sums)
-            store(g, now, c, sums)
-        for j in range(m - 1, -1, -1):
-            pull = at(g, now, n + j)
-            law.offset[np.uint64(k), np.uint64(j)] = offset = at(law.variance, k, j) * pull
+            on_inputs = madd(load(chain.masks, 1, c), load(gradient, k, c), 0.0)
+            store(g, 0, c, combine(on_inputs, g, 1, chain.backward, n, c))
+        for back_j in range(m):
+            j = m - 1 - back_j
+            pull, decision = at(g, 0, n + j), np.uint64(k * m + j)
+            law.offset[decision] = offset = law.variance[decision] * pull
             saving += offset * pull
-            add_row(g, now, -pull, law.gain, k * m + j, n + j)
+            add_row(g, 0, -pull, law.gain, k * m + j, n + j)
     return saving
 
 
-@kernel
+@unrolled
 def decide_forward(chain: Chain, law: Law, z: Floats, drifting: bool) -> None:
     """Follow the means of the law from k = 1 to K, and write the scalars to `z`.
 
     Unless `drifting`, the start and the drift are zero: `z` is then the difference of two trajectories.
     """
-    n, m, u = chain.n, chain.m, law.vectors
+    n, m, s = chain.n, chain.m, law.vectors
     on = 1.0 if drifting else 0.0
     for c in range(0, n + m, LANES):
-        store(u, 1, c, madd(on, load(chain.start, 0, c), 0.0))
+        store(s, 0, c, madd(on, load(chain.start, 0, c), 0.0))
     for k in range(chain.horizon):
-        before, row = (z, k - 1) if k else (u, 1)
         for j in range(m):
-            u[0, j] = -law.offset[k, j] - feedback(chain, law, k, j, before, row, u)
+            s[1, j] = -feedback(chain, law, k, j, s, law.offset[np.uint64(k * m + j)])
         for c in range(0, n + m, LANES):
-            sums = combine(madd(on, load(chain.drift, k, c), 0.0), before, row, chain.forward, n, c)
+            sums = combine(madd(on, load(chain.drift, k, c), 0.0), s, 0, chain.forward, n, c)
             for j in range(m):
-                sums = madd(u[0, j], load(chain.forward, n + j, c), sums)
+                sums = madd(s[1, j], load(chain.forward, n + j, c), sums)
             store(z, k, c, sums)
+        for c in range(0, n, LANES):
+            store(s, 0, c, load(z, k, c))
     fill_sites(chain, z)
 
 
 @inline
-def feedback(chain: Chain, law: Law, k: int, j: int, states: Floats, row: int, inputs: Floats) -> float:
-    """Return the gain of input j at step k times (states[row, :n], inputs[0, :j])."""
-    sums = spread(0.0)
-    for c in range(0, chain.n, LANES):
-        gain = madd(load(chain.masks, 0, c), load(law.gain, k * chain.m + j, c), 0.0)
-        sums = madd(gain, load(states, row, c), sums)
-    result = total(sums)
+def feedback(chain: Chain, law: Law, k: int, j: int, s: Floats, start: float) -> float:
+    """Return `start` plus the gain of input j at step k times the state s[0, :n] and the inputs s[1, :j]."""
+    row = k * chain.m + j
+    if chain.n <= LANES // 2:  # summing the lanes would take longer
+        for i in range(chain.n):
+            start += at(law.gain, row, i) * at(s, 0, i)
+    else:
+        sums = spread(0.0)
+        for c in range(0, chain.n, LANES):
+            sums = madd(madd(load(chain.masks, 0, c), load(law.gain, row, c), 0.0), load(s, 0, c), sums)
+        start += total(sums)
     for i in range(j):
-        result += at(law.gain, k * chain.m + j, chain.n + i) * inputs[0, i]
-    return result
+        start += at(law.gain, row, chain.n + i) * at(s, 1, i)
+    return start
 
 
 @kernel
@@ -204,7 +176,7 @@ def variances_forward(chain: Chain, law: Law, variance: Floats) -> None:
         for j in range(m):
             for c in range(0, n + j, LANES):
                 store(work, 0, c, combine(spread(0.0), law.gain, k * m + j, V, n + j, c))
-            V[n + j, n + j] = law.variance[k, j]
+            V[n + j, n + j] = law.variance[k * m + j]
             for i in range(n + j):
                 V[n + j, i] = V[i, n + j] = -work[0, i]
                 V[n + j, n + j] += law.gain[k * m + j, i] * work[0, i]

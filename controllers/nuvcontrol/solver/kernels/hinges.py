@@ -12,7 +12,7 @@ from .lanes import LANES, clear, copy, flat, load, madd, store
 from .scales import Scales, hull
 from .scratch import empty, integers
 
-DAMPING = 1e-13  # a precision on every input, in the problem's scales, for those that nothing else determines
+DAMPING = 1e-18  # in the problem's scales: a precision for inputs that nothing else determines
 
 
 class Squares(NamedTuple):

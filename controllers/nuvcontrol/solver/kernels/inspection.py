@@ -6,8 +6,8 @@ from ...arrays import Floats
 from ...terms import ROW
 from ..jit import entry
 from .chain import Arrays, build_chain, scalar_array
-from .gaussian import empty_law
 from .lanes import flat
+from .law import empty_law
 from .outcome import Outcome, conclude, load_guess, settle
 from .scales import measure_scales
 

@@ -17,7 +17,7 @@ from ...arrays import Floats
 from ...terms import ROW
 from ..jit import inline, kernel, reduction
 from .chain import Chain, scalar_array
-from .gaussian import Law, decide_forward, filter_backward, filter_means_backward, posterior_mean
+from .gaussian import decide_forward, filter_backward, filter_means_backward, posterior_mean
 from .hinges import (
     DAMPING,
     Hinges,
@@ -30,6 +30,7 @@ from .hinges import (
     send_squares,
 )
 from .lanes import LANES, flat, load, madd, spread, store, total
+from .law import Law
 from .outcome import tolerance
 from .scales import Scales
 from .scratch import zeros
@@ -38,6 +39,8 @@ CONVERGED, OUT_OF_ITERATIONS, STUCK = range(3)
 
 GAP = 1e-8  # the duality gap at which to stop, relative to the cost
 LEAST_VARIANCE = 1e-13  # of a hinge's message, in the problem's scales; it bounds the cancellation in a pass
+FAR = 100.0  # scales; a bound further away than this does not attract the first guess
+RESTRAINT = 1e-7  # × μ, a precision on the inputs' steps: the barrier would push a free input ever further
 PATIENCE = 8  # iterations without progress after which the constraints are taken to conflict
 
 
@@ -95,8 +98,8 @@ def minimise(
     gap, cost, residual, _ = progress(squares, hinges, it)
     best_residual, best_gap, idle, restarted = np.inf, np.inf, 0, False
     for iteration in range(1, limit):
-        _send_variances(chain, squares, hinges, scales, it)
-        filter_backward(chain, it.precision, law, it.gradient, False)
+        _send_variances(chain, squares, hinges, scales, it, gap / max(pairs.size, 1))
+        filter_backward(chain, law, it.precision, it.gradient, False)
         floor = temperature * (cost / chain.horizon + 1e-2 * scales.cost)
         mu, centred = gap / max(pairs.size, 1), False
         if pairs.size:
@@ -130,7 +133,7 @@ def minimise(
         if better:
             best_residual, best_gap = residual, gap + saving if residual <= 1 else np.inf
         if idle >= PATIENCE:
-            if residual <= 10 and gap + saving <= 300 * enough:
+            if residual <= 10 and gap + saving <= 50 * enough + 1e-14 * scales.cost * chain.horizon:
                 return CONVERGED, iteration + 1
             if restarted or pressure > 100 * (cost + scales.cost * chain.horizon):
                 return STUCK, iteration + 1
@@ -152,7 +155,12 @@ def _guess(chain: Chain, squares: Squares, hinges: Hinges, scales: Scales, law: 
         size = max(hinges.scale[h], room)
         weight = min(unit / size, hinges.cap[h]) / size
         send(precision, hinges, h, weight)
-        send(gradient, hinges, h, -weight * hinges.bound[h])
+        send(
+            gradient,
+            hinges,
+            h,
+            -weight * (hinges.bound[h] - hinges.sign[h] * max(room - FAR * hinges.scale[h], 0.0)),
+        )
     posterior_mean(chain, it.precision, it.gradient, law, it.z)
 
 
@@ -180,7 +188,9 @@ def _centre(chain: Chain, hinges: Hinges, scales: Scales, it: Iterate, heat: flo
 
 
 @kernel
-def _send_variances(chain: Chain, squares: Squares, hinges: Hinges, scales: Scales, it: Iterate) -> None:
+def _send_variances(
+    chain: Chain, squares: Squares, hinges: Hinges, scales: Scales, it: Iterate, mu: float
+) -> None:
     """v = s / λ + t / ν."""
     pairs, least = it.pairs, LEAST_VARIANCE / scales.cost
     for i in range(pairs.size):
@@ -192,7 +202,7 @@ def _send_variances(chain: Chain, squares: Squares, hinges: Hinges, scales: Scal
         soft[h] += t[h] * inverse[h]
     for h in range(hinges.size):
         it.weight[h] = 1 / it.weight[h]
-    send_precisions(chain, squares, scales, DAMPING, it.precision)
+    send_precisions(chain, squares, scales, DAMPING + RESTRAINT * min(mu / scales.cost, 1.0), it.precision)
     precision = flat(it.precision)
     for h in range(hinges.size):
         send(precision, hinges, h, it.weight[h])
@@ -225,7 +235,7 @@ def _newton_step(chain: Chain, squares: Squares, hinges: Hinges, law: Law, it: I
     for h in range(count):
         send(gradient, hinges, h, hinge_gradient(hinges, it, h))
 
-    saving = filter_means_backward(chain, it.gradient, law)
+    saving = filter_means_backward(chain, law, it.gradient)
     decide_forward(chain, law, it.step, False)
 
     for h in range(count):

@@ -8,8 +8,9 @@ from ...arrays import Floats, Ints
 from ...terms import CUSTOM, EITHER, INTERVAL, KIND, LEVELS, ROW, SHIFT, SLOPE, SQUARE, STEP, A, B
 from ..jit import builder, inline, kernel
 from .chain import Chain, fill_sites
-from .gaussian import Law, feedback
+from .gaussian import feedback
 from .lanes import LANES, combine, dot, flat, load, store
+from .law import Law
 from .scales import Scales
 from .scratch import integers, zeros
 
@@ -103,13 +104,13 @@ def settle(chain: Chain, law: Law, z: Floats) -> int:
     m, n, plant = chain.m, chain.n, chain.plant_states
     limits = input_limits(chain)
     now = zeros(chain.scratch, 2, n + m)
-    state_error, input_error = zeros(chain.scratch, 1, n + m), zeros(chain.scratch, 1, m)
+    error = zeros(chain.scratch, 2, n + m)  # of the state, then of the inputs
     for i in range(n):
         now[0, i] = chain.start[0, i]
     for k in range(chain.horizon):
         for j in range(m):
             slot, last = k * limits.channels + j, now[0, plant + j]
-            u = z[k, n + j] - feedback(chain, law, k, j, state_error, 0, input_error)
+            u = z[k, n + j] - feedback(chain, law, k, j, error, 0.0)
             u = u if abs(u) < LARGEST else 0.0
             if n > plant:
                 u = last + nearest_allowed(table, levels, limits, slot + m, u)
@@ -120,12 +121,12 @@ def settle(chain: Chain, law: Law, z: Floats) -> int:
                 return limits.first[slot]
             now[0, plant + j] = u
             decided = u - last if n > plant else u
-            input_error[0, j], z[k, n + j] = decided - z[k, n + j], decided
+            error[1, j], z[k, n + j] = decided - z[k, n + j], decided
         for c in range(0, n, LANES):
             store(now, 1, c, combine(load(chain.drift, k, c), now, 0, chain.forward, plant + m, c))
         for i in range(n):
             now[0, i] = max(min(now[1, i], LARGEST), -LARGEST)
-            state_error[0, i], z[k, i] = now[0, i] - z[k, i], now[0, i]
+            error[0, i], z[k, i] = now[0, i] - z[k, i], now[0, i]
     fill_sites(chain, z)
     return -1
 

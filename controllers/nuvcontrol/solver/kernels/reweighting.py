@@ -11,9 +11,10 @@ from ...arrays import Floats, Ints
 from ...terms import EITHER, KIND, LEVELS, ROW, SHIFT, SQUARE, A, B
 from ..jit import builder, entry, inline, kernel
 from .chain import Arrays, Chain, build_chain, scalar_array
-from .gaussian import empty_law, posterior_mean, variances_forward
+from .gaussian import posterior_mean, variances_forward
 from .hinges import collect_squares, send_squares
 from .lanes import copy, flat
+from .law import empty_law
 from .outcome import Outcome, conclude, load_guess, settle
 from .scales import Scales, measure_scales
 from .scratch import integers

@@ -111,6 +111,8 @@ def _reach(chain: Chain) -> Floats:
         store(push, m, c, combine(load(chain.drift, 0, c), chain.start, 0, chain.forward, n, c))
     for i in range(n):
         push[m, i] -= chain.start[0, i]
+        for k in range(chain.horizon):
+            peak[m, i] = max(peak[m, i], abs(chain.drift[k, i]))
 
     for step in range(min(chain.horizon, max(n, LOOK_AHEAD))):
         for j in range(m + 1):

@@ -6,6 +6,7 @@ They cost no allocation and no reference counting, which would be a fifth of the
 from typing import Any
 
 from numba import types
+from numba.core import cgutils
 
 from ...arrays import Floats, Ints
 from ..jit import builder, inline, kernel, primitive
@@ -27,6 +28,23 @@ def _view(_: Any, block: Any, first: Any, shape: Any, like: Any) -> Any:
         return view._getvalue()
 
     return kind(block, types.intp, shape, like), generate
+
+
+@primitive
+def on_stack(_: Any) -> Any:
+    """Return an uninitialised (LANES, LANES) matrix that lasts until the calling function returns."""
+    kind = types.Array(types.float64, 2, "C")
+
+    def generate(context: Any, code: Any, signature: Any, args: Any) -> Any:
+        matrix = context.make_array(kind)(context, code)
+        size, row, word = (context.get_constant(types.intp, count) for count in (LANES, 8 * LANES, 8))
+        data = cgutils.alloca_once(code, context.get_data_type(types.float64), LANES * LANES)
+        context.populate_array(
+            matrix, data=data, shape=[size, size], strides=[row, word], itemsize=word, meminfo=None
+        )
+        return matrix._getvalue()
+
+    return kind(), generate
 
 
 @primitive

@@ -1,0 +1,62 @@
+"""The result of filtering backward, and the way in which the kernels that use it are compiled."""
+
+from typing import Any, NamedTuple, cast
+
+from ...arrays import Floats
+from ..jit import Function, inline, kernel
+from .chain import Chain
+from .lanes import padded
+from .scratch import on_stack, zeros
+
+
+class Law(NamedTuple):
+    """Input j of step k, given s = (the state before it, the inputs before j), is Gaussian with
+
+    mean −offset[k m + j] − gain[k m + j, : n + j] @ s and variance variance[k m + j].
+    """
+
+    gain: Floats
+    offset: Floats
+    variance: Floats
+    slop: Floats  # (K + 1, n + m): the precision that was added to s against rounding
+    square: Floats  # scratch, (n + m, n + m)
+    product: Floats  # the same
+    vectors: Floats  # scratch, (2, n + m)
+
+
+@kernel
+def empty_law(chain: Chain) -> Law:
+    block, decisions, width = chain.scratch, chain.horizon * chain.m, chain.n + chain.m
+    numbers = zeros(block, 2, decisions)
+    return Law(
+        zeros(block, decisions, width), numbers[0], numbers[1], zeros(block, chain.horizon + 1, width),
+        zeros(block, padded(width), width), zeros(block, padded(width), width), zeros(block, 2, width),
+    )  # fmt: skip
+
+
+def unrolled(function: Function) -> Function:
+    """Compile a kernel of (chain, law, ...) with extra copies for the smallest plants.
+
+    Their loops run only a few times. Knowing how often, the compiler keeps the law's scratch in registers.
+    """
+    body = inline(function)
+
+    def choose(chain: Chain, law: Law, *rest: Any) -> Any:
+        small = Law(law.gain, law.offset, law.variance, law.slop, on_stack(), on_stack(), on_stack())
+        if chain.m == 1 and chain.n == 2:
+            return body(_sized(chain, 2, 1), small, *rest)
+        if chain.m == 1 and chain.n == 3:
+            return body(_sized(chain, 3, 1), small, *rest)
+        if chain.m == 1 and chain.n == 4:
+            return body(_sized(chain, 4, 1), small, *rest)
+        if chain.m == 2 and chain.n == 4:
+            return body(_sized(chain, 4, 2), small, *rest)
+        return body(chain, law, *rest)
+
+    choose.__qualname__ = f"{function.__qualname__}_unrolled"
+    return cast(Function, kernel(choose))
+
+
+@inline
+def _sized(chain: Chain, n: int, m: int) -> Chain:
+    return Chain(*((chain.horizon, n, m) + chain[3:]))  # noqa: RUF005 (numba cannot unpack into a tuple)
