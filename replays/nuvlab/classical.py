@@ -29,7 +29,11 @@ def classical_name(task: str, difficulty: str) -> str:
     return max(rules, key=lambda rule: rules[rule]["return"])
 
 
-def classical_controller(env: gym.Env, task: str) -> Controller:
+def classical_controller(env: gym.Env, task: str, rule: str | None = None) -> Controller:
+    """Return a rule with its tuned gains: by default, the one that did best."""
     difficulty = getattr(env.unwrapped, "difficulty", "nominal")
-    rule = classical_name(task, difficulty)
+    best = classical_name(task, difficulty)
+    rule = rule or best
+    if rule not in _tuned()[task][difficulty]:
+        raise UnsuitableController(f"no {rule} has been tuned for {task}; `classical` runs a {best} there")
     return RULES[rule](env, **_tuned()[task][difficulty][rule]["gains"])

@@ -82,10 +82,10 @@ def _shipped(algo: str, trained_on: str | None, env: gym.Env, task: str, seed: i
     return _fitted(load_agent(files[seed % len(files)]), env, algo, task)
 
 
-def _classical(env: gym.Env, task: str, seed: int) -> Controller:
+def _classical(rule: str | None, env: gym.Env, task: str, seed: int) -> Controller:
     from .classical import classical_controller
 
-    return classical_controller(env, task)
+    return classical_controller(env, task, rule)
 
 
 REGISTRY: dict[str, Entry] = {
@@ -96,7 +96,8 @@ REGISTRY: dict[str, Entry] = {
     "ppo-noisy": Entry(partial(_shipped, "ppo", "noisy"), "PPO trained with noise"),
     "dqn": Entry(partial(_shipped, "dqn", None), "DQN, trained without noise"),
     "sac": Entry(partial(_shipped, "sac", None), "SAC, trained without noise"),
-    "classical": Entry(_classical, "a tuned PID, clipped LQR or threshold rule, as suits the plant"),
+    "classical": Entry(partial(_classical, None), "a tuned clipped LQR, or a threshold rule on flappy"),
+    "pid": Entry(partial(_classical, "PID"), "a tuned PID with feedforward, on the low-pass filter"),
     "random": Entry(RandomPolicy, "uniformly random actions"),
     "osqp": Entry(partial(_peer, "osqp"), "receding-horizon control with OSQP", needs="osqp"),
     "piqp": Entry(partial(_peer, "piqp"), "receding-horizon control with PIQP", needs="piqp"),
@@ -197,7 +198,7 @@ def _users_own(name: str, env: gym.Env) -> Controller:
     first = next(iter(parameters.values()), None)
     if first is not None and first.name == "env":
         found = found(env)
-    elif inspect.isclass(found):
+    elif isinstance(found, type):
         found = found(env) if first is not None and first.default is first.empty else found()
 
     return found if callable(found) else lambda obs: found.predict(obs, deterministic=True)[0]

@@ -8,7 +8,7 @@ from os import PathLike
 from typing import IO, Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 FORMAT, VERSION = "nuvgym-agent", 1
 HEADS = ("argmax", "clip", "tanh")
@@ -47,7 +47,11 @@ class Agent:
             if bias.ndim != 1 or weight.shape != shape + bias.shape:
                 raise ValueError("the layers' shapes do not fit together")
             shape = bias.shape
-        arrays = [self.mean, self.std, *(array for layer in self.layers for array in layer)]
+        arrays: list[NDArray[Any]] = [
+            self.mean,
+            self.std,
+            *(array for layer in self.layers for array in layer),
+        ]
         if not all(np.isfinite(array).all() for array in arrays) or not (self.std > 0).all():
             raise ValueError("the weights are not all finite")
 
@@ -57,7 +61,7 @@ class Agent:
         outputs = self.layers[-1][1].shape
         return self.mean.shape, outputs[0] if self.head == "argmax" else outputs
 
-    def __call__(self, obs: ArrayLike) -> Any:
+    def __call__(self, obs: NDArray[Any]) -> Any:
         """Return the action for one observation, or one for each row of a batch."""
         x = ((obs - self.mean) / self.std).clip(-self.clip, self.clip).astype(np.float32)
         for weight, bias in self.layers[:-1]:
@@ -89,7 +93,7 @@ class Agent:
 def load_agent(file: str | PathLike[str] | IO[bytes]) -> Agent:
     """Read an agent file, such as the agent.npz that `nuvgym train` writes. No code in it is run."""
     try:
-        with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+        with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:  # type: ignore[arg-type]
             meta = json.loads(str(archive["meta"])) if "meta" in archive else {}
             ours = meta.get("format") == FORMAT
             if ours and meta["version"] <= VERSION:

@@ -12,6 +12,7 @@ import numpy as np
 
 NORMALISATION = "nuvgym-normalisation.json"
 """The member in which `nuvgym train` keeps a model's observation statistics."""
+NO_REPLAY_BUFFER = {"buffer_size": 1, "replay_buffer_class": None, "replay_buffer_kwargs": {}, "n_steps": 1}
 
 
 def import_sb3() -> ModuleType:
@@ -43,7 +44,7 @@ class SB3Agent:
             # A2C shares PPO's policy, and DDPG shares TD3's.
             signs = {"exploration_fraction": sb3.DQN, "target_entropy": sb3.SAC, "policy_delay": sb3.TD3}
             algorithm = next((cls for sign, cls in signs.items() if sign in data), sb3.PPO)
-            self.model = algorithm.load(path, device="cpu", custom_objects={"buffer_size": 1})
+            self.model = algorithm.load(path, device="cpu", custom_objects=NO_REPLAY_BUFFER)
             self.statistics = own or _statistics_beside(path)
         except Exception as error:
             raise ValueError(f"cannot load {path} as a stable-baselines3 model: {error}") from error

@@ -155,8 +155,10 @@ def summary_json(rows: Iterable[Row]) -> str:
     """Return the table's figures in full precision."""
     records = []
     for row in rows:
-        record = {
-            key: value._asdict() if isinstance(value, tuple) else value for key, value in vars(row).items()
-        }  # type: ignore[attr-defined]
+        record: dict[str, Any] = {key: _plain(value) for key, value in vars(row).items()}
         records.append({**record.pop("cell"), **record})
     return json.dumps({"format": "nuvgym-summary", "version": 1, "rows": records}, indent=1) + "\n"
+
+
+def _plain(value: Any) -> Any:
+    return value._asdict() if hasattr(value, "_asdict") else value

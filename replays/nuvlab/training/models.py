@@ -1,5 +1,6 @@
 """Between our types and stable-baselines3's: make the envs and the model, and export the policy."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,7 @@ import nuvgym
 
 from ..agents import Agent
 from ..agents.sb3 import observation_statistics
+from .decorrelation import Decorrelation, decorrelation_matrix
 from .settings import TRAINING_SEEDS, Settings
 
 CLASSES: dict[str, Any] = {"ppo": PPO, "dqn": DQN, "sac": SAC}
@@ -24,23 +26,34 @@ def make_env(settings: Settings) -> gym.Env:
     return gym.make(nuvgym.TASKS[settings.task], difficulty=settings.difficulty).unwrapped
 
 
-class LeanVecEnv(DummyVecEnv):
-    """`DummyVecEnv` without its deep copy of the infos, which costs as much as these envs' steps."""
+class TrainingEnvs(DummyVecEnv):
+    """`DummyVecEnv` without its deep copy of the infos, which costs as much as these envs' steps.
+
+    Episodes of equal length would run in lockstep, so that one rollout held only storms and the next only
+    calm. With `stagger`, each copy's first episode is truncated at a different step.
+    """
+
+    def __init__(self, make: Callable[[], gym.Env], count: int, *, stagger: bool) -> None:
+        super().__init__([make] * count)
+        length = self.envs[0].get_wrapper_attr("max_steps")
+        self._until_cut = np.arange(count) * length // count * stagger
 
     def step_wait(self) -> tuple[Any, ...]:
         steps = [env.step(action) for env, action in zip(self.envs, self.actions, strict=True)]
         observations, rewards, terminated, truncated, infos = map(list, zip(*steps, strict=True))
-        dones = np.logical_or(terminated, truncated)
+        cut = self._until_cut == 1
+        self._until_cut -= 1
+        dones = cut | terminated | truncated
         for i in np.flatnonzero(dones):
-            infos[i].update(
-                {"terminal_observation": observations[i], "TimeLimit.truncated": not terminated[i]}
-            )
+            infos[i].update(terminal_observation=observations[i], cut=cut[i])
+            infos[i]["TimeLimit.truncated"] = not terminated[i]
             observations[i], _ = self.envs[i].reset()
         return np.array(observations), np.array(rewards, np.float32), dones, infos
 
 
 def make_envs(settings: Settings) -> VecNormalize:
-    envs = VecMonitor(LeanVecEnv([partial(make_env, settings)] * settings.envs))
+    copies = TrainingEnvs(partial(make_env, settings), settings.envs, stagger=settings.stagger)
+    envs = VecMonitor(copies, info_keywords=("cut",))
     return VecNormalize(
         envs, gamma=settings.gamma, clip_obs=settings.clip_observation, clip_reward=settings.clip_reward
     )
@@ -65,6 +78,9 @@ def make_model(settings: Settings, envs: VecNormalize) -> Any:
         "activation_fn": torch.nn.Tanh if s.activation == "tanh" else torch.nn.ReLU,
         "optimizer_kwargs": {"fused": True},
     }
+    if s.decorrelate:
+        network["features_extractor_class"] = Decorrelation
+        network["features_extractor_kwargs"] = {"matrix": decorrelation_matrix(make_env(s))}
     options: dict[str, Any]
     if s.algo == "ppo":
         network["log_std_init"] = s.log_std
@@ -112,16 +128,19 @@ def export(model: Any) -> Agent:
         modules, head = [*policy.actor.latent_pi, policy.actor.mu], "tanh"
     else:
         modules, head = list(policy.q_net.q_net), "argmax"
+    layers = [
+        (module.weight.detach().numpy().T.copy(), module.bias.detach().numpy().copy())
+        for module in modules
+        if isinstance(module, torch.nn.Linear)
+    ]
+    if matrix := policy.features_extractor_kwargs.get("matrix"):
+        layers[0] = (np.array(matrix) @ layers[0][0]).astype(np.float32), layers[0][1]
     stats = observation_statistics(model.get_vec_normalize_env())
     return Agent(
         mean=np.array(stats["mean"]),
         std=np.array(stats["std"]),
         clip=stats["clip"],
-        layers=tuple(
-            (module.weight.detach().numpy().T.copy(), module.bias.detach().numpy().copy())
-            for module in modules
-            if isinstance(module, torch.nn.Linear)
-        ),
+        layers=tuple(layers),
         activation=policy.activation_fn.__name__.lower(),
         head="argmax" if isinstance(model.action_space, gym.spaces.Discrete) else head,
     )

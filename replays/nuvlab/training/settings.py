@@ -28,6 +28,8 @@ class Settings:
 
     envs: int = 64
     """Copies of the env that step together."""
+    stagger: bool = True
+    """Whether the copies are put at different points of their episodes."""
     rollout: int = 64
     """Steps of each copy between updates."""
     hidden: tuple[int, ...] = (64, 64)
@@ -41,6 +43,10 @@ class Settings:
     clip_observation: float = 10.0
     """Observations and rewards are scaled by running statistics, then clipped."""
     clip_reward: float = 10.0
+    memory: int = 10**9
+    """Steps over which those statistics forget, so that the huge errors of the first episodes fade."""
+    decorrelate: bool = False
+    """Whether a fixed first layer shrinks the directions in which many observations move together."""
 
     gae_lambda: float = 0.9
     """This and the next three are PPO's."""
@@ -74,6 +80,9 @@ class Settings:
                 self.__dict__[field.name] = tuple(value)
                 for entry in value:
                     _check_number(field.name, entry, type(default[0]))
+            elif isinstance(default, bool):
+                if not isinstance(value, bool):
+                    raise ValueError(f"{field.name} must be true or false, but is {value!r}")
             elif isinstance(default, int | float):
                 _check_number(field.name, value, type(default))
         if self.algo not in ALGORITHMS:
@@ -87,7 +96,7 @@ class Settings:
 
 
 def _check_number(name: str, value: Any, kind: type) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | kind) or not math.isfinite(value):
+    if isinstance(value, bool) or not issubclass(type(value), int | kind) or not math.isfinite(value):
         raise ValueError(f"{name} must be {'an integer' if kind is int else 'a number'}, but is {value!r}")
     may_be_zero = name in ("seed", "warmup", "entropy", "gae_lambda", "exploration")
     if name != "log_std" and (value < 0 or (value == 0 and not may_be_zero)):

@@ -32,7 +32,7 @@ class Trainer(BaseCallback):
         self.checkpoint, self.path, self.progress = checkpoint, path, progress
         self.settings = checkpoint.settings
         self.started = time.process_time() - checkpoint.cpu_seconds
-        self.envs = make_envs(self.settings)
+        self.envs: Any = make_envs(self.settings)
         self.model = self._restore() if checkpoint.parts else make_model(self.settings, self.envs)
 
     def run(self) -> None:
@@ -53,13 +53,15 @@ class Trainer(BaseCallback):
     def _on_rollout_start(self) -> None:
         steps, curve = self.model.num_timesteps, self.checkpoint.curve
         self.progress(steps, curve[-1] if curve else None)
+        for statistics in self.envs.obs_rms, self.envs.ret_rms:
+            statistics.count = min(statistics.count, self.settings.memory)
         interval = self.settings.steps / self.settings.evaluations
         if not curve or steps // interval > curve[-1].steps // interval:
             self._evaluate()
 
     def _evaluate(self) -> None:
         agent, checkpoint = export(self.model), self.checkpoint
-        recent = [episode["r"] for episode in self.model.ep_info_buffer or ()]
+        recent = [episode["r"] for episode in self.model.ep_info_buffer or () if not episode["cut"]]
         point = Point(
             self.model.num_timesteps,
             time.process_time() - self.started,
@@ -92,7 +94,11 @@ class Trainer(BaseCallback):
     def _restore(self) -> Any:
         parts = self.checkpoint.parts
         self.envs.obs_rms, self.envs.ret_rms, buffer = pickle.loads(parts["state.pkl"])
-        model = CLASSES[self.settings.algo].load(io.BytesIO(parts["latest.zip"]), self.envs, device="cpu")
+        file, swapped = (
+            io.BytesIO(parts["latest.zip"]),
+            {"replay_buffer_class": None},
+        )  # else it warns of n_step
+        model = CLASSES[self.settings.algo].load(file, self.envs, device="cpu", custom_objects=swapped)
         if buffer is not None:
             # The episodes under way were cut short: n-step returns must not run on into the next ones.
             cut = buffer.dones[buffer.pos - 1] == 0
