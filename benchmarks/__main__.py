@@ -1,4 +1,4 @@
-"""Run every benchmark, print its tables, and rewrite those of docs/performance.md and its plot.
+"""Run every benchmark, print its tables, and rewrite those in docs/.
 
     python -m benchmarks [--quick]
 
@@ -16,7 +16,6 @@ from pathlib import Path
 
 from . import accuracy, report, speed
 
-SCRIPTS = ("env_step", "closed_loop")  # these print their own tables
 PACKAGES = ("numpy", "numba", "osqp", "piqp", "daqp", "pyscipopt", "clarabel")
 
 
@@ -49,11 +48,8 @@ def main() -> None:
     if not quick:
         report.rewrite(sections)
         speed.plot(report.DOCS / "horizon.png")
-    failed = [
-        name for name in SCRIPTS if subprocess.run([sys.executable, "-m", f"benchmarks.{name}"]).returncode
-    ]
-    if failed:
-        raise SystemExit(f"{' and '.join(failed)} failed")
+    for script in ["env_step"], ["closed_loop", "--quick" if quick else "--write"]:
+        subprocess.run([sys.executable, "-m", f"benchmarks.{script[0]}", *script[1:]], check=True)
 
 
 if __name__ == "__main__":

@@ -130,7 +130,7 @@ class NUVPolicy(PlanningPolicy):
     """The NUV controller as a policy: `env.step(policy(obs))`. Call `reset()` between episodes.
 
     Args:
-        env: any env with `control_problem(obs, horizon)` and `to_action(u)`, wrapped or vectorised if need be.
+        env: any env with `control_problem(obs, horizon)` and `to_action(u)`, perhaps wrapped or vectorised.
             The policy acts on observations alone, and never reads the env's state.
         horizon: steps to plan ahead; by default the env's `default_horizon`, or else 50.
         method: as in `solve`.
@@ -167,6 +167,6 @@ def _plant_env(env: Any) -> Any:
         inner = getattr(layer, "__dict__", {})
         layer = inner["envs"][0] if inner.get("envs") else inner.get("env", inner.get("venv"))
     raise ValueError(
-        f"{type(getattr(env, 'unwrapped', env)).__name__} must have the methods control_problem(obs, horizon) "
-        "and to_action(u); for envs in other processes, pass one more made with gym.make"
+        f"{type(getattr(env, 'unwrapped', env)).__name__} must have the methods "
+        "control_problem(obs, horizon) and to_action(u); if it runs in other processes, pass a local copy"
     )

@@ -10,7 +10,7 @@ changes. A *term* is a cost or constraint on one scalar z = rows[row] @ s_step. 
     LEVELS    z is one of levels[A : A + B], which ascend         offset   count      inf
     CUSTOM    the cost of the `NUVPrior` that owns the term
 
-An infinite slope is a hard constraint. A bound of an INTERVAL may be infinite, and a slope or a precision zero.
+An infinite slope is a hard constraint. An INTERVAL's bound may be infinite, and a slope or a precision zero.
 """
 
 from __future__ import annotations

@@ -9,7 +9,8 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from numpy.typing import ArrayLike
 
-from nuvcontrol import Problem, Uncertainty, solve
+import nuvcontrol
+from nuvcontrol import Problem, Uncertainty
 from nuvcontrol.arrays import Floats
 from nuvcontrol.terms import EITHER, INTERVAL, KIND, LEVELS, ROW, SHIFT, SLOPE, SQUARE, STEP, A, B
 
@@ -173,7 +174,7 @@ def _actions(problem: Problem, input_limit: ArrayLike | None) -> tuple[Actions, 
         return LevelActions(list(product(*levels))), below, above
     if below.any() or above.any():
         if limit is None:
-            limit = np.maximum(4 * np.abs(solve(problem).u).max(axis=0), 1)
+            limit = np.maximum(4 * np.abs(nuvcontrol.solve(problem).u).max(axis=0), 1)
         lowest = np.where(below, np.minimum(high, 0) - limit, low)
         highest = np.where(above, np.maximum(low, 0) + limit, high)
         return MixedActions(lowest, highest, levels), below, above

@@ -1,4 +1,4 @@
-"""Priors that are given by their update rule, such as `Sparse`: each is a square that changes between solves."""
+"""Priors given by their update rule, such as `Sparse`: each is a square that changes between solves."""
 
 from collections.abc import Callable
 

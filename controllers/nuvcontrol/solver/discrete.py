@@ -1,6 +1,6 @@
 """Problems with levels or either-or constraints under `method="auto"`.
 
-Two searches share the work. The beam decides discrete inputs, guided by the messages of a smoothed convex hull.
+Two searches share the work. The beam decides discrete inputs, guided by a smoothed convex hull's messages.
 Branching decides what the beam cannot: which side of an obstacle to steer for, and levels that sit beside
 continuous inputs or on anything but an input. Every budget counts operations, never time.
 """

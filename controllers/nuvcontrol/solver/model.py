@@ -30,10 +30,10 @@ class Model(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> "Model":
         system, terms = problem.system, problem._terms
+        scratch = scratch_for(problem.horizon, terms.rows, system.B, terms.table)
         return cls(
             system.A, system.B, problem.x0, problem.previous_input, problem.disturbance,
-            terms.rows, terms.table, terms.levels, scratch_for(problem.horizon, terms.rows, system.B, terms.table),
-            len(system.C),
+            terms.rows, terms.table, terms.levels, scratch, len(system.C),
         )  # fmt: skip
 
     def with_table(self, table: Floats) -> "Model":
@@ -66,7 +66,7 @@ NO_GUESS = Guess(NOTHING, NOTHING, 0)
 
 
 def make_plan(model: Model, outcome: Outcome, status: Status, iterations: int) -> Plan:
-    """Return the plan of an outcome. A status that promises the hard constraints is kept only if they hold."""
+    """Return the plan of an outcome. A status that promises the hard constraints stays only if they hold."""
     u, x, y, cost, violation, holds, contradiction = outcome
     if contradiction >= 0:
         which, channel = divmod(int(model.table[ROW, contradiction]) - len(model.A), model.B.shape[1])

@@ -73,7 +73,7 @@ def _send_hinges(hinges: Hinges, it: Iterate) -> None:
 
 @reduction
 def _held_back(chain: Chain, scales: Scales, law: Law, it: Iterate, anchor: float) -> float:
-    """Return the force with which the anchor and the law's slop resisted the step, times typical distances."""
+    """Return the force with which the anchor and the slop resisted the step, times typical distances."""
     cost = 0.0
     for i in range(chain.n + chain.m):
         weight, lag = (anchor * scales.cost / scales.row[i] ** 2, 0) if i >= chain.n else (0.0, 1)

@@ -1,9 +1,9 @@
 """Discrete inputs: filter backward, decide forward, keep several survivors.
 
-Every term that is not a square is replaced by a Gaussian, its *stand-in*, and filtered backward. Survivors are
-then extended input by input, and ranked by their true cost so far plus the backward message. That sum is kept
-without the message itself: choosing u adds (u − its mean)² / (2 × its variance) under the law, and once a step
-is complete each stand-in's cost is swapped for its term's.
+Every term that is not a square is replaced by a Gaussian, its *stand-in*, and filtered backward. Survivors
+are then extended input by input, and ranked by their true cost so far plus the backward message. That sum is
+kept without the message itself: choosing u adds (u − its mean)² / (2 × its variance) under the law, and once
+a step is complete each stand-in's cost is swapped for its term's.
 
 Arrays have one column for each survivor, so the arithmetic runs along rows.
 """
@@ -65,15 +65,8 @@ def search_beam(
         if table[SLOPE, t] == np.inf:
             unit = min(unit, scales.row[int(table[ROW, t])])
     order, start = group_by(chain.scratch, steps, horizon)
-    capacity, height = width * branching + LANES, STAGE + n + 2 * m
-    block = np.empty((2 * height + 50) * (capacity + 2 * LANES) + 2 * horizon * m * (width + LANES))
-    open_scratch(block)
-    beam = Beam(
-        zeros(block, height, capacity), zeros(block, height, capacity), zeros(block, 2, capacity),
-        integers(block, capacity, 0), integers(block, horizon * m * width, 0), zeros(block, horizon * m, width),
-        block,
-    )  # fmt: skip
-    sieve = empty_sieve(block, capacity)
+    beam = _empty_beam(chain, width, width * branching + LANES)
+    sieve = empty_sieve(beam.block, len(beam.origin))
     for i in range(n):
         beam.pool[STAGE + i, 0] = chain.start[0, i]
 
@@ -99,6 +92,18 @@ def search_beam(
                 return np.zeros((0, horizon, m)), complete
             _keep(chain, beam, sieve, count, k, j, width)
     return _trace_back(chain, beam, sieve, count, width, wanted), complete
+
+
+@builder
+def _empty_beam(chain: Chain, width: int, capacity: int) -> Beam:
+    height, decisions = STAGE + chain.n + 2 * chain.m, chain.horizon * chain.m
+    block = np.empty((2 * height + 50) * (capacity + 2 * LANES) + 2 * decisions * (width + LANES))
+    open_scratch(block)
+    return Beam(
+        zeros(block, height, capacity), zeros(block, height, capacity), zeros(block, 2, capacity),
+        integers(block, capacity, 0), integers(block, decisions * width, 0), zeros(block, decisions, width),
+        block,
+    )  # fmt: skip
 
 
 @kernel

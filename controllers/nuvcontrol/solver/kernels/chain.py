@@ -1,10 +1,10 @@
 """The factor graph: a chain of steps, and the scalars on it that priors send messages to.
 
-Priors on input changes need no special case. The chain then takes (x_k, u_k) as its state and u_k − u_{k-1} as
-its input, so the stage vector s_k is (state, input) either way.
+Priors on input changes need no special case. The chain then takes (x_k, u_k) as its state and u_k − u_{k-1}
+as its input, so the stage vector s_k is (state, input) either way.
 
-A *scalar array* has one number for each scalar: K rows that hold the stage vectors, then the *sites*, which are
-the other linear combinations that terms bear on, such as outputs and faces of polyhedra.
+A *scalar array* has one number for each scalar: K rows that hold the stage vectors, then the *sites*, which
+are the other linear combinations that terms bear on, such as outputs and faces of polyhedra.
 """
 
 from typing import NamedTuple
@@ -117,7 +117,7 @@ def _place_terms(
 
 @kernel
 def group_by(scratch: Floats, keys: Ints, groups: int) -> tuple[Ints, Ints]:
-    """Counting sort: order[start[g] : start[g + 1]] are the indices with key g. Negative keys are left out."""
+    """Counting sort: order[start[g] : start[g + 1]] are the indices with key g, for every g ≥ 0."""
     start = integers(scratch, groups + 2, 0)
     for key in keys:
         if key >= 0:

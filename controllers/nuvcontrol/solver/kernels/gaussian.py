@@ -1,8 +1,8 @@
 """The Gaussian pass that every method shares: filter backward, decide forward.
 
 Each scalar z has a message of cost ½ precision z² + gradient z, which is N(z; −gradient / precision,
-1 / precision) and stays defined when the precision is zero. The backward message to the state x is the cost to
-go ½ xᵀ P x + pᵀ x. Inputs are eliminated one at a time, last first, so nothing but a number is ever inverted.
+1 / precision) and stays defined when the precision is zero. The backward message to the state x is the cost
+to go ½ xᵀ P x + pᵀ x. Inputs are eliminated one at a time, last first, so only numbers are ever inverted.
 """
 
 import numpy as np

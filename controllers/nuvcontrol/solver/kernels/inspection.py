@@ -14,7 +14,7 @@ from .scales import measure_scales
 
 @entry
 def judge_trajectory(model: Arrays, u: Floats, x: Floats) -> tuple[Outcome, Floats]:
-    """Return the outcome of a settled trajectory, and each term's value. An empty `x` is simulated from `u`."""
+    """Return the outcome of a settled trajectory, and each term's value. An empty `x` is simulated."""
     chain = build_chain(model)
     table = chain.table
     z, contradiction = scalar_array(chain), -1

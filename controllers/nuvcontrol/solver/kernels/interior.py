@@ -32,6 +32,7 @@ from .hinges import (
 from .lanes import LANES, flat, load, madd, spread, store, total
 from .law import Law
 from .outcome import tolerance
+from .pairs import Pairs, aim_at, gap_after, longest_step
 from .scales import Scales
 from .scratch import zeros
 
@@ -42,18 +43,6 @@ LEAST_VARIANCE = 1e-13  # of a hinge's message, in the problem's scales; it boun
 FAR = 100.0  # scales; a bound further away than this does not attract the first guess
 RESTRAINT = 1e-7  # × μ, a precision on the inputs' steps: the barrier would push a free input ever further
 PATIENCE = 8  # iterations without progress after which the constraints are taken to conflict
-
-
-class Pairs(NamedTuple):
-    """Complementary pairs: (s, λ) for every hinge, then (t, ν) for every soft hinge."""
-
-    size: int
-    slack: Floats
-    multiplier: Floats
-    slack_step: Floats
-    multiplier_step: Floats
-    inverse: Floats  # 1 / multiplier
-    aim: Floats  # the product that the step aims at, over the multiplier
 
 
 class Iterate(NamedTuple):
@@ -103,16 +92,16 @@ def minimise(
         floor = temperature * (cost / chain.horizon + 1e-2 * scales.cost)
         mu, centred = gap / max(pairs.size, 1), False
         if pairs.size:
-            _aim(pairs, 0.0, 0.0)
+            aim_at(pairs, 0.0, 0.0)
             _newton_step(chain, squares, hinges, law, it)
-            reach = min(1.0, _longest_step(pairs))
-            mu *= (_gap_after(pairs, reach) / gap) ** 3
+            reach = min(1.0, longest_step(pairs))
+            mu *= (gap_after(pairs, reach) / gap) ** 3
             centred = mu <= floor and gap < 3 * floor * pairs.size
             mu = max(mu, floor, 0.01 * GAP * cost / pairs.size)
-            _aim(pairs, mu, 0.0 if centred else 1.0 if reach > 0.1 else reach)
+            aim_at(pairs, mu, 0.0 if centred else 1.0 if reach > 0.1 else reach)
         saving = _newton_step(chain, squares, hinges, law, it)
         caution = max(0.99, min(1 - mu * pairs.size / (gap + 1e-300), 0.9999))
-        length = min(1.0, caution * _longest_step(pairs))
+        length = min(1.0, caution * longest_step(pairs))
         if not (saving < np.inf and length > 0):
             return STUCK, iteration
         _advance(it, length)
@@ -209,21 +198,14 @@ def _send_variances(
 
 
 @inline
-def _aim(pairs: Pairs, mu: float, correction: float) -> None:
-    """Aim every product at μ, less some of what the last step would have left."""
-    for i in range(pairs.size):
-        pairs.aim[i] = (mu - correction * pairs.slack_step[i] * pairs.multiplier_step[i]) * pairs.inverse[i]
-
-
-@inline
-def hinge_gradient(hinges: Hinges, it: Iterate, h: int) -> float:
+def _hinge_gradient(hinges: Hinges, it: Iterate, h: int) -> float:
     """Return the slope at z of the hinge's message."""
     return hinges.sign[h] * (it.pairs.multiplier[h] - hinges.tilt[h] + it.excess[h] * it.weight[h])
 
 
 @kernel
 def _newton_step(chain: Chain, squares: Squares, hinges: Hinges, law: Law, it: Iterate) -> float:
-    """Send the means, pass, and set the steps of z and of the pairs. Return the size of the step, as a cost."""
+    """Send the means, pass, and set the steps of z and the pairs. Return the step's size, as a cost."""
     pairs, count, hard = it.pairs, hinges.size, hinges.hard
     for h in range(count):
         it.excess[h] = it.gap[h] + pairs.aim[h]
@@ -233,7 +215,7 @@ def _newton_step(chain: Chain, squares: Squares, hinges: Hinges, law: Law, it: I
     send_gradients(squares, it.z, it.gradient)
     gradient, step = flat(it.gradient), flat(it.step)
     for h in range(count):
-        send(gradient, hinges, h, hinge_gradient(hinges, it, h))
+        send(gradient, hinges, h, _hinge_gradient(hinges, it, h))
 
     saving = filter_means_backward(chain, law, it.gradient)
     decide_forward(chain, law, it.step, False)
@@ -250,25 +232,6 @@ def _newton_step(chain: Chain, squares: Squares, hinges: Hinges, law: Law, it: I
     return saving
 
 
-@reduction
-def _longest_step(pairs: Pairs) -> float:
-    """Return the step length at which the first slack or multiplier reaches zero."""
-    fastest = 1e-300
-    for i in range(pairs.size):
-        shrink = min(pairs.slack_step[i] / pairs.slack[i], pairs.multiplier_step[i] * pairs.inverse[i])
-        fastest = max(fastest, -shrink)
-    return 1 / fastest
-
-
-@reduction
-def _gap_after(pairs: Pairs, length: float) -> float:
-    gap = 0.0
-    for i in range(pairs.size):
-        slack = pairs.slack[i] + length * pairs.slack_step[i]
-        gap += slack * (pairs.multiplier[i] + length * pairs.multiplier_step[i])
-    return gap
-
-
 @kernel
 def _advance(it: Iterate, length: float) -> None:
     pairs = it.pairs
@@ -282,14 +245,14 @@ def _advance(it: Iterate, length: float) -> None:
 
 @kernel
 def progress(squares: Squares, hinges: Hinges, it: Iterate) -> tuple[float, float, float, float]:
-    """Update the hinges' gaps. Return the duality gap, the cost, the largest miss of a hard hinge over what is
-    tolerated, and Σ λ gap over the hard hinges, which grows without bound if they conflict.
+    """Update the hinges' gaps. Return the duality gap, the cost, the largest miss of a hard hinge over
+    what is tolerated, and Σ λ gap over the hard hinges, which grows without bound if they conflict.
     """
     sums, z, pairs = spread(0.0), flat(it.z), it.pairs
     for c in range(0, it.z.size, LANES):
         error = madd(-1.0, load(squares.mean, 0, c), load(it.z, 0, c))
         sums = madd(madd(load(squares.precision, 0, c), error, 0.0), error, sums)
-    cost, gap = squares.constant + total(sums) / 2, _gap_after(pairs, 0.0)
+    cost, gap = squares.constant + total(sums) / 2, gap_after(pairs, 0.0)
     for h in range(hinges.size):
         it.gap[h] = gap_at(hinges, h, z)
     pressure, unmet, residual = _hard_progress(hinges, it)

@@ -1,8 +1,8 @@
 """The paper's algorithm: every prior re-estimates its variances from the posterior, and the pass is repeated.
 
 Keusch and Loeliger, "Half-Space and Box Constraints as NUV Priors: First Results", and for the binary prior
-their arXiv:2102.00989. A term is a sum of *parts*, each a Gaussian with its own update rule: an INTERVAL is one
-box, an EITHER is a box plus a binary shift, and M LEVELS are M − 1 binaries.
+their arXiv:2102.00989. A term is a sum of *parts*, each a Gaussian with its own update rule: an INTERVAL is
+one box, an EITHER is a box plus a binary shift, and M LEVELS are M − 1 binaries.
 """
 
 import numpy as np
@@ -65,8 +65,8 @@ def reweight(
 ) -> tuple[Outcome, bool, int, Floats, Floats]:
     """Make at most `limit` passes, from the `earlier` parts if there are any, or else from the guess.
 
-    `gammas` has each term's γ. Returns the outcome, whether the iteration settled, the passes made, the parts,
-    and the posterior mean and variance of each term's scalar, shape (2, terms).
+    `gammas` has each term's γ. Returns the outcome, whether the iteration settled, the passes made, the
+    parts, and the posterior mean and variance of each term's scalar, shape (2, terms).
     """
     chain = build_chain(model)
     table = chain.table

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Floats
-from ...terms import CUSTOM, EITHER, KIND, LEVELS, ROW, SHIFT, SLOPE, SQUARE, A, B
+from ...terms import CUSTOM, KIND, LEVELS, ROW, SHIFT, SLOPE, SQUARE, A, B
 from ..jit import builder, inline, kernel
 from .chain import Chain
 from .lanes import LANES, combine, copy, dot, load, store
 from .scratch import zeros
 
+BOUNDLESS = 1e30  # a bound this large stands for infinity
 LOOK_AHEAD = 12  # steps of the step response that count towards an input's reach
 
 
@@ -26,7 +27,8 @@ def hull(table: Floats, levels: Floats, t: int) -> tuple[float, float]:
     """Return the least interval that holds what term t allows."""
     if table[KIND, t] == LEVELS:
         return levels[int(table[A, t])], levels[int(table[A, t] + table[B, t]) - 1]
-    return table[A, t], table[B, t] + (table[SHIFT, t] if table[KIND, t] == EITHER else 0.0)
+    lower, upper = table[A, t], table[B, t] + table[SHIFT, t]
+    return lower if lower > -BOUNDLESS else -np.inf, upper if upper < BOUNDLESS else np.inf
 
 
 @kernel

@@ -15,7 +15,7 @@ from .lanes import LANES, clear, padded
 
 @primitive
 def _view(_: Any, block: Any, first: Any, shape: Any, like: Any) -> Any:
-    """Return the array of the given shape, and of the type of the number `like`, that starts at block[first]."""
+    """Return the array that starts at block[first], with this shape and the type of the number `like`."""
     kind = types.Array(types.unliteral(like), len(shape), "C")
 
     def generate(context: Any, code: Any, signature: Any, args: Any) -> Any:
@@ -49,7 +49,7 @@ def on_stack(_: Any) -> Any:
 
 @primitive
 def borrowed(_: Any, array: Any) -> Any:
-    """Return an uncounted view of an array. A `kernel` counts no references, so it may return no other kind."""
+    """Return an uncounted view of an array: a `kernel` counts no references, so may return no other kind."""
 
     def generate(context: Any, code: Any, signature: Any, args: Any) -> Any:
         view = context.make_array(array)(context, code, args[0])

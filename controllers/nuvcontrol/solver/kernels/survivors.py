@@ -42,7 +42,7 @@ def sift(
     grid: int,
     favourite: int,
 ) -> tuple[int, bool]:
-    """Put at most `width` columns of finite key, work[0], in `sieve.kept`, the favourite first if there is one.
+    """Put at most `width` columns of finite key, work[0], in `sieve.kept`, with any favourite first.
 
     Rows `first` to `first + states` of the pool are the states. Returns how many are kept, and whether any
     had to go for lack of room.

@@ -1,0 +1,34 @@
+# Each target makes its own virtual environment, so Python 3.11 or newer is all that is needed.
+PYTHON ?= python3
+
+.PHONY: demo test check benchmarks
+
+demo: .venv-demo/ready
+	.venv-demo/bin/nuvgym run flappy
+
+# Tests of an extra that is not installed are skipped. `make test EXTRAS=test,peers,cluster,rl` runs them all.
+EXTRAS ?= test,peers
+comma = ,
+TEST_READY = .venv-test/ready-$(subst $(comma),-,$(EXTRAS))
+
+test: $(TEST_READY)
+	.venv-test/bin/python -m pytest -n 2
+
+check: $(TEST_READY)
+	.venv-test/bin/ruff check .
+	.venv-test/bin/ruff format --check .
+	.venv-test/bin/mypy
+
+benchmarks: $(TEST_READY)
+	.venv-test/bin/python -m benchmarks
+
+.venv-%/bin/python:
+	$(PYTHON) -m venv .venv-$*
+
+.venv-demo/ready: pyproject.toml | .venv-demo/bin/python
+	.venv-demo/bin/python -m pip install -e .
+	touch $@
+
+$(TEST_READY): pyproject.toml | .venv-test/bin/python
+	.venv-test/bin/python -m pip install -e ".[$(EXTRAS)]"
+	touch $@

@@ -1,0 +1,132 @@
+"""Levels and either-or constraints against brute force."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+
+from benchmarks import oracle, problems
+from nuvcontrol import (
+    Binary,
+    Box,
+    Gaussian,
+    Laplace,
+    Levels,
+    LinearSystem,
+    Polyhedron,
+    Problem,
+    ShiftedBox,
+    Sparse,
+    solve,
+)
+
+SUM = LinearSystem(1, 1)
+
+
+def plant(rng, m=1):
+    return LinearSystem(rng.normal(size=(2, 2)) / 2, rng.normal(size=(2, m)), [1, 0])
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_levels_among_every_other_prior(seed):
+    rng = np.random.default_rng(seed)
+    problem = Problem(
+        plant(rng, 2), rng.normal(size=2), 5,
+        inputs=[Binary(-0.3, 0.7, on=0), Levels([-1, 0.1, 0.5], on=1), Polyhedron([[1, 1]], 1)],
+        outputs=[Gaussian(rng.normal(size=5), 0.1), ShiftedBox(-2, -0.2, 2.4, gamma=3)],
+        states=[Box(-4, 4)],
+        input_changes=[Laplace(0, 0.5), Box(-1.2, 1.2)],
+        disturbance=0.1 * rng.normal(size=(5, 2)),
+    )  # fmt: skip
+    plan, best = solve(problem), oracle.brute_force(problem)
+    assert plan.status == ("feasible" if best < np.inf else "violated")
+    assert plan.cost <= 1.01 * best
+    assert plan.cost == pytest.approx(oracle.judge(problem, plan.u).cost)
+    assert set(plan.u[:, 0]) <= {-0.3, 0.7}
+    assert set(plan.u[:, 1]) <= {-1, 0.1, 0.5}
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_either_or_with_continuous_inputs(seed):
+    rng = np.random.default_rng(seed)
+    system, lower, shift = plant(rng), rng.normal(size=5) / 3 - 1, rng.uniform(1, 2, 5)
+
+    def problem(prior):
+        return Problem(system, [0, 0], 5, inputs=[Gaussian(0, 1)], outputs=[prior])
+
+    sides = [lower + shift * choice for choice in product([0, 1], repeat=5)]
+    plan = solve(problem(ShiftedBox(lower, lower + 0.3, shift)))
+    assert plan.status == "feasible"
+    assert plan.cost == pytest.approx(min(solve(problem(Box(a, a + 0.3))).cost for a in sides), rel=2e-4)
+
+
+@pytest.mark.parametrize("where", ["states", "outputs", "input_changes"])
+def test_levels_on_any_signal(where):
+    target = np.array([0.4, 1.7, 2.2, -0.8, 0.1])
+    problem = Problem(SUM, 0, 5, inputs=[Gaussian(target, 1)], **{where: [Levels([-1, 0, 2])]})
+    chosen = np.array(list(product([-1, 0, 2], repeat=5)))
+    u = chosen.cumsum(axis=1) if where == "input_changes" else np.diff(chosen, prepend=0)
+    plan = solve(problem)
+    assert plan.status == "feasible"
+    assert plan.cost == pytest.approx(((u - target) ** 2).sum(axis=1).min() / 2)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_an_infeasible_problem_is_missed_least(seed):
+    rng = np.random.default_rng(seed)
+    middle = rng.normal(size=9)
+    problem = Problem(plant(rng), [0, 0], 9, inputs=[Binary()], outputs=[Box(middle, middle + 0.01)])
+    every = np.array(list(product([0.0, 1.0], repeat=9)))[..., None]
+    plan = solve(problem)
+    assert plan.status == "violated"
+    assert set(plan.u.ravel()) <= {0, 1}
+    assert plan.violation == pytest.approx(oracle.judge(problem, every).violation.min(), rel=2e-2)
+
+
+def test_levels_that_change_by_step_and_a_box_that_rules_some_out():
+    inputs = [Binary([0, 1, 2], [5, 6, -7]), Box(-np.inf, 5.5), Gaussian([4, 9, -4], 1)]
+    for method in "auto", "reweighted":
+        assert solve(Problem(SUM, 0, 3, inputs=inputs), method=method).u[:, 0].tolist()[:2] == [5, 1]
+    assert solve(Problem(SUM, 0, 3, inputs=inputs)).u[2, 0] == -7
+
+
+def test_an_unstable_plant_is_held_with_two_levels_for_long():
+    plan = solve(Problem(LinearSystem(1.3, 1), 0.2, 3000, inputs=[Binary(-1, 1)], states=[Box(-1.5, 1.5)]))
+    assert plan.status == "feasible"
+    np.testing.assert_allclose(plan.x[1:], 1.3 * plan.x[:-1] + plan.u[1:], atol=1e-12)
+
+
+def test_effort_buys_quality_and_a_warm_start_keeps_it():
+    target = 0.5 + 0.3 * np.sin(np.arange(300) / 25)
+    problem = Problem(
+        problems.low_pass(),
+        [0, 0, 0],
+        300,
+        inputs=[Binary()],
+        outputs=[Gaussian(target, 1, at=range(40, 300))],
+    )
+    hasty, careful = solve(problem, effort=0.03), solve(problem, effort=10)
+    assert careful.cost < 0.8 * hasty.cost
+    assert solve(problem, effort=0.03, warm_start=careful).cost <= careful.cost
+
+
+def test_the_papers_method_tracks_with_exact_levels():
+    target = 0.5 + 0.3 * np.sin(np.arange(200) / 25)
+    problem = Problem(
+        problems.low_pass(), [0, 0, 0], 200, inputs=[Binary()], outputs=[Gaussian(target, 0.045)]
+    )
+    plan = solve(problem, method="reweighted")
+    assert (plan.status, set(plan.u.ravel())) == ("feasible", {0, 1})
+    assert np.mean((plan.y[60:, 0] - target[60:]) ** 2) < 1e-4
+
+
+@pytest.mark.parametrize("method", ["auto", "reweighted"])
+def test_sparse_beside_levels(method):
+    target = np.repeat([0, 3, 6], 10)
+    inputs = [Binary(on=0), Gaussian(0, 1e-3, on=0), Sparse(on=1)]
+    plan = solve(
+        Problem(LinearSystem(1, [[1, 1]]), 0, 30, inputs=inputs, outputs=[Gaussian(target, 0.1)]),
+        method=method,
+    )
+    assert plan.status == "feasible"
+    assert np.flatnonzero(abs(plan.u).sum(axis=1) > 1e-2).tolist() == [10, 20]
