@@ -13,10 +13,10 @@ from .solver.kernels.inspection import term_scales
 from .solver.model import Model
 from .terms import FIELDS, INTERVAL, KIND, LEVELS, ROW, SLOPE, STEP, A, B
 
-DEVIATIONS = 4.0  # the margin, in standard deviations of the prediction
+DEVIATIONS = 5.0  # the margin, in standard deviations of the prediction
 WIDEST = 0.45  # but at most this share of the room between two bounds
-SLOPE_SCALE = 100.0  # the cost of giving it up, in the problem's scales
-OPEN_LOOP = 8  # steps after which feedback is taken to stop the error from growing
+SLOPE_SCALE = 1.0  # the cost of giving up a whole margin, in the problem's scales
+OPEN_LOOP = 14  # steps after which feedback is taken to stop the error from growing
 COARSE_OPEN_LOOP = 60  # the same for discrete inputs, which cannot make small corrections
 GAIN_DEVIATIONS = 2.0  # the error of an input's gain that a plan is charged for
 GROWTH = 2.0  # or sooner, once an unstable plant has amplified it this much
@@ -43,7 +43,7 @@ def with_margins(problem: Problem, estimator: Estimator, inputs: Floats | None) 
     cost_scale, scale = term_scales(model[:])
     twins[A] += margin
     twins[B] -= margin
-    twins[SLOPE] = SLOPE_SCALE * cost_scale / scale[guarded]
+    twins[SLOPE] = SLOPE_SCALE * cost_scale / np.maximum(margin, 1e-4 * scale[guarded])
     added = [twins]
     if coarse:
         narrow = (twins[B] - twins[A] < 2 * margin) & (twins[STEP] < steps)
