@@ -47,9 +47,8 @@ class Search:
         discrete = on_inputs & (table[KIND] == LEVELS)
         counts = table[B, discrete]
         self.options = float(counts.sum())
-        self.all_discrete = np.count_nonzero(discrete) >= horizon * m and _covers(
-            table[:, discrete], m, horizon
-        )
+        slots = (table[STEP, discrete] * m + table[ROW, discrete]).astype(int)
+        self.all_discrete = np.count_nonzero(np.bincount(slots)) == horizon * m
         hard = np.count_nonzero(table[SLOPE] == np.inf)
         self.warmth = WARM if hard > np.count_nonzero(table[SLOPE, on_inputs] == np.inf) else COLD
         sequences = np.exp(min(np.log(counts).sum(), 30))
@@ -81,11 +80,8 @@ class Search:
     def _beams(self) -> None:
         """Try ever wider beams: over the whole problem, then steered to chosen sides of its obstacles."""
         table, width = self.model.table, self.width
-        if (
-            self.has_sides
-            and len(self.guess.u)
-            and self._steered(table, self._guessed_values(), width, [self.warmth])
-        ):
+        has_route = self.has_sides and len(self.guess.u) > 0
+        if has_route and self._steered(table, self._guessed_values(), width, [self.warmth]):
             return
         root = self._hull(table, self.warmth)
         if root.ending != CONVERGED or self._beam(root, width):
@@ -219,8 +215,3 @@ class Search:
     def _offer(self, plan: Plan) -> None:
         if self.best is None or rank(plan) < rank(self.best):
             self.best = plan
-
-
-def _covers(terms: Floats, m: int, horizon: int) -> bool:
-    """Return whether the terms, all on inputs, bear on every input at every step."""
-    return bool(np.count_nonzero(np.bincount((terms[STEP] * m + terms[ROW]).astype(int))) == m * horizon)
