@@ -12,7 +12,12 @@ import numpy as np
 
 NORMALISATION = "nuvgym-normalisation.json"
 """The member in which `nuvgym train` keeps a model's observation statistics."""
-NO_REPLAY_BUFFER = {"buffer_size": 1, "replay_buffer_class": None, "replay_buffer_kwargs": {}, "n_steps": 1}
+NO_REPLAY_BUFFER: dict[str, Any] = {
+    "buffer_size": 1,
+    "replay_buffer_class": None,
+    "replay_buffer_kwargs": {},
+    "n_steps": 1,
+}
 
 
 def import_sb3() -> ModuleType:

@@ -65,7 +65,7 @@ class Panel:
             pen.text((8, CAPTION / 2), " ".join(name.split()), INK, font, anchor="lm")
             colour = INK if not self.outcome else GOOD if self.outcome == "success" else BAD
             pen.text(
-                (WIDTH - 8, CAPTION / 2), f"{self.outcome}   return {self.total:,.1f}", colour, font, "rm"
+                (WIDTH - 8, CAPTION / 2), f"{self.outcome}   return {self.total:z,.2f}", colour, font, "rm"
             )
         return self.picture
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from ..controllers import REGISTRY, make_controller
 from ..files import atomic
 from ..training.checkpoint import Point
-from ..training.curves import draw_curves
+from ..training.curves import draw_curves, label_log_axis
 from .episodes import Episode
 from .statistics import Row
 from .study import make_env
@@ -55,14 +55,15 @@ def save_plots(rows: Sequence[Row], episodes: Sequence[Episode], folder: Path) -
 
 def _grid(count: int, columns: int, height: float) -> tuple[Figure, Iterator[Axes]]:
     lines = -(-count // columns)
-    figure = Figure(figsize=(11 if count > 1 else 6.5, height * lines), layout="constrained")
+    figure = Figure(figsize=(11 if count > 1 else 6.5, height * lines))
+    figure.set_layout_engine("constrained", h_pad=0.08, w_pad=0.1)
     return figure, (figure.add_subplot(lines, min(columns, count), i + 1) for i in range(count))
 
 
 def _by_block(rows: Sequence[Row], draw: Callable[[Axes, list[Row]], None]) -> Figure:
     """Return a panel for each task and difficulty, with a line in it for each controller."""
     groups = blocks(rows)
-    figure, panels = _grid(len(groups), 2, 0.9 + 0.27 * max(len(block) for *_, block in groups))
+    figure, panels = _grid(len(groups), 2, 1.0 + 0.27 * max(len(block) for *_, block in groups))
     for axes, (task, difficulty, block) in zip(panels, groups, strict=True):
         draw(axes, block)
         names = [row.cell.controller for row in block]
@@ -94,10 +95,11 @@ def _returns(axes: Axes, block: list[Row], episodes: Sequence[Episode]) -> None:
             value, *ends = (sign * end for end in row.mean if end is not None)
             axes.plot(ends, [y] * len(ends), color=ink, lw=3, solid_capstyle="butt")
             axes.plot(value, y, "o", color=ink, mec="white", ms=8)
-    axes.set_xlabel("−return (better →)" if costs else "return (better →)")
+    axes.set_xlabel("return (better →)")
     if costs:
         axes.set_xscale("log")
         axes.invert_xaxis()
+        label_log_axis(axes.xaxis, 1, pooled.min() / pooled.max())
 
 
 def _times(axes: Axes, block: list[Row]) -> None:

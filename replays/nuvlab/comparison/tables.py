@@ -62,6 +62,7 @@ def entries(row: Row) -> list[Entry]:
 def number(value: float, digits: int = 3, *, signed: bool = False) -> str:
     """Return `value` with about `digits` significant digits, and no exponent at everyday sizes."""
     sign = "+" if signed else ""
+    value = 0.0 if abs(value) < 1e-14 else float(f"{value:.12g}")  # without the rounding errors of a sum
     if value == 0 or not 1e-4 <= abs(value) < 1e7:
         return f"{value:{sign if value else ''}.{digits - 1}g}"
     return f"{value:{sign},.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}"

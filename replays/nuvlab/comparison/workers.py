@@ -1,5 +1,6 @@
 """Call a function many times, here through joblib or on a Dask cluster, and yield results as they finish."""
 
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
@@ -11,6 +12,8 @@ import joblib
 
 Map = Callable[[Callable[..., Any], Sequence[tuple[Any, ...]]], Iterator[Any]]
 KEPT = "The finished episodes are kept: run the same command to go on"
+
+_turn = threading.Lock()
 
 
 @contextmanager
@@ -64,10 +67,16 @@ def _map_on_cluster(
 
     if not calls:
         return
-    futures = client.map(function, *zip(*calls, strict=True), pure=False)
+    futures = client.map(partial(_in_turn, function), *zip(*calls, strict=True), pure=False)
     for future in as_completed(futures, loop=client.loop):
         try:
             result = future.result()
         except Exception as error:
             raise OSError(f"the cluster failed ({type(error).__name__}: {error}). {KEPT}") from None
         yield result
+
+
+def _in_turn(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Keep a Dask worker's threads apart: they would share the global generators and spoil the timings."""
+    with _turn:
+        return function(*arguments)

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import EngFormatter
+from matplotlib.axis import Axis
+from matplotlib.ticker import EngFormatter, FixedLocator, NullLocator
 
 from .checkpoint import Point
 
@@ -19,9 +19,20 @@ def draw_curves(axes: Axes, curves: Sequence[tuple[str, str, Sequence[Point]]]) 
         labelled.add(label)
         returns += values
     if max(returns) < 0 and min(returns) < 20 * max(returns):  # costs that fall by orders of magnitude
-        axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(-max(returns))), subs=range(2, 10))
+        axes.set_yscale("symlog", linthresh=-max(returns) / 10)
+        label_log_axis(axes.yaxis, -1, min(returns) / max(returns))
+    axes.locator_params(axis="x", nbins=5)
     axes.set(xlabel="env steps", ylabel="mean return")
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(alpha=0.25)
     axes.legend(frameon=False, loc="lower right")
+
+
+def label_log_axis(axis: Axis, sign: int, ratio: float) -> None:
+    """Label a log axis with plain negative numbers, more densely if its ends' `ratio` is small."""
+    multiples = (1, 2, 5) if ratio < 100 else (1, 3) if ratio < 3000 else (1,)
+    ticks = [sign * multiple * 10.0**power for power in range(-9, 10) for multiple in multiples]
+    axis.set_major_locator(FixedLocator(sorted(ticks)))
+    axis.set_major_formatter(lambda value, _: f"−{abs(value):,g}")
+    axis.set_minor_locator(NullLocator())

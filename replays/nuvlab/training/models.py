@@ -21,9 +21,9 @@ from .settings import TRAINING_SEEDS, Settings
 CLASSES: dict[str, Any] = {"ppo": PPO, "dqn": DQN, "sac": SAC}
 
 
-def make_env(settings: Settings) -> gym.Env:
+def make_env(settings: Settings, **options: Any) -> gym.Env:
     """Return the bare env, which counts its own steps: Gymnasium's wrappers would only slow it."""
-    return gym.make(nuvgym.TASKS[settings.task], difficulty=settings.difficulty).unwrapped
+    return gym.make(nuvgym.TASKS[settings.task], difficulty=settings.difficulty, **options).unwrapped
 
 
 class TrainingEnvs(DummyVecEnv):
@@ -33,10 +33,10 @@ class TrainingEnvs(DummyVecEnv):
     calm. With `stagger`, each copy's first episode is truncated at a different step.
     """
 
-    def __init__(self, make: Callable[[], gym.Env], count: int, *, stagger: bool) -> None:
-        super().__init__([make] * count)
-        length = self.envs[0].get_wrapper_attr("max_steps")
-        self._until_cut = np.arange(count) * length // count * stagger
+    def __init__(self, makers: list[Callable[[], gym.Env]], *, stagger: bool) -> None:
+        super().__init__(makers)
+        lengths = np.array(self.get_attr("max_steps"))
+        self._until_cut = np.arange(len(makers)) * lengths // len(makers) * stagger
 
     def step_wait(self) -> tuple[Any, ...]:
         steps = [env.step(action) for env, action in zip(self.envs, self.actions, strict=True)]
@@ -52,7 +52,11 @@ class TrainingEnvs(DummyVecEnv):
 
 
 def make_envs(settings: Settings) -> VecNormalize:
-    copies = TrainingEnvs(partial(make_env, settings), settings.envs, stagger=settings.stagger)
+    usual = make_env(settings).get_wrapper_attr("max_steps")
+    lengths = np.ceil(usual * np.linspace(1, settings.shortest, settings.envs)).astype(int).tolist()
+    copies = TrainingEnvs(
+        [partial(make_env, settings, max_steps=n) for n in lengths], stagger=settings.stagger
+    )
     envs = VecMonitor(copies, info_keywords=("cut",))
     return VecNormalize(
         envs, gamma=settings.gamma, clip_obs=settings.clip_observation, clip_reward=settings.clip_reward
@@ -106,7 +110,7 @@ def make_model(settings: Settings, envs: VecNormalize) -> Any:
         options.update(zip(names, s.exploration, strict=True), target_update_interval=s.envs * s.rollout)
     if s.algo == "sac":
         options["ent_coef"] = f"auto_{s.temperature}"
-    return CLASSES[s.algo](
+    model = CLASSES[s.algo](
         "MlpPolicy",
         envs,
         learning_rate=LinearSchedule(s.learning_rate, s.learning_rate / 20, 1.0),
@@ -117,6 +121,9 @@ def make_model(settings: Settings, envs: VecNormalize) -> Any:
         device="cpu",
         **options,
     )
+    if s.algo == "ppo" and discrete:
+        model.policy.action_net.bias.data[0] = s.idle_logit
+    return model
 
 
 def export(model: Any) -> Agent:

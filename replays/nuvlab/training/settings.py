@@ -30,6 +30,8 @@ class Settings:
     """Copies of the env that step together."""
     stagger: bool = True
     """Whether the copies are put at different points of their episodes."""
+    shortest: float = 1.0
+    """The copies' episodes run from this share of the usual length to all of it, so endings are met early."""
     rollout: int = 64
     """Steps of each copy between updates."""
     hidden: tuple[int, ...] = (64, 64)
@@ -49,10 +51,12 @@ class Settings:
     """Whether a fixed first layer shrinks the directions in which many observations move together."""
 
     gae_lambda: float = 0.9
-    """This and the next three are PPO's."""
+    """This and the next four are PPO's."""
     clip_range: float = 0.2
     entropy: float = 0.0
     log_std: float = -0.5
+    idle_logit: float = 0.0
+    """How much the untrained policy favours the discrete action 0."""
 
     buffer: int = 300_000
     """This and the next three are DQN's and SAC's."""
@@ -99,10 +103,14 @@ def _check_number(name: str, value: Any, kind: type) -> None:
     if isinstance(value, bool) or not issubclass(type(value), int | kind) or not math.isfinite(value):
         raise ValueError(f"{name} must be {'an integer' if kind is int else 'a number'}, but is {value!r}")
     may_be_zero = name in ("seed", "warmup", "entropy", "gae_lambda", "exploration")
-    if name != "log_std" and (value < 0 or (value == 0 and not may_be_zero)):
+    if name not in ("log_std", "idle_logit") and (value < 0 or (value == 0 and not may_be_zero)):
         raise ValueError(f"{name} must be {'at least 0' if may_be_zero else 'positive'}, but is {value!r}")
     most = (
-        1 if name in ("gamma", "gae_lambda", "tau", "exploration") else 2**31 if name == "seed" else math.inf
+        1
+        if name in ("gamma", "gae_lambda", "tau", "exploration", "shortest")
+        else 2**31
+        if name == "seed"
+        else math.inf
     )
     if value > most:
         raise ValueError(f"{name} must be at most {most}, but is {value!r}")
