@@ -104,6 +104,10 @@ class PlanningPolicy(ABC):
             raise ValueError("the observation is a pair: unpack it with `obs, info = env.reset()`")
         found = floats("the observation", observation).shape
         if found != shape:
+            if found[1:] == shape:
+                raise ValueError(
+                    f"the observation must have shape {shape}; for a batch of {found}, use predict"
+                )
             raise wrong_shape("the observation", shape, found)
         return np.asarray(observation)
 

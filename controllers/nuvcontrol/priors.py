@@ -73,8 +73,7 @@ class Quadratic(Prior):
         self.weight = floats("weight", weight)
         self.target = floats("target", target)
         if self.weight.ndim not in (0, 2) or self.weight.shape != self.weight.shape[::-1]:
-            size = len(self.weight)
-            raise wrong_shape("weight", f"(channels, channels), such as {(size, size)}", self.weight.shape)
+            raise wrong_shape("weight", "(channels, channels)", self.weight.shape)
         self._axes, self._strengths = _principal_axes(self.weight)
 
     def _state_terms(self, signal: Signal) -> None:

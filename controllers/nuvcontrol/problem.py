@@ -151,7 +151,7 @@ def _check_size(horizon: int, width: int, m: int, scalars: int) -> None:
             f"the system has {width:,} states, inputs and input changes, but the limit is {MAX_STAGE_WIDTH:,}"
         )
     needed = (
-        8 * horizon * (width + 8) * (m + 15) + 750 * scalars
+        8 * horizon * (width + 8) * (m + 17) + 800 * scalars
     )  # the terms, and the solver's working memory
     if needed > MAX_BYTES:
         raise ValueError(

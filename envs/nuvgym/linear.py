@@ -23,6 +23,7 @@ PREVIEW = 20
 MAX_DISCRETE = 1024  # combinations of levels; more become a box
 RUNAWAY = 2.0**30  # times its scale, at which a state stops growing
 TOLERANCE = 2e-6  # of the largest size so far: what rounding to float32 may cost a constraint
+RESPONSE_STEPS = 12  # few, since a plant may be unstable
 NO_BOUND = 1e9  # a bound this far away says nothing about a state's size
 KEYS = (("down", "up"), ("left", "right"), ("s", "w"), ("a", "d"))
 
@@ -83,14 +84,14 @@ class LinearEnv(PlantEnv):
         actions, self._open_below, self._open_above = _actions(problem, input_limit)
 
         self._reach = np.maximum(np.abs(actions.low), np.abs(actions.high))
-        state_size = _state_sizes(problem)
+        state_size, state_range = _state_sizes(problem, self._reach)
         scales = [state_size]
         if problem.input_changes:
             scales.append(np.maximum(self._reach, np.abs(problem.previous_input)))
         if not self._timeline.constant:
             scales.append(np.array([steps]))
         self._scales = _power_of_two(np.concatenate(scales))
-        self._noisy = Uncertainty(process=0.001 * state_size, sensor=0.01 * state_size, gain=0.05)
+        self._noisy = Uncertainty(process=0.001 * state_range, sensor=0.01 * state_range, gain=0.05)
         state_scales = self._scales[: system.n_states]
         super().__init__(
             system,
@@ -203,8 +204,12 @@ def _allowed(problem: Problem, row: int) -> tuple[list[float], float, float]:
     return levels, levels[0], levels[-1]
 
 
-def _state_sizes(problem: Problem) -> Floats:
-    """Guess each state's size: the largest of its start and of the targets and bounds on it alone, or 1."""
+def _state_sizes(problem: Problem, reach: Floats) -> tuple[Floats, Floats]:
+    """Guess each state's size, and how much of that it ranges over, which is less between narrow bounds.
+
+    The size is the largest of its start and of the targets and bounds on it alone. With none of those, it is
+    how far a step of the inputs moves it.
+    """
     n, terms = problem.system.n_states, problem._terms
     kind, row = terms.table[KIND], terms.table[ROW].astype(int)
     bounded = (kind == INTERVAL) | (kind == EITHER)
@@ -214,7 +219,20 @@ def _state_sizes(problem: Problem) -> Floats:
     alone = (terms.rows[:, :n] != 0) & (np.count_nonzero(terms.rows, axis=1) == 1)[:, None]
     stated = np.divide(on_row[:, None], np.abs(terms.rows[:, :n]), out=np.zeros(alone.shape), where=alone)
     sizes = np.maximum(np.abs(problem.x0), stated.max(axis=0))
-    return np.where(sizes > 0, sizes, 1.0)
+    response, moved = np.zeros((n, len(reach))), np.zeros(n)
+    for _ in range(min(problem.horizon, RESPONSE_STEPS)):
+        response = problem.system.A @ response + problem.system.B
+        moved = np.maximum(moved, np.abs(response) @ reach)
+    sizes = np.where(sizes > 0, sizes, np.where(moved > 0, moved, 1.0))
+
+    widths = np.zeros(len(terms.rows))
+    spans = terms.table[B] + terms.table[SHIFT] - terms.table[A]
+    np.maximum.at(widths, row, np.where(bounded & (spans < NO_BOUND), spans, 0))
+    alone &= widths[:, None] > 0
+    room = np.divide(
+        widths[:, None], np.abs(terms.rows[:, :n]), out=np.full(alone.shape, np.inf), where=alone
+    )
+    return sizes, np.minimum(sizes, room.min(axis=0))
 
 
 def _power_of_two(sizes: Floats) -> Floats:

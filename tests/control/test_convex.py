@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog, lsq_linear
 
-from benchmarks import oracle, problems
+from benchmarks import oracle, problems, reference
 from nuvcontrol import (
     Box,
     Gaussian,
@@ -203,3 +203,47 @@ def test_a_faulty_prior_of_the_users_is_named(variance, message):
 
     with pytest.raises(ValueError, match=f"variance that Faulty returned.*{message}"):
         solve(Problem(WIRE, 0, 3, inputs=[Faulty(), Gaussian(1, 1)]))
+
+
+@pytest.mark.parametrize("x0", [0, 1e-16, 1e-12, 1e-10, 1e-8])
+@pytest.mark.parametrize("asked", [Laplace(1, 1, on=1), Gaussian(1, 1, on=1), Box(0.5, 1, on=1)])
+def test_a_state_within_rounding_of_its_target_does_not_set_the_scale(x0, asked):
+    system = LinearSystem(0.9, [[1, 1]])
+    plan = solve(Problem(system, x0, 10, inputs=[Box(-2, 2), asked], outputs=[Gaussian(0, 1)]))
+    assert (plan.status, plan.cost) == ("optimal", pytest.approx(0, abs=1e-8))
+
+
+def test_a_plant_at_rest_on_its_target_stays_there():
+    plan = solve(Problem(SUM, 0.1 + 0.2, 20, inputs=[Box(-1, 1), Laplace()], outputs=[Gaussian(0.3, 1)]))
+    assert (plan.status, abs(plan.u).max()) == ("optimal", pytest.approx(0, abs=1e-9))
+
+
+def test_gains_that_cancel_an_unstable_zero_do_not_spoil_the_plan():
+    system = LinearSystem([[0.6, 0.1], [-0.5, 0.9]], [[2.1, 1.5], [0.4, 0.2]], [0, 0.2])
+    priors = {"inputs": [Box(-2, 2)], "states": [Box(-1, -0.5, 2, on=1)], "outputs": [Laplace(-0.7)]}
+    problem = Problem(system, [-0.9, -0.2], 25, **priors)
+    cold, best = solve(problem), oracle.judge(problem, *reference.by_clarabel(problem)).cost
+    assert (cold.cost, solve(problem, warm_start=cold).cost) == pytest.approx((best, best), rel=1e-6)
+
+
+def test_the_papers_method_obeys_a_polyhedron_on_the_inputs_when_it_fails():
+    system = LinearSystem(1, [[1, 1]])
+    problem = Problem(system, 0, 8, inputs=[Polyhedron([[1, 1]], 1)], outputs=[Box(9, 10)])
+    plan = solve(problem, method="reweighted")
+    assert plan.violation > 7
+    assert plan.u.sum(axis=1).max() <= 1 + 1e-6
+
+
+def test_a_rate_limit_that_must_give_way_still_leaves_the_cheapest_plan():
+    priors = {"inputs": [Box(-1, 1)], "input_changes": [Box(-0.1, 0.1)], "outputs": [Gaussian(3, 1)]}
+    plan = solve(Problem(SUM, 0, 8, previous_input=2, **priors))
+    assert plan.status == "violated"
+    np.testing.assert_allclose(plan.u[:4, 0], [1, 0.9, 0.8, 0.7], atol=1e-3)
+
+
+@pytest.mark.parametrize("horizon", [50, 300])
+def test_sparse_moves_a_cart_with_two_pushes(horizon):
+    stop = Gaussian([1, 0], 0.01, at=-1)
+    plan = solve(Problem(CART, [0, 0], horizon, inputs=[Sparse()], states=[stop]))
+    assert np.count_nonzero(abs(plan.u) > 1e-6) <= 2
+    assert plan.y[-1, 0] == pytest.approx(1, abs=0.05)

@@ -130,3 +130,11 @@ def test_sparse_beside_levels(method):
     )
     assert plan.status == "feasible"
     assert np.flatnonzero(abs(plan.u).sum(axis=1) > 1e-2).tolist() == [10, 20]
+
+
+def test_levels_on_changes_do_as_well_as_on_an_input_that_is_the_change():
+    levels, tracking = Levels([-1, 0, 0.5, 2]), Gaussian(1.5 * np.sin(np.arange(40) / 2), 0.2)
+    direct = Problem(LinearSystem(0.8, 0.7), 0, 40, input_changes=[levels], outputs=[tracking])
+    summing = LinearSystem([[0.8, 0.7], [0, 1]], [0.7, 1], [1, 0])
+    restated = Problem(summing, [0, 0], 40, inputs=[levels], outputs=[tracking])
+    assert solve(direct).cost == pytest.approx(solve(restated).cost, rel=1e-2)

@@ -218,3 +218,18 @@ def test_stable_baselines_accepts_it():
 def test_what_is_not_a_problem_is_refused():
     with pytest.raises(ValueError, match=r"must be a nuvcontrol\.Problem, but is a LinearSystem"):
         LinearEnv(CART)
+
+
+def test_the_noisy_preset_suits_a_companion_form_and_narrow_bounds():
+    from scipy.signal import TransferFunction
+
+    low_pass = LinearSystem.from_model(TransferFunction([35037.9], [1, 71.9, 2324.8, 35037.9]), dt=0.003)
+    problem = Problem(low_pass, np.zeros(3), 30, inputs=[Box(-1, 1)], outputs=[Gaussian(0.8, 0.1)])
+    env = LinearEnv(problem, max_steps=90, difficulty="noisy")
+    policy, (obs, _) = NUVPolicy(env), env.reset(seed=0)
+    for _ in range(90):
+        obs = env.step(policy(obs))[0]
+    assert abs(env.history().y[-20:] - 0.8).max() < 0.05
+
+    room = Problem(LinearSystem(1, 1), 290, 10, inputs=[Box(-1, 1)], states=[Box(285, 295)])
+    assert LinearEnv(room, difficulty="noisy").uncertainty.sensor == pytest.approx([0.1])

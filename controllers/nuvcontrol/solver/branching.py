@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Floats
 from ..terms import EITHER, INTERVAL, KIND, LEVELS, ROW, SHIFT, SLOPE, STEP, A, B
 
-ONE_BY_ONE = 24  # with more undecided levels than this, a first dive rounds them in batches
+ONE_BY_ONE = 150  # with more undecided levels than this, a first dive rounds them in batches
 
 
 def nearest(table: Floats, levels: Floats, values: Floats) -> Floats:
@@ -52,6 +52,8 @@ def children(table: Floats, levels: Floats, values: Floats, depth: Floats, hunch
                 yield _choose(table, levels, np.full(len(values), np.inf if side else -np.inf), group)
         return
 
+    if hunch:  # in order of time, so that later steps can make up for each rounding
+        t = int(np.where((table[KIND] == LEVELS) & (depth > depth[t] / 1e3), table[STEP], np.inf).argmin())
     undecided = np.flatnonzero(table[KIND] == LEVELS)
     if hunch and len(undecided) > ONE_BY_ONE:
         earliest = undecided[np.argsort(table[STEP, undecided], kind="stable")]

@@ -7,14 +7,14 @@ import numpy as np
 from ..arrays import Floats, floats, wrong_shape
 from ..plan import Plan, Status
 from ..priors import NUVPrior, Sparse
-from ..terms import CUSTOM, KIND, SLOPE, SQUARE, A, B, Terms
+from ..terms import CUSTOM, INTERVAL, KIND, SLOPE, SQUARE, A, B, Terms
 from .convex import LIMIT
 from .kernels.convex import PRECISION, SCALE
 from .kernels.reweighting import reweight
 from .model import NO_GUESS, NOTHING, Guess, Model, assess, solve_hull
 
-ROUNDS = 100  # of solving and updating under `method="auto"`, unless the caller says otherwise
-SPARSE_ROUNDS = 20  # after which what `Sparse` is shrinking is set to zero
+ROUNDS = 100  # of solving and updating under `method="auto"`
+SPARSE_ROUNDS = 20  # the same, if all are `Sparse`
 LEAST_VARIANCE = 1e-14  # in the problem's scales
 SETTLED = 1e-7
 
@@ -30,18 +30,11 @@ class CustomPriors:
         self.model.table[KIND, self.own] = SQUARE
         self.model.table[B, self.own] = scale[self.own] ** -2
 
-    def update(self, means: Floats, variances: Floats, hasten: bool = False, prune: bool = False) -> bool:
+    def update(self, means: Floats, variances: Floats) -> bool:
         """Apply each prior's rule to the posterior. Return whether the means have stopped moving."""
         table = self.model.table
         for prior, span, channels in self.priors:
-            if hasten and type(prior) is Sparse:
-                mean, variance = (
-                    np.zeros(1),
-                    _sparse_variance(means[span], variances[span], table[B, span], prune),
-                )
-            else:
-                mean, variance = _message(prior, means[span], variances[span], channels)
-            table[A, span] = mean
+            table[A, span], variance = _message(prior, means[span], variances[span], channels)
             table[B, span] = 1 / np.maximum(variance, LEAST_VARIANCE * self.scale[span] ** 2)
         moved, self.means = np.abs(means - self.means), means
         return bool((moved <= SETTLED * self.scale)[self.own].all())
@@ -59,17 +52,28 @@ class CustomPriors:
 def solve_custom(
     model: Model, terms: Terms, guess: Guess, solve_rest: Callable[[Model, Guess], Plan]
 ) -> Plan:
-    """Alternate between solving the problem exactly for fixed messages, and updating them."""
+    """Alternate between solving the problem exactly for fixed messages, and updating them.
+
+    `Sparse` takes a short cut to the fixed points of its rule: a Laplace prior of slope γ = √(σ² − V) / σ²,
+    and then σ² = |m| / γ. That gives exact zeros, and sorts out inputs of nearly the same effect at once.
+    """
     custom = CustomPriors(model, terms, solve_hull(model, 1).details[SCALE])
-    only_sparse = all(type(prior) is Sparse for prior, _, _ in terms.custom)
-    rounds, iterations = SPARSE_ROUNDS if only_sparse else ROUNDS, 0
-    for left in range(rounds, -1, -1):
-        plan = solve_rest(custom.model, guess)
-        iterations += plan.iterations
-        guess = Guess(plan.u, plan.x, 0)
-        means = assess(custom.model, plan.u, plan.x, Status.FEASIBLE)[1]
-        if not left or custom.update(means, _variances(custom.model), hasten=True, prune=left <= 3):
+    squares, sparse = custom.model.table, np.zeros(len(custom.own), bool)
+    for prior, span, _ in terms.custom:
+        sparse[span] = type(prior) is Sparse
+    iterations, variances = 0, _variances(custom.model)
+    for _ in range(SPARSE_ROUNDS if (sparse == custom.own).all() else ROUNDS):
+        precision, table = squares[B, sparse], squares.copy()
+        slope = np.sqrt(precision * np.maximum(1 - variances[sparse] * precision, 1e-9))
+        table[KIND, sparse], table[B, sparse], table[SLOPE, sparse] = INTERVAL, 0.0, slope
+        plan = solve_rest(model.with_table(table), guess)
+        iterations, guess = iterations + plan.iterations, Guess(plan.u, plan.x, 0)
+        means = assess(model, plan.u, plan.x, Status.FEASIBLE)[1]
+        if custom.update(means, variances):
             break
+        least = np.maximum(1e-6 / slope**2, LEAST_VARIANCE * custom.scale[sparse] ** 2)  # keeps σ² − V exact
+        squares[B, sparse] = 1 / np.maximum(np.abs(means[sparse]) / slope, least)
+        variances = _variances(custom.model)
     plan.iterations = iterations
     return custom.priced(plan)
 
@@ -80,16 +84,6 @@ def _variances(model: Model) -> Floats:
     squares[B, hinged] = solve_hull(model, LIMIT).details[PRECISION, hinged]
     squares[KIND], squares[A], squares[SLOPE] = SQUARE, 0.0, 0.0
     return reweight(model.with_table(squares)[:], squares[SLOPE], NOTHING, *NO_GUESS, 1, True)[4][1]
-
-
-def _sparse_variance(mean: Floats, variance: Floats, precision: Floats, prune: bool) -> Floats:
-    """σ² = m² / (1 − V / σ²), which has the fixed points of σ² = m² + V and reaches them far sooner.
-
-    Where m² < V (1 − V / σ²), the only fixed point is zero.
-    """
-    determined = np.maximum(1 - variance * precision, 1e-9)
-    doomed = (mean**2 < variance * determined) | (determined < 1e-6)
-    return np.where(doomed & prune, 0.0, np.minimum(mean**2 / determined, 10 * (mean**2 + variance)))
 
 
 def _message(prior: NUVPrior, means: Floats, variances: Floats, channels: int) -> tuple[Floats, Floats]:

@@ -2,7 +2,7 @@
 
 Two searches share the work. The beam decides discrete inputs, guided by a smoothed convex hull's messages.
 Branching decides what the beam cannot: which side of an obstacle to steer for, and levels that sit beside
-continuous inputs or on anything but an input. Every budget counts operations, never time.
+continuous inputs or on states. Every budget counts operations, never time.
 """
 
 import itertools
@@ -44,10 +44,10 @@ class Search:
         table, (n, m), horizon = model.table, model.B.shape, len(model.w)
         self.has_sides = bool(np.count_nonzero(table[KIND] == EITHER))
         on_inputs = (table[ROW] >= n) & (table[ROW] < n + m)
-        discrete = on_inputs & (table[KIND] == LEVELS)
+        discrete = (table[ROW] >= n) & (table[ROW] < model.rows.shape[1]) & (table[KIND] == LEVELS)
         counts = table[B, discrete]
         self.options = float(counts.sum())
-        slots = (table[STEP, discrete] * m + table[ROW, discrete]).astype(int)
+        slots = (table[STEP] * m + table[ROW])[discrete & on_inputs].astype(int)
         self.all_discrete = np.count_nonzero(np.bincount(slots)) == horizon * m
         hard = np.count_nonzero(table[SLOPE] == np.inf)
         self.warmth = WARM if hard > np.count_nonzero(table[SLOPE, on_inputs] == np.inf) else COLD

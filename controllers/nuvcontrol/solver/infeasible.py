@@ -21,15 +21,19 @@ def miss_least(model: Model, failed: Plan, limit: int) -> Plan:
     hard, channel = table[SLOPE] == np.inf, table[ROW] - len(model.A)
     unit_slope = scales.cost_scale / scales.details[SCALE] * np.where(on_states, 1, 100)
     tying = hard & ~on_states & (channel >= model.B.shape[1])
-    plans = []
+    plans: list[Plan] = []
+    unfinished = [assess(model, failed.u, failed.x, Status.OPTIMAL)[0]]
 
     def attempt(loose: Floats) -> bool:
         nonlocal iterations
         solution = solve_hull(model.with_table(loose), limit)
         iterations += solution.iterations
-        plans.append(assess(model, *solution.outcome[:2], Status.OPTIMAL)[0])
-        plans[-1].iterations = iterations
-        return solution.ending == CONVERGED
+        plan = assess(model, solution.outcome[0], solution.outcome[1], Status.OPTIMAL)[0]
+        exact = plan.cost <= (1 + 1e-6) * solution.bound + 1e-9 * solution.cost_scale
+        converged = solution.ending == CONVERGED and (exact or plan.status is Status.VIOLATED)
+        (plans if converged else unfinished).append(plan)
+        plan.iterations = iterations
+        return converged
 
     least = None
     for given_up in (hard & on_states, hard & on_states | tying)[: 1 + int(tying.any())]:
@@ -55,8 +59,7 @@ def miss_least(model: Model, failed: Plan, limit: int) -> Plan:
         if least is not None:
             break
 
-    if least is None:  # nothing converged
-        plans.append(assess(model, failed.u, failed.x, Status.OPTIMAL)[0])
+    plans = plans or sorted(unfinished, key=lambda plan: plan.cost)
     closest = min(plan.violation for plan in plans)
     best = next(plan for plan in plans if plan.violation <= 1.001 * closest)
     if best.status is Status.OPTIMAL:

@@ -49,8 +49,8 @@ class Model(NamedTuple):
 def scratch_for(horizon: int, rows: Floats, B: Floats, table: Floats) -> Floats:
     """Return enough working memory for any one kernel. What is not used is never touched."""
     (count, width), m = rows.shape, B.shape[1]
-    padded_rows = horizon * (m + 15) + 8 * width + count + 200
-    return np.empty((width + 8) * padded_rows + (m + 16) * count + 12 * table.size)
+    padded_rows = horizon * (m + 17) + 8 * width + count + 200
+    return np.empty((width + 8) * padded_rows + (m + 16) * count + 13 * table.size)
 
 
 class Guess(NamedTuple):

@@ -11,11 +11,12 @@ import numpy as np
 
 from ..arrays import Floats
 from ..plan import Plan, Status
-from ..terms import EITHER, INTERVAL, KIND, LEVELS, SLOPE, SQUARE, A, B, Terms
+from ..terms import EITHER, FIELDS, INTERVAL, KIND, LEVELS, ROW, SLOPE, SQUARE, STEP, A, B, Terms
 from .custom import CustomPriors
+from .discrete import Search
 from .kernels.inspection import term_scales
 from .kernels.reweighting import reweight
-from .model import NOTHING, Guess, Model, assess, make_plan, rank
+from .model import NO_GUESS, NOTHING, Guess, Model, assess, make_plan, rank
 
 FEWEST_PASSES, PASS_STEPS = 1_000, 40_000  # the default limit is the first, or the second over the horizon
 ROUND = 25  # passes between looks at the slopes
@@ -30,7 +31,28 @@ def solve_reweighted(model: Model, terms: Terms, guess: Guess, limit: int | None
     custom = CustomPriors(model, terms, scale) if terms.custom else None
     discrete = np.isin(model.table[KIND], (EITHER, LEVELS)).any()
     plan = (_discretise if discrete else _steepen)(model, custom, guess, limit, cost_scale, scale)
+    if plan.violation > 0:
+        plan = _within_polyhedra(model, plan, scale)
     return custom.priced(plan) if custom else plan
+
+
+def _within_polyhedra(model: Model, plan: Plan, scale: Floats) -> Plan:
+    """Move the inputs as little as makes them obey their hard polyhedra, which clipping cannot do."""
+    table, (n, m) = model.table, model.B.shape
+    kept = (table[SLOPE] == np.inf) & ~model.on_states()
+    faces = kept & (table[ROW] >= model.rows.shape[1])
+    if not faces.any():
+        return plan
+    if (_outside(table, assess(model, plan.u, plan.x, plan.status)[1]) <= 1e-7 * scale)[faces].all():
+        return plan
+    near = np.zeros((FIELDS, plan.u.size))
+    near[STEP], near[ROW] = np.divmod(np.arange(plan.u.size), m)
+    near[KIND], near[ROW], near[A], near[B] = SQUARE, near[ROW] + n, plan.u.ravel(), 1.0
+    u = Search(model.with_table(np.hstack([table[:, kept], near])), NO_GUESS, None, 1.0).run().u
+    status = Status.MAX_ITERATIONS if plan.status is Status.MAX_ITERATIONS else Status.FEASIBLE
+    moved = assess(model, u, NOTHING, status)[0]
+    moved.iterations = plan.iterations
+    return moved
 
 
 def _steepen(

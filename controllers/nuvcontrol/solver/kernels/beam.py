@@ -123,7 +123,7 @@ def _relaxed_law(chain: Chain, scales: Scales, stand_ins: Floats) -> Law:
 
 @kernel
 def _decide(chain: Chain, limits: Limits, law: Law, beam: Beam, count: int, k: int, j: int) -> int:
-    """Fill the spare pool with each survivor once for each level of input j, and return how many that is.
+    """Copy each survivor to the spare pool once for each level of input j or its change. Return the count.
 
     A continuous input takes its mean under the law, made legal.
     """
@@ -137,13 +137,12 @@ def _decide(chain: Chain, limits: Limits, law: Law, beam: Beam, count: int, k: i
             mean = madd(-law.gain[k * m + j, i], load(pool, STAGE + i, c), mean)
         store(beam.work, 0, c, madd(changes, load(pool, last, c), mean))
 
-    t = limits.first[slot]
-    while t >= 0 and table[KIND, t] != LEVELS:
-        t = limits.following[t]
-    children, half_precision = 0, 0.5 / law.variance[k * m + j]
-    for option in range(int(table[B, t]) if t >= 0 else 1):
+    t = _levels_term(table, limits, slot)
+    on_change = _levels_term(table, limits, slot + m) if t < 0 and n > plant else -1
+    children, half_precision, listed = 0, 0.5 / law.variance[k * m + j], max(t, on_change)
+    for option in range(int(table[B, listed]) if listed >= 0 else 1):
+        level = levels[int(table[A, listed]) + option] if listed >= 0 else 0.0
         if t >= 0:
-            level = levels[int(table[A, t]) + option]
             if not allowed(table, levels, limits, slot, level):
                 continue
             for c in range(0, count, LANES):
@@ -152,7 +151,8 @@ def _decide(chain: Chain, limits: Limits, law: Law, beam: Beam, count: int, k: i
             for s in range(count):
                 u = beam.work[0, s]
                 if n > plant:
-                    u = pool[last, s] + nearest_allowed(table, levels, limits, slot + m, u - pool[last, s])
+                    change = level if on_change >= 0 else u - pool[last, s]
+                    u = pool[last, s] + nearest_allowed(table, levels, limits, slot + m, change)
                 beam.work[1, s] = nearest_allowed(table, levels, limits, slot, u)
         for c in range(0, count, LANES):
             for row in range(chosen):
@@ -171,6 +171,14 @@ def _decide(chain: Chain, limits: Limits, law: Law, beam: Beam, count: int, k: i
             beam.origin[children + s] = s
         children += count
     return children
+
+
+@inline
+def _levels_term(table: Floats, limits: Limits, slot: int) -> int:
+    t = limits.first[slot]
+    while t >= 0 and table[KIND, t] != LEVELS:
+        t = limits.following[t]
+    return t
 
 
 @inline

@@ -8,10 +8,10 @@ from ..jit import entry
 from .active_set import confirm_guess
 from .chain import Arrays, build_chain
 from .hinges import collect_hinges, collect_squares
-from .interior import CONVERGED, empty_iterate, minimise, progress
-from .lanes import flat
+from .interior import CONVERGED, STUCK, empty_iterate, minimise, progress
+from .lanes import copy, flat
 from .law import empty_law
-from .outcome import Outcome, conclude, load_guess, settle
+from .outcome import Outcome, conclude, load_guess, settle, simulate
 from .scales import measure_scales
 
 VALUE, PRECISION, GRADIENT, SCALE = range(4)
@@ -56,5 +56,13 @@ def minimise_convex(
             slope = hinges.sign[h] * (it.pairs.multiplier[h] - hinges.tilt[h])
             details[PRECISION, t] += it.weight[h]
             details[GRADIENT, t] += slope - it.weight[h] * details[VALUE, t]
-    outcome = conclude(chain, scales, it.z, settle(chain, law, it.z))
+    if temperature > 0:  # nobody follows a smoothed solution
+        contradiction, strayed = simulate(chain, scales, law, it.z, False)[0], False
+    else:
+        contradiction, strayed = settle(chain, scales, law, it.z, it.step)
+    outcome = conclude(chain, scales, it.z, contradiction)
+    if strayed and ending == CONVERGED and not detailed:
+        copy(it.z, it.step)
+        if outcome[3] > (1 + 1e-6) * progress(squares, hinges, it)[1] + 1e-9 * scales.cost:
+            ending = STUCK
     return outcome, ending, passes, bound, scales.cost, details

@@ -8,7 +8,7 @@ from ..jit import entry
 from .chain import Arrays, build_chain, scalar_array
 from .lanes import flat
 from .law import empty_law
-from .outcome import Outcome, conclude, load_guess, settle
+from .outcome import Outcome, conclude, load_guess, simulate
 from .scales import measure_scales
 
 
@@ -17,14 +17,13 @@ def judge_trajectory(model: Arrays, u: Floats, x: Floats) -> tuple[Outcome, Floa
     """Return the outcome of a settled trajectory, and each term's value. An empty `x` is simulated."""
     chain = build_chain(model)
     table = chain.table
-    z, contradiction = scalar_array(chain), -1
+    scales, z, contradiction = measure_scales(chain), scalar_array(chain), -1
     load_guess(chain, u, x if len(x) else chain.drift, 0, z)
     if not len(x):
-        contradiction = settle(chain, empty_law(chain), z)
+        contradiction = simulate(chain, scales, empty_law(chain), z, False)[0]
     values, scalars = np.zeros(table.shape[1]), flat(z)
     for t in range(table.shape[1]):
         values[t] = scalars[chain.scalar_of[t]]
-    scales = measure_scales(chain)
     return conclude(chain, scales, z, contradiction), values
 
 

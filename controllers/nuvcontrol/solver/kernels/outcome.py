@@ -9,11 +9,12 @@ from ...terms import CUSTOM, EITHER, INTERVAL, KIND, LEVELS, ROW, SHIFT, SLOPE, 
 from ..jit import builder, inline, kernel
 from .chain import Chain, fill_sites
 from .gaussian import feedback
-from .lanes import LANES, combine, dot, flat, load, store
+from .lanes import LANES, combine, copy, dot, flat, load, store
 from .law import Law
 from .scales import Scales
 from .scratch import integers, zeros
 
+STRAY = 0.1  # tolerances
 LARGEST = 1e100  # a diverging state stops here, short of overflow and NaN
 
 # u, x, y, cost, violation, whether every hard constraint holds, and a term that no input can obey or -1
@@ -94,15 +95,29 @@ def nearest_allowed(table: Floats, levels: Floats, limits: Limits, slot: int, va
 
 
 @kernel
-def settle(chain: Chain, law: Law, z: Floats) -> int:
-    """Make the inputs in `z` legal, and the states those that they lead to.
+def settle(chain: Chain, scales: Scales, law: Law, z: Floats, before: Floats) -> tuple[int, bool]:
+    """Make the inputs in `z` legal, and the states those that they lead to. `before` keeps the old `z`.
 
-    The law's gains steer back towards `z`, so that an unstable plant does not amplify the corrections.
-    Returns a term that contradicts the others on its input, or -1.
+    An unstable plant amplifies the smallest correction, unless the law's gains steer it back. But gains that
+    cancel an unstable zero do the same, so they are used only where they help.
+    Returns a term that contradicts the others on its input or -1, and whether the states strayed.
     """
+    copy(before, z)
+    contradiction, alone = simulate(chain, scales, law, z, False)
+    if contradiction < 0 and alone > STRAY:
+        copy(z, before)
+        if simulate(chain, scales, law, z, True)[1] > alone:
+            copy(z, before)
+            simulate(chain, scales, law, z, False)
+    return contradiction, alone > STRAY
+
+
+@kernel
+def simulate(chain: Chain, scales: Scales, law: Law, z: Floats, steered: bool) -> tuple[int, float]:
+    """Run the plant on the nearest legal inputs. Return a contradiction, and the tolerances strayed."""
     table, levels = chain.table, chain.levels
     m, n, plant = chain.m, chain.n, chain.plant_states
-    limits = input_limits(chain)
+    limits, strayed = input_limits(chain), 0.0
     now = zeros(chain.scratch, 2, n + m)
     error = zeros(chain.scratch, 2, n + m)  # of the state, then of the inputs
     for i in range(n):
@@ -110,15 +125,15 @@ def settle(chain: Chain, law: Law, z: Floats) -> int:
     for k in range(chain.horizon):
         for j in range(m):
             slot, last = k * limits.channels + j, now[0, plant + j]
-            u = z[k, n + j] - feedback(chain, law, k, j, error, 0.0)
+            u = z[k, n + j] - (feedback(chain, law, k, j, error, 0.0) if steered else 0.0)
             u = u if abs(u) < LARGEST else 0.0
             if n > plant:
                 u = last + nearest_allowed(table, levels, limits, slot + m, u)
                 if np.isnan(u):
-                    return limits.first[slot + m]
+                    return limits.first[slot + m], 0.0
             u = nearest_allowed(table, levels, limits, slot, u)
             if np.isnan(u):
-                return limits.first[slot]
+                return limits.first[slot], 0.0
             now[0, plant + j] = u
             decided = u - last if n > plant else u
             error[1, j], z[k, n + j] = decided - z[k, n + j], decided
@@ -127,8 +142,11 @@ def settle(chain: Chain, law: Law, z: Floats) -> int:
         for i in range(n):
             now[0, i] = max(min(now[1, i], LARGEST), -LARGEST)
             error[0, i], z[k, i] = now[0, i] - z[k, i], now[0, i]
+            allowance = tolerance(scales.row[i], now[0, i])
+            if not abs(error[0, i]) <= strayed * allowance:
+                strayed = abs(error[0, i]) / allowance
     fill_sites(chain, z)
-    return -1
+    return -1, strayed
 
 
 @kernel

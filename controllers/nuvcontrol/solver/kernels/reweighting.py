@@ -15,7 +15,7 @@ from .gaussian import posterior_mean, variances_forward
 from .hinges import collect_squares, send_squares
 from .lanes import copy, flat
 from .law import empty_law
-from .outcome import Outcome, conclude, load_guess, settle
+from .outcome import Outcome, conclude, load_guess, settle, simulate
 from .scales import Scales, measure_scales
 from .scratch import integers
 
@@ -96,7 +96,11 @@ def reweight(
             variances_forward(chain, law, variance)
         settled = _update_parts(chain, parts, start, flat(z), flat(variance), posterior)
         passes += 1
-    outcome = conclude(chain, scales, z, settle(chain, law, z))
+    if with_variances:  # steering lets later inputs make up for the rounding to levels
+        contradiction = simulate(chain, scales, law, z, True)[0]
+    else:
+        contradiction = settle(chain, scales, law, z, gradient)[0]
+    outcome = conclude(chain, scales, z, contradiction)
     return outcome, settled, passes, parts, posterior
 
 

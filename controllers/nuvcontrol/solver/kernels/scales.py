@@ -12,6 +12,7 @@ from .lanes import LANES, combine, copy, dot, load, store
 from .scratch import zeros
 
 BOUNDLESS = 1e30  # a bound this large stands for infinity
+NEGLIGIBLE = 1e-3  # a demand this much smaller than another says nothing about sizes
 LOOK_AHEAD = 12  # steps of the step response that count towards an input's reach
 
 
@@ -64,7 +65,13 @@ def measure_scales(chain: Chain) -> Scales:
     reach = _reach(chain)
     for r in range(count):
         if precision[r] > 0 or room[r] > 0:
-            demand[r] = max(demand[r], reach[chain.m, r])
+            demand[r] = max(demand[r], reach[chain.m, r], 1e-6 * abs(rest[r]))
+    for j in range(chain.m):  # what is asked of one input upsets rows that the others must then set right
+        size = _input_size(reach[j], demand, 0.0)
+        size = min(size, half_width[chain.plant_states + j] or size)
+        for r in range(count):
+            if precision[r] > 0 or room[r] > 0:
+                demand[r] = max(demand[r], NEGLIGIBLE * reach[j, r] * size)
     for j in range(chain.m):
         size = _input_size(reach[j], demand, 0.0)
         limit = half_width[chain.plant_states + j]
@@ -91,10 +98,13 @@ def measure_scales(chain: Chain) -> Scales:
 @inline
 def _input_size(reach: Floats, distance: Floats, least: float) -> float:
     """Return the geometric mean of the inputs that would move each row by its distance, or 0."""
-    logs, count = 0.0, 0
+    largest, logs, count = 0.0, 0.0, 0
     for r in range(len(reach)):
-        if reach[r] > 0 and least < distance[r] < 1e15 * reach[r]:
-            logs += np.log(distance[r] / reach[r])
+        if least < distance[r] < 1e15 * reach[r]:
+            largest = max(largest, distance[r] / reach[r])
+    for r in range(len(reach)):
+        if least < distance[r] < 1e15 * reach[r]:
+            logs += np.log(max(distance[r] / reach[r], NEGLIGIBLE**2 * largest))
             count += 1
     return np.exp(logs / count) if count else 0.0
 
