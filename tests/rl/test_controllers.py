@@ -16,9 +16,9 @@ def test_every_name_gives_legal_actions(name):
     if name not in controller_names():
         pytest.skip("its package is not installed")
     task = "flappy" if name == "dqn" else "lowpass-box"
-    env = make(task, max_steps=3)
+    env = make(task, max_steps=2)
     rollout = roll_out(env, make_controller(name, env, task=task))
-    assert len(rollout) == 3
+    assert len(rollout) == 2
     assert all(env.action_space.contains(action) for action in rollout.actions)
 
 

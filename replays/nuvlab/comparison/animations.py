@@ -15,7 +15,7 @@ from ..video import Frame, write_video
 from .episodes import failure, seed_globals
 from .study import Cell, make_env
 
-FPS, FRAMES = 15, 120  # at most; longer episodes skip steps
+FPS, FRAMES = 10, 75  # at most; longer episodes skip steps
 WIDTH, HEIGHT, CAPTION, GAP = 480, 270, 28, 6
 BACKGROUND, INK, GOOD, BAD = "#161b26", "#f2f4f8", "#7ddc9a", "#ff8f85"
 

@@ -4,6 +4,7 @@ import random
 import signal
 from collections import Counter
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -85,6 +86,15 @@ def run_episode(cell: Cell, seed: int, fingerprint: str) -> Episode:
         time_bins=[list(pair) for pair in sorted(Counter(bins.round().astype(int).tolist()).items())],
         **about,
     )
+
+
+def compile_solver(cells: Iterable[Cell]) -> None:
+    """Take the planner's first step here, so that workers load its code rather than each compile it."""
+    for cell in cells:
+        if cell.controller in ("nuv", "nuv-reweighted"):
+            env = make_env(cell.task, cell.difficulty)
+            with suppress(Exception):  # the episodes will record it
+                make_controller(cell.controller, env, task=cell.task)(env.reset(seed=0)[0])
 
 
 def failure(error: BaseException) -> str:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..files import StrPath, check_folder, write_text
-from .episodes import Episode, run_episode
+from .episodes import Episode, compile_solver, run_episode
 from .journal import append_to_journal, read_journal, write_journal
 from .statistics import Row, summarise
 from .study import Cell, Study, lay_out
@@ -55,6 +55,8 @@ def compare(
     calls = [(cell, seed, cells[cell]) for seed in study.seeds for cell in cells if (cell, seed) not in done]
     with workers(jobs, scheduler) as spread:
         write_journal(folder / JOURNAL, done.values())
+        if scheduler is None:
+            compile_solver({cell for cell, *_ in calls})
         progress("episodes", resumed, resumed + len(calls))
         for episode in spread(run_episode, calls):
             append_to_journal(folder / JOURNAL, episode)
