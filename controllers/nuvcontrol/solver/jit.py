@@ -4,12 +4,14 @@ Sizes are run-time values, so one compile serves every plant. Python calls only 
 call is linked into them and cached with them.
 """
 
+import contextlib
 import functools
+import gc
 import hashlib
 import os
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -115,10 +117,22 @@ def _compile(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
             dispatcher.enable_caching()
         finally:
             numba.config.CACHE_DIR = usual  # type: ignore[attr-defined]
-    with event.install_listener("numba:compile", _notice):
+    with event.install_listener("numba:compile", _notice), _no_garbage_collection():
         dispatcher.compile(tuple(_read_only(numba.typeof(value)) for value in arguments))
     dispatcher.disable_compile()
     return dispatcher
+
+
+@contextlib.contextmanager
+def _no_garbage_collection() -> Iterator[None]:
+    """The compiler makes millions of lasting objects, and searching them for garbage slows it markedly."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def _read_only(kind: Any) -> Any:

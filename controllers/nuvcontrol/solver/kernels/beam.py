@@ -20,7 +20,7 @@ from .convex import GRADIENT, PRECISION
 from .gaussian import filter_backward, filter_means_backward
 from .hinges import collect_squares, send_squares
 from .lanes import LANES, flat, load, madd, spread, store
-from .law import Law, empty_law
+from .law import Law, empty_law, general
 from .outcome import LARGEST, Limits, allowed, distance, input_limits, nearest_allowed, outside, tolerance
 from .scales import Scales, measure_scales
 from .scratch import integers, open_scratch, zeros
@@ -29,6 +29,8 @@ from .survivors import Sieve, empty_sieve, sift
 # Rows of a pool. The stage vector follows them, then the inputs being decided.
 SCORE, WORST, TOTAL, STAGE = range(4)
 INPUTS_FIRST = 1e4  # how much more a miss on an input weighs than one on a state
+
+_filter_backward, _filter_means_backward = general(filter_backward), general(filter_means_backward)
 
 
 class Beam(NamedTuple):
@@ -116,8 +118,8 @@ def _relaxed_law(chain: Chain, scales: Scales, stand_ins: Floats) -> Law:
         if table[KIND, t] != SQUARE:
             precision[chain.scalar_of[t]] += stand_ins[PRECISION, t]
             gradient[chain.scalar_of[t]] += stand_ins[GRADIENT, t]
-    filter_backward(chain, law, precisions, gradients, True)
-    filter_means_backward(chain, law, gradients)
+    _filter_backward(chain, law, precisions, gradients, True)
+    _filter_means_backward(chain, law, gradients)
     return law
 
 

@@ -54,7 +54,13 @@ def unrolled(function: Function) -> Function:
         return body(chain, law, *rest)
 
     choose.__qualname__ = f"{function.__qualname__}_unrolled"
+    choose.general = body  # type: ignore[attr-defined]
     return cast(Function, kernel(choose))
+
+
+def general(function: Function) -> Function:
+    """Return an `unrolled` kernel without its extra copies, for an entry that seldom calls it."""
+    return cast(Function, cast(Any, function).general)
 
 
 @inline
