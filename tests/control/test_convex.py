@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog, lsq_linear
 
-from benchmarks import oracle, problems, reference
+from benchmarks import oracle, problems, reference, tasks
 from nuvcontrol import (
     Box,
     Gaussian,
@@ -247,3 +247,11 @@ def test_sparse_moves_a_cart_with_two_pushes(horizon):
     plan = solve(Problem(CART, [0, 0], horizon, inputs=[Sparse()], states=[stop]))
     assert np.count_nonzero(abs(plan.u) > 1e-6) <= 2
     assert plan.y[-1, 0] == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize("task", ["lowpass-box", "lowpass-halfspace", "waypoints", "reservoirs"])
+def test_every_step_of_an_episode_is_solved_alike_warm_and_cold(task):
+    warm = None
+    for problem in tasks.record(task, None, 0).problems:
+        warm, cold = solve(problem, warm_start=warm), solve(problem)
+        assert (cold.status, cold.cost) == ("optimal", pytest.approx(warm.cost, rel=1e-6, abs=1e-9))

@@ -12,7 +12,7 @@ from .lanes import LANES, combine, copy, dot, load, store
 from .scratch import zeros
 
 BOUNDLESS = 1e30  # a bound this large stands for infinity
-NEGLIGIBLE = 1e-3  # a demand this much smaller than another says nothing about sizes
+NEGLIGIBLE = 1e-5  # a demand this much smaller than another says nothing about sizes
 LOOK_AHEAD = 12  # steps of the step response that count towards an input's reach
 
 
@@ -38,9 +38,9 @@ def measure_scales(chain: Chain) -> Scales:
     far inputs of that size move it, or the half-width of its bounds if that is less.
     """
     table, levels, count, width = chain.table, chain.levels, len(chain.rows), chain.n + chain.m
-    facts = zeros(chain.scratch, 9, count)
+    facts = zeros(chain.scratch, 10, count)
     scale, rest, demand, room, half_width = facts[0], facts[1], facts[2], facts[3], facts[4]
-    precision, pull, slope, motion = facts[5], facts[6], facts[7], facts[8]
+    precision, pull, slope, motion, upset = facts[5], facts[6], facts[7], facts[8], facts[9]
     for r in range(count):
         rest[r] = dot(chain.rows, r, chain.start, 0, width)
     for t in range(table.shape[1]):
@@ -65,15 +65,16 @@ def measure_scales(chain: Chain) -> Scales:
     reach = _reach(chain)
     for r in range(count):
         if precision[r] > 0 or room[r] > 0:
-            demand[r] = max(demand[r], reach[chain.m, r], 1e-6 * abs(rest[r]))
+            demand[r], upset[r] = max(demand[r], reach[chain.m, r]), 1e-6 * abs(rest[r])
     for j in range(chain.m):  # what is asked of one input upsets rows that the others must then set right
         size = _input_size(reach[j], demand, 0.0)
         size = min(size, half_width[chain.plant_states + j] or size)
         for r in range(count):
             if precision[r] > 0 or room[r] > 0:
-                demand[r] = max(demand[r], NEGLIGIBLE * reach[j, r] * size)
+                upset[r] = max(upset[r], 1e-2 * reach[j, r] * size)
     for j in range(chain.m):
         size = _input_size(reach[j], demand, 0.0)
+        size = max(size, _input_size(reach[j], upset, 0.0)) if size > 0 else 0.0
         limit = half_width[chain.plant_states + j]
         if limit > 0:
             size = min(limit, 1e4 * size) if size > 0 else limit
@@ -103,8 +104,8 @@ def _input_size(reach: Floats, distance: Floats, least: float) -> float:
         if least < distance[r] < 1e15 * reach[r]:
             largest = max(largest, distance[r] / reach[r])
     for r in range(len(reach)):
-        if least < distance[r] < 1e15 * reach[r]:
-            logs += np.log(max(distance[r] / reach[r], NEGLIGIBLE**2 * largest))
+        if max(least, NEGLIGIBLE * largest * reach[r]) < distance[r] < 1e15 * reach[r]:
+            logs += np.log(distance[r] / reach[r])
             count += 1
     return np.exp(logs / count) if count else 0.0
 
