@@ -88,8 +88,9 @@ class Estimator:
         system, n, steps = self.last.system, len(self.size), len(inputs)
         relative = self.forecast[np.minimum(np.arange(steps), len(self.forecast) - 1)]
         misses = relative[:, None] * self.last.disturbance[:steps]
-        values, vectors = np.linalg.eigh(self.covariance / np.outer(*[self._deviations()] * 2))
-        roots = self._deviations()[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+        deviations = self._deviations()
+        values, vectors = np.linalg.eigh(self.covariance / np.outer(deviations, deviations))
+        roots = deviations[:, None] * vectors * np.sqrt(np.maximum(values, 0))
         # Each column is one independent cause of error, and is moved on by the plant.
         pushes = np.zeros((steps, n, len(roots) + 2 * n))
         pushes[:, :, : len(roots)] = (system.B * inputs[:, None]) @ roots[n:-n] + roots[-n:]

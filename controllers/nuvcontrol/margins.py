@@ -18,8 +18,8 @@ WIDEST = 0.45  # but at most this share of the room between two bounds
 SLOPE_SCALE = 1.0  # the cost of giving up a whole margin, in the problem's scales
 OPEN_LOOP = 14  # steps after which feedback is taken to stop the error from growing
 COARSE_OPEN_LOOP = 60  # the same for discrete inputs, which cannot make small corrections
-GAIN_DEVIATIONS = 2.0  # the error of an input's gain that a plan is charged for
 GROWTH = 2.0  # or sooner, once an unstable plant has amplified it this much
+GAIN_DEVIATIONS = 2.0  # the error of an input's gain that a plan is charged for
 
 
 def with_margins(problem: Problem, estimator: Estimator, inputs: Floats | None) -> Problem:

@@ -115,7 +115,8 @@ class PlanningPolicy(ABC):
         problem = self.env.control_problem(observation, self.horizon)
         if not isinstance(problem, Problem):
             raise ValueError(f"control_problem must return a Problem, but returned {type(problem).__name__}")
-        applied = None if memory.plan is None else memory.plan.u[0]
+        planned = None if memory.plan is None else memory.plan.u
+        applied = None if planned is None else planned[0]
         if applied is not None and problem.input_changes and not problem._previous_input_given:
             problem = problem._with(previous_input=applied.copy())
         if self.uncertainty is not None:
@@ -123,9 +124,7 @@ class PlanningPolicy(ABC):
                 memory.estimator = Estimator(problem, self.uncertainty)
             else:
                 memory.estimator.update(applied, problem)
-            problem = with_margins(
-                memory.estimator.corrected(), memory.estimator, None if memory.plan is None else memory.plan.u
-            )
+            problem = with_margins(memory.estimator.corrected(), memory.estimator, planned)
         memory.plan = self._solve(problem, memory.plan)
         return self.env.to_action(memory.plan.u[0].copy())
 
