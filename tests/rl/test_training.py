@@ -64,6 +64,20 @@ def test_numpy_agent_acts_as_the_original(task, algo, tmp_path):
     np.testing.assert_allclose(actions, original(observations), atol=1e-5)
 
 
+@pytest.mark.parametrize("decorrelate", [False, True])
+def test_ignored_entries_have_no_say(decorrelate, tmp_path):
+    agent = train(brief("lowpass-box", "ppo", ignore=[0, 5], decorrelate=decorrelate), tmp_path)
+    nudged = agent.mean + np.diag(agent.std)
+    moves = np.abs(agent(nudged) - agent(np.tile(agent.mean, (len(nudged), 1)))).ravel() > 0
+    assert np.flatnonzero(~moves).tolist() == [0, 5]
+
+
+@pytest.mark.parametrize("ignore", [[14], list(range(14)), [-1], 3, [0.5]])
+def test_ignore_must_name_some_entries(ignore, tmp_path):
+    with pytest.raises(ValueError, match="ignore must"):
+        train(brief("flappy", "ppo", ignore=ignore), tmp_path)
+
+
 def test_ppo_learns_from_the_command_line(tmp_path, capsys):
     settings = ["envs=32", "rollout=32", "evaluations=2", "selection_episodes=4"]
     words = [word for setting in settings for word in ("--setting", setting)]

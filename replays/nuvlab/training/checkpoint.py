@@ -11,7 +11,7 @@ from ..archives import WrongFormat, open_archive
 from ..files import atomic
 from .settings import Settings
 
-FORMAT, VERSION = "nuvgym-checkpoint", 2  # 2 added `env`, three settings, and a success of null
+FORMAT, VERSION = "nuvgym-checkpoint", 2  # 2 added `env`, some settings, and a success of null
 
 
 class Point(NamedTuple):

@@ -15,7 +15,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecMonitor, VecNormali
 from ..agents import Agent
 from ..agents.sb3 import observation_statistics
 from ..recipes import episode_length
-from .decorrelation import Decorrelation, decorrelation_matrix
+from .decorrelation import Decorrelation, first_layer
 from .settings import TRAINING_SEEDS, Settings
 
 CLASSES: dict[str, Any] = {"ppo": PPO, "dqn": DQN, "sac": SAC}
@@ -112,9 +112,9 @@ def make_model(settings: Settings, envs: VecNormalize) -> Any:
         "activation_fn": torch.nn.Tanh if s.activation == "tanh" else torch.nn.ReLU,
         "optimizer_kwargs": {"fused": True},
     }
-    if s.decorrelate:
+    if s.decorrelate or s.ignore:
         network["features_extractor_class"] = Decorrelation
-        network["features_extractor_kwargs"] = {"matrix": decorrelation_matrix(make_env(s))}
+        network["features_extractor_kwargs"] = {"matrix": first_layer(make_env(s), s).tolist()}
     options: dict[str, Any]
     if s.algo == "ppo":
         network["log_std_init"] = s.log_std

@@ -87,18 +87,19 @@ class Settings:
     """How far anything in the env plans, such as a safety filter."""
     safe: bool = False
     """Whether the agent trains, and is selected, behind a `SafetyFilter`."""
+    ignore: tuple[int, ...] = ()
+    """Indices of the flat observation that the networks do not get to see."""
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             value, default = getattr(self, field.name), field.default
             if isinstance(default, tuple):
+                example = list(default) or [0, 1]
                 if not isinstance(value, list | tuple):
-                    raise ValueError(
-                        f"{field.name} must be a list, such as {list(default)}, but is {value!r}"
-                    )
+                    raise ValueError(f"{field.name} must be a list, such as {example}, but is {value!r}")
                 self.__dict__[field.name] = tuple(value)
                 for entry in value:
-                    _check_number(field.name, entry, type(default[0]))
+                    _check_number(field.name, entry, type(example[0]))
             elif isinstance(default, bool):
                 if not isinstance(value, bool):
                     raise ValueError(f"{field.name} must be true or false, but is {value!r}")
@@ -144,7 +145,7 @@ def _plain(value: Any) -> Any:
 def _check_number(name: str, value: Any, kind: type) -> None:
     if isinstance(value, bool) or not issubclass(type(value), int | kind) or not math.isfinite(value):
         raise ValueError(f"{name} must be {'an integer' if kind is int else 'a number'}, but is {value!r}")
-    may_be_zero = name in ("seed", "warmup", "entropy", "gae_lambda", "exploration")
+    may_be_zero = name in ("seed", "warmup", "entropy", "gae_lambda", "exploration", "ignore")
     if name not in ("log_std", "idle_logit", "target_entropy") and (
         value < 0 or (value == 0 and not may_be_zero)
     ):
