@@ -75,6 +75,13 @@ def test_a_price_is_the_oracles_and_the_sum_of_its_windows(prior, where):
         (HalfSpace(lower=0), {"lower": -1, "gamma": 2}, HalfSpace(lower=-1, gamma=2)),
         (Quadratic([[2, 1], [1, 2]]), {"target": [1, 2]}, Quadratic([[2, 1], [1, 2]], [1, 2])),
         (Quadratic([[2, 1], [1, 2]]), {"weight": [[2, -1], [-1, 9]]}, Quadratic([[2, -1], [-1, 9]])),
+        (Polyhedron([[1, 2]], 1, at=0), {"normals": [[3, -1]], "at": 2}, Polyhedron([[3, -1]], 1, at=2)),
+        (
+            Polyhedron([[[1, 2]], [[0, 1]]], 1, at=[0, 1]),
+            {"normals": [[[3, -1]], [[2, 2]]], "at": [4, 2]},
+            Polyhedron([[[3, -1]], [[2, 2]]], 1, at=[4, 2]),
+        ),
+        (Polyhedron([[1, 2]], 1), {"normals": [[3, -1], [0, 1]]}, Polyhedron([[3, -1], [0, 1]], 1)),
         (Box(0, 1, at=0), {"at": 3}, Box(0, 1, at=3)),
         (Linear(1), {"price": -2}, Linear(-2)),
         (Levels([0, 1]), {"values": [0, 1, 2]}, Levels([0, 1, 2])),

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..statement.clauses import (
     Choices,
-    Clause,
     Faces,
     Intervals,
+    Place,
     Prices,
     Ruled,
     Squares,
@@ -72,36 +72,53 @@ def _amended(problem: Problem) -> Terms | None:
     if basis is None:
         return None
     terms = terms_of(basis)
-    table = terms.table.copy()
+    table, rows = terms.table.copy(), terms.rows
     for old, new, span in zip(basis.clauses, problem.clauses, terms.spans, strict=True):
         if new is not old:
             if (
                 type(new) is not type(old)
                 or type(new) in (Choices, Ruled)
-                or not _same_rows(old, new, problem)
+                or not _alike(old.place, new.place, problem)
             ):
                 return None
             block = table[:, span].reshape(FIELDS, len(new.place.steps), new.place.width)
             block[STEP] = new.place.steps[:, None]
             WRITERS[type(new)](new, block)
+            if new.place.directions is not None and new.place is not old.place:
+                added, first = _combinations(problem, new.place), int(table[ROW, span.start])
+                rows = np.concatenate([rows[:first], added, rows[first + len(added) :]])
     convex = all(clause.convex for clause in problem.clauses)
-    return Terms(table, terms.rows, terms.levels, terms.custom, convex, terms.spans)
+    return Terms(table, rows, terms.levels, terms.custom, convex, terms.spans)
 
 
-def _same_rows(old: Clause, new: Clause, problem: Problem) -> bool:
-    """Return whether two clauses bear on the same rows, at as many steps."""
-    here, there = old.place, new.place
+def _alike(here: Place, there: Place, problem: Problem) -> bool:
+    """Return whether two places have the same channels, and as many steps and combinations of them."""
     if here is there:
         return True
-    if len(here.steps) != len(there.steps) or not (
-        problem.system.steps is None or _equal(here.steps, there.steps)
-    ):
+    if len(here.steps) != len(there.steps) or here.channels.tobytes() != there.channels.tobytes():
         return False
-    return _equal(here.channels, there.channels) and _equal(here.directions, there.directions)
+    if problem.system.steps is not None and here.steps.tobytes() != there.steps.tobytes():
+        return False
+    if here.directions is None or there.directions is None:
+        return here.directions is there.directions
+    return here.directions.shape == there.directions.shape
 
 
-def _equal(a: np.ndarray | None, b: np.ndarray | None) -> bool:
-    return a is b if a is None or b is None else a.shape == b.shape and a.tobytes() == b.tobytes()
+def _channel_rows(problem: Problem, place: Place) -> Ints:
+    """Return the row of each of a place's channels, and for each step if the outputs' rows vary."""
+    count, p, stage = problem.system.stacked.readout.shape
+    m = len(problem.previous_input)
+    if place.signal != "outputs":
+        return {"states": 0, "inputs": stage - m, "input_changes": stage}[place.signal] + place.channels
+    rows = stage + m * bool(problem.input_changes) + place.channels
+    return rows + p * place.steps[:, None] if count > 1 else rows
+
+
+def _combinations(problem: Problem, place: Place) -> Floats:
+    """Return the rows that a place with directions adds."""
+    assert place.directions is not None
+    signals = _signal_rows(problem.system, bool(problem.input_changes))
+    return (place.directions @ signals[_channel_rows(problem, place)]).reshape(-1, signals.shape[1])
 
 
 @lru_cache(maxsize=4)
@@ -120,12 +137,8 @@ class _Builder:
     """Gives each clause its columns of the table, and its rows and levels."""
 
     def __init__(self, problem: Problem) -> None:
-        self.signals = _signal_rows(problem.system, bool(problem.input_changes))
-        (count, p, stage), m = problem.system.stacked.readout.shape, problem.system.n_inputs
-        n, width = stage - m, self.signals.shape[1]
-        self.first_row = {"states": 0, "inputs": n, "input_changes": n + m, "outputs": width}
-        self.output_stride = p if count > 1 else 0
-        self.clauses, self.rows, self.row_count = problem.clauses, [self.signals], len(self.signals)
+        self.problem, self.clauses = problem, problem.clauses
+        self.rows = [_signal_rows(problem.system, bool(problem.input_changes))]
 
     def build(self) -> Terms:
         spans, stop = [], 0
@@ -138,7 +151,7 @@ class _Builder:
             if span.start == span.stop:
                 continue
             block = table[:, span].reshape(FIELDS, len(place.steps), -1)
-            block[STEP], block[ROW] = place.steps[:, None], self._rows(clause)
+            block[STEP], block[ROW] = place.steps[:, None], self._rows(place)
             WRITERS[type(clause)](clause, block)
             convex = convex and clause.convex
             if type(clause) is Choices:
@@ -146,21 +159,16 @@ class _Builder:
                 levels = np.concatenate([levels, clause.levels.ravel()])
             elif type(clause) is Ruled:
                 custom.append((clause.rule, span, place.width))
-        rows = np.concatenate(self.rows) if len(self.rows) > 1 else self.signals
+        rows = np.concatenate(self.rows) if len(self.rows) > 1 else self.rows[0]
         return Terms(table, rows, levels, tuple(custom), convex, tuple(spans))
 
-    def _rows(self, clause: Clause) -> np.ndarray:
-        """Return the row of each of a clause's scalars, adding those that combine channels."""
-        place = clause.place
-        rows = self.first_row[place.signal] + place.channels
-        if self.output_stride and place.signal == "outputs":
-            rows = rows + self.output_stride * place.steps[:, None]
+    def _rows(self, place: Place) -> Ints:
+        """Return the row of each of a place's scalars, adding those that combine channels."""
         if place.directions is None:
-            return rows
-        added = place.directions @ self.signals[rows]
-        self.rows.append(added.reshape(-1, added.shape[-1]))
-        first, self.row_count = self.row_count, self.row_count + len(self.rows[-1])
-        return np.arange(first, self.row_count).reshape(added.shape[:-1])
+            return _channel_rows(self.problem, place)
+        first, added = sum(map(len, self.rows)), _combinations(self.problem, place)
+        self.rows.append(added)
+        return np.arange(first, first + len(added)).reshape(-1, place.width)
 
 
 def _write_squares(clause: Squares, block: Floats) -> None:
