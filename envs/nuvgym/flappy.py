@@ -20,6 +20,7 @@ CEILING = 6.0
 THICKNESS = 6  # steps
 VISIBLE = 3  # walls
 RUN_OUT = 10  # steps from the start of the last wall to the end of the episode
+FARTHEST = 300  # steps that a safety filter looks ahead: time enough to cross the sky twice
 MARGIN = 1e-4
 
 SYSTEM = LinearSystem([[1.0, DT], [0.0, 1.0]], [0, 1], [1, 0])
@@ -135,6 +136,14 @@ class FlappyBird(PlantEnv):
             obs += 1.0, (start - k) / 50, (lower - height) / 2, (upper - height) / 2
         obs += [0.0] * (2 + 4 * VISIBLE - len(obs))
         return np.array(obs, np.float32)
+
+    def safety_problem(self, obs: ArrayLike) -> Problem:
+        """Return what a `SafetyFilter` has to hold: every wall in sight.
+
+        The controller's costs keep it ready for the walls beyond its horizon. Nothing does so for an agent.
+        """
+        sight = min(VISIBLE * self.spacing + THICKNESS, FARTHEST)
+        return self.control_problem(obs, max(sight, self.default_horizon))
 
     def _problem_ahead(self, obs: Floats, horizon: int) -> Problem:
         height = 3 * (obs[0] + 1)

@@ -1,6 +1,7 @@
 """Steer a point mass in the plane through polygons, each at its time."""
 
-from collections.abc import Sequence
+from functools import lru_cache
+from itertools import chain
 from math import cos, pi, sin
 from typing import Any, NamedTuple
 
@@ -30,6 +31,7 @@ SYSTEM = LinearSystem(
     np.kron([[1, DT], [0, 1]], np.eye(2)), np.kron([[DT**2 / 2], [DT]], np.eye(2)), np.eye(2, 4)
 )
 INPUT_PRIORS = (Box(-1, 1), Gaussian(0, 0.5 / EFFORT))
+NO_FACE = (1.0, 0.0, np.inf)  # it excludes nothing
 MARGINS = tapered(MARGIN, 20)[:, 0].tolist()
 
 
@@ -43,11 +45,12 @@ class Waypoint(NamedTuple):
     sides: int
     angle: float  # of the first side's outward normal
 
-    def faces(self) -> list[tuple[float, float, float]]:
-        """Return (a, b, c) for each side, where a x + b y ≤ c inside."""
-        turn = 2 * pi / self.sides
-        normals = [(cos(self.angle + i * turn), sin(self.angle + i * turn)) for i in range(self.sides)]
-        return [(a, b, a * self.x + b * self.y + self.radius) for a, b in normals]
+    def faces(self, margin: float = 0.0) -> list[tuple[float, float, float]]:
+        """Return (a, b, c) for each side, where a x + b y ≤ c inside by at least `margin`."""
+        _, x, y, radius, sides, angle = self
+        turn, radius = 2 * pi / sides, radius - margin
+        normals = [(cos(angle + i * turn), sin(angle + i * turn)) for i in range(sides)]
+        return [(a, b, a * x + b * y + radius) for a, b in normals]
 
     def distance(self, x: float, y: float) -> float:
         """Return how far a point is beyond the side that it misses most, or 0 inside."""
@@ -122,8 +125,11 @@ class Waypoints(PlantEnv):
         An agent that is only just made to reach those would be too fast for the next, which is not yet seen.
         """
         x0, ahead = _read(np.asarray(obs, float))
-        slowly = [Box(-READY, READY, on=[2, 3], at=-1)] if ahead[-1].step else []
-        return _problem(x0, max(1, *(point.step for point in ahead)), ahead, slowly)
+        horizon = max(1, *(point.step for point in ahead))
+        at, faces = _polygons(ahead, horizon)
+        tour = _tour(horizon, len(at))
+        polygons = {blank: Polyhedron(faces[..., :2], faces[..., 2], at=at) for blank in tour.outputs}
+        return tour.replace(x0=x0, priors=polygons)
 
     def _whole_problem(self, x0: Floats) -> Problem:
         return _problem(x0, self.max_steps, self._waypoints)
@@ -151,17 +157,33 @@ def _read(obs: Floats) -> tuple[Floats, list[Waypoint]]:
     ]
 
 
-def _problem(x0: Floats, horizon: int, waypoints: list[Waypoint], states: Sequence[Box] = ()) -> Problem:
-    due = [point for point in waypoints if 1 <= point.step <= horizon and 3 <= point.sides <= MAX_SIDES]
-    if not due:
+def _problem(x0: Floats, horizon: int, waypoints: list[Waypoint]) -> Problem:
+    at, own = _polygons(waypoints, horizon)
+    if not at:
         return Problem(SYSTEM, x0, horizon, inputs=INPUT_PRIORS)
     faces = np.empty((horizon, MAX_SIDES, 3))
-    faces[:] = 1, 0, np.inf  # a face that excludes nothing
-    for point in due:
-        inner = point._replace(radius=point.radius - MARGINS[min(point.step, len(MARGINS)) - 1])
-        faces[point.step - 1, : point.sides] = inner.faces()
-    polygons = Polyhedron(faces[..., :2], faces[..., 2], at=[point.step - 1 for point in due])
-    return Problem(SYSTEM, x0, horizon, inputs=INPUT_PRIORS, outputs=[polygons], states=states)
+    faces[:], faces[at] = NO_FACE, own
+    polygons = Polyhedron(faces[..., :2], faces[..., 2], at=at)
+    return Problem(SYSTEM, x0, horizon, inputs=INPUT_PRIORS, outputs=[polygons])
+
+
+def _polygons(waypoints: list[Waypoint], horizon: int) -> tuple[list[int], Floats]:
+    """Return the step indices of the polygons within a horizon, and their faces: (polygons, MAX_SIDES, 3)."""
+    at, faces = [], []
+    for point in waypoints:
+        if 1 <= point.step <= horizon and 3 <= point.sides <= MAX_SIDES:
+            at.append(point.step - 1)
+            faces += point.faces(MARGINS[min(point.step, len(MARGINS)) - 1])
+            faces += [NO_FACE] * (MAX_SIDES - point.sides)
+    return at, np.fromiter(chain.from_iterable(faces), float).reshape(-1, MAX_SIDES, 3)
+
+
+@lru_cache(maxsize=256)
+def _tour(horizon: int, polygons: int) -> Problem:
+    """Return the constraints of a tour through so many polygons, whose numbers are quick to change."""
+    inside = Polyhedron(np.ones((polygons, MAX_SIDES, 2)), 0, at=range(polygons)) if polygons else ()
+    slowly = Box(-READY, READY, on=[2, 3], at=-1) if polygons == VISIBLE else ()
+    return Problem(SYSTEM, np.zeros(4), horizon, inputs=INPUT_PRIORS[0], outputs=inside, states=slowly)
 
 
 def draw_waypoints(rng: np.random.Generator, start: Floats, steps: int) -> tuple[list[Waypoint], Floats]:

@@ -37,12 +37,13 @@ def is_guarded(problem: Problem) -> bool:
     )
 
 
-def with_margins(problem: Problem, estimator: Estimator, planned: Floats | None) -> Problem:
+def with_margins(problem: Problem, estimator: Estimator, planned: Floats | None, *, wary: bool) -> Problem:
     """Return the estimator's corrected problem with margins. `planned` are the last plan's inputs."""
     if not is_guarded(problem):
         return problem
     gain_errors = GAIN_DEVIATIONS * estimator.gain_deviations if _coarse(problem) else np.zeros(0)
-    return tightened(problem, _squared_margins(problem, estimator, planned), gain_errors, estimator.local)
+    squared = _squared_margins(problem, estimator, planned)
+    return tightened(problem, squared, gain_errors, estimator.local, wary=wary)
 
 
 def margins_along(problem: Problem, estimator: Estimator, planned: Floats | None) -> Margins:

@@ -10,12 +10,15 @@ from .margins import Margins, margins_along, with_margins
 
 
 class Outlook:
-    """Allows for an `Uncertainty` along one run. With None, only outputs need an estimate, and no margins."""
+    """Allows for an `Uncertainty` along one run. With None, only outputs need an estimate, and no margins.
 
-    def __init__(self, uncertainty: Uncertainty | None) -> None:
+    A `wary` one has the margins of a safety filter.
+    """
+
+    def __init__(self, uncertainty: Uncertainty | None, *, wary: bool = False) -> None:
         if not (uncertainty is None or isinstance(uncertainty, Uncertainty)):
             raise ValueError(f"uncertainty must be an Uncertainty or None, but is {uncertainty!r}")
-        self.uncertainty = uncertainty
+        self.uncertainty, self.wary = uncertainty, wary
         self.reset()
 
     def reset(self) -> None:
@@ -57,7 +60,7 @@ class Outlook:
             self._latest = None
             return corrected
         self._latest = corrected, planned
-        return with_margins(corrected, estimator, planned)
+        return with_margins(corrected, estimator, planned, wary=self.wary)
 
     @property
     def margins(self) -> Margins | None:

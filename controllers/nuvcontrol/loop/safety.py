@@ -24,7 +24,7 @@ class Guard:
 
     def __init__(self, size: Floats, options: Floats | None, uncertainty: Uncertainty | None) -> None:
         self.size, self.options = size, options
-        self.outlook = Outlook(uncertainty)
+        self.outlook = Outlook(uncertainty, wary=True)
         self.reset()
 
     def reset(self) -> None:
@@ -37,15 +37,11 @@ class Guard:
         applied = problem.previous_input if last is None else last.u[0].copy()
         if problem.input_changes and not problem._previous_input_given:
             problem = problem._with(previous_input=applied)
-        exact = self.outlook.uncertainty is None and isinstance(problem.system, LinearSystem)
-        if (
-            last
-            and exact
-            and (plan := still_holding(problem, wanted, last, discrete=self.options is not None))
-        ):
-            self.plan = plan
-            return None
         problem = self.outlook.problem(problem, applied, None if last is None else last.u)
+        if last and isinstance(problem.system, LinearSystem):
+            self.plan = still_holding(problem, wanted, last, discrete=self.options is not None)
+            if self.plan:
+                return None
         if self.options is None:
             self.plan = nearest_holding(solve, problem, wanted, self.size, last)
         else:

@@ -6,6 +6,7 @@ of its priors. What a plan gives up of them, in whole margins, is its *risk*.
 
 from collections.abc import Callable, Iterator
 from functools import lru_cache
+from math import isclose
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from .convex import LIMIT
 from .kernels.convex import GRADIENT, PRECISION
 from .kernels.inspection import judge_trajectory
 from .kernels.interior import CONVERGED
+from .kernels.recentring import recentre
 from .kernels.scales import BOUNDLESS
 from .model import NO_GUESS, NOTHING, Contradiction, Guess, Model, solve_hull
 from .table import EITHER, FIELDS, INTERVAL, KIND, ROW, SLOPE, SQUARE, STEP, A, B
@@ -30,7 +32,6 @@ Solve = Callable[..., Plan]  # the door's `solve`, which imports this module
 FIRST = 0.03  # twice the cost of a first input that is off by its size: margins come first
 LATER = 1e-7  # the weight, beside that, of keeping to the middle of a box
 UNBOXED = 0.01  # and beside that, of keeping later inputs near the first, in case they have no box
-MAKING_UP = 4  # steps over which a changed first input is made up for
 
 # Discrete inputs.
 WIDTHS = (2, 24)  # of the beams that carry on from the last plan
@@ -40,20 +41,26 @@ GIVING_UP = 40  # iterations in which to look for the least miss, if no input ho
 
 
 def still_holding(problem: Problem, first: Floats, last: Plan, *, discrete: bool) -> Plan | None:
-    """Return the last plan, moved on a step and begun with `first`, if it holds. This takes no search.
+    """Return the last plan, moved on a step and begun with `first`, if it holds at no risk.
 
-    Later inputs make up for the change: discrete ones by a swap, and continuous ones a little each.
+    This takes no search. Later inputs make up for the change: discrete ones by a swap, and continuous ones in
+    one Gaussian pass.
     """
-    u = _moved_on(last.u, problem.horizon)
-    if discrete:
-        u[(u == first).all(axis=1).argmax()] = u[0]
+    terms = terms_of(problem)
+    if not discrete:
+        outcome, riskless = recentre(Model.of(problem)[:], last.u, last.x, first, _stated(terms))
+    elif _stated(terms) < terms.table.shape[1]:
+        return None  # discrete inputs seldom keep all of their margins
     else:
-        u[1 : 1 + MAKING_UP] -= (first - u[0]) / MAKING_UP
-    u[0] = first
-    u, x, y, _, violation, holds, contradiction = judge_trajectory(Model.of(problem)[:], u, NOTHING)[0]
-    if not holds or contradiction >= 0 or u[0].tolist() != first.tolist():  # it may have been clipped
-        return None
-    return Plan(u, x, y, 0.0, violation, Status.FEASIBLE, 0)
+        u = _moved_on(last.u, problem.horizon)
+        u[(u == first).all(axis=1).argmax()] = u[0]
+        u[0] = first
+        outcome, riskless = judge_trajectory(Model.of(problem)[:], u, NOTHING)[0], True
+    u, x, y, _, violation, holds, contradiction = outcome
+    unclipped = all(map(isclose, u[0].tolist(), first.tolist()))
+    if holds and riskless and unclipped and contradiction < 0:
+        return Plan(u, x, y, 0.0, violation, Status.FEASIBLE, 0)
+    return None
 
 
 def nearest_holding(solve: Solve, problem: Problem, wanted: Floats, size: Floats, last: Plan | None) -> Plan:
@@ -80,11 +87,13 @@ def nearest_holding(solve: Solve, problem: Problem, wanted: Floats, size: Floats
 def first_holding(solve: Solve, problem: Problem, options: Floats, last: Plan | None) -> Plan:
     """Return a plan that holds, beginning with the first row of `options` that allows one at little risk."""
     terms = terms_of(problem)
-    constraints, plans = _constraints(terms), []
+    constraints = _constraints(terms)
+    plans: list[Plan] = []
     pin = _on_inputs(INTERVAL, _first_input_row(problem), 1, options.shape[1]).copy()
     for option in options:
         pin[A], pin[B], pin[SLOPE] = option, option, np.inf
-        if plan := _holding(solve, _with_table(problem, terms, [constraints, pin]), option, last):
+        pinned = _with_table(problem, terms, [constraints, pin])
+        if plan := _holding(solve, pinned, option, last, thorough=not plans):
             plans.append(plan)
             if plan.cost <= TOLERATED:
                 break
@@ -94,10 +103,12 @@ def first_holding(solve: Solve, problem: Problem, options: Floats, last: Plan | 
     return next(plan for plan in plans if plan.cost <= least + TOLERATED)
 
 
-def _holding(solve: Solve, pinned: Problem, first: Floats, last: Plan | None) -> Plan | None:
+def _holding(
+    solve: Solve, pinned: Problem, first: Floats, last: Plan | None, *, thorough: bool
+) -> Plan | None:
     try:
         if isinstance(pinned.system, LinearSystem):
-            plan = next((plan for plan in _ever_wider(Model.of(pinned), first, last) if _holds(plan)), None)
+            plan = next(filter(_holds, _ever_wider(Model.of(pinned), first, last, thorough)), None)
         else:
             plan = solve(pinned, warm_start=last)
     except Contradiction:  # the option is not a legal input at this step
@@ -109,8 +120,11 @@ def _holds(plan: Plan | None) -> bool:
     return plan is not None and plan.status in (Status.OPTIMAL, Status.FEASIBLE)
 
 
-def _ever_wider(model: Model, first: Floats, last: Plan | None) -> Iterator[Plan | None]:
-    """Yield tries at a plan, each dearer than the last, until a beam has died with room to spare."""
+def _ever_wider(model: Model, first: Floats, last: Plan | None, thorough: bool) -> Iterator[Plan | None]:
+    """Yield tries at a plan, each dearer than the last, until a beam has died with room to spare.
+
+    Only a `thorough` search starts afresh when the beams from the last plan have failed.
+    """
     guess = NO_GUESS
     if last is not None:
         u = _moved_on(last.u, len(model.w))
@@ -122,6 +136,8 @@ def _ever_wider(model: Model, first: Floats, last: Plan | None) -> Iterator[Plan
             yield plan
             if not crowded:
                 return
+        if not thorough:
+            return
     hull = solve_hull(model, LIMIT, WARM)
     if hull.ending == CONVERGED:
         yield sweep(model, Guide(hull.details[[PRECISION, GRADIENT]]), guess, WIDEST, scouts=True).plan
@@ -133,11 +149,16 @@ def _moved_on(rows: Floats, horizon: int) -> Floats:
 
 def _constraints(terms: Terms) -> Floats:
     """Return the hard terms and the margins at a price of 1."""
-    kept, stated = terms.table[SLOPE] == np.inf, terms.spans[-1].stop if terms.spans else 0
-    kept[stated:] = True
+    kept = terms.table[SLOPE] == np.inf
+    kept[_stated(terms) :] = True
     table = terms.table.compress(kept, axis=1)
     table[SLOPE] /= terms.margin_price
     return table
+
+
+def _stated(terms: Terms) -> int:
+    """Return the number of terms before the margins."""
+    return terms.spans[-1].stop if terms.spans else 0
 
 
 def _first_input_row(problem: Problem) -> int:

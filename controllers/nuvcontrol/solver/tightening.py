@@ -7,14 +7,17 @@ from ..statement.problem import Problem
 from ..statement.system import Linearisation
 from .kernels.inspection import term_scales
 from .kernels.twins import add_twins
+from .kernels.wariness import add_cores, add_reserves
 from .model import Model
 from .terms import terms_of, with_terms
 
 PRICE = 1.0  # of giving up a whole margin, in the problem's scales
 
 
-def tightened(problem: Problem, margins: Floats, gain_errors: Floats, local: Linearisation | None) -> Problem:
-    """Return the problem with the terms of `kernels.twins.add_twins`.
+def tightened(
+    problem: Problem, margins: Floats, gain_errors: Floats, local: Linearisation | None, *, wary: bool
+) -> Problem:
+    """Return the problem with the terms of `kernels.twins`, and if `wary` those of `kernels.wariness`.
 
     A nonlinear plant is taken to be its `local` linearisation.
     """
@@ -30,5 +33,10 @@ def tightened(problem: Problem, margins: Floats, gain_errors: Floats, local: Lin
         ) @ lift.T
         model = model._replace(A=A, B=B, x0=lift @ problem.x0, w=drift)
     cost_scale, scales = term_scales(model[:])
-    table = add_twins(terms.table, rows, margins, scales, PRICE * cost_scale, model.A, model.B, gain_errors)
-    return with_terms(problem, terms._replace(table=table, margin_price=PRICE * cost_scale))
+    price, stated = PRICE * cost_scale, terms.table.shape[1]
+    table = add_twins(terms.table, rows, margins, scales, price, model.A, model.B, gain_errors)
+    if wary and len(terms.levels):
+        table = add_cores(table, stated, rows, len(margins))
+    elif wary:
+        table = add_reserves(table, stated, rows, scales, price)
+    return with_terms(problem, terms._replace(table=table, margin_price=price))

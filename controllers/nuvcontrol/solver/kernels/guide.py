@@ -45,7 +45,7 @@ def stand_in_around(
         kind, slope = table[KIND, t], table[SLOPE, t]
         if (kind == INTERVAL or kind == EITHER or kind == LEVELS) and slope > 0:  # noqa: SIM109
             value, scale = values[np.uint64(chain.scalar_of[t])], scales.row[int(table[ROW, t])]
-            lower, upper = _nearest_interval(chain, t, value)
+            lower, upper = nearest_interval(chain, t, value)
             half = (upper - lower) / 2 if upper - lower < np.inf else scale
             middle = min(max(value, lower + half), upper - half)
             barrier = 2 * heat / max(half, 1e-3 * scale) ** 2  # the curvature of −heat × Σ log(slack)
@@ -54,7 +54,7 @@ def stand_in_around(
 
 
 @inline
-def _nearest_interval(chain: Chain, t: int, value: float) -> tuple[float, float]:
+def nearest_interval(chain: Chain, t: int, value: float) -> tuple[float, float]:
     table = chain.table
     if table[KIND, t] != EITHER:
         return hull(table, chain.levels, t)

@@ -32,7 +32,7 @@ def add_twins(
     terms, steps, n, m = table.shape[1], len(margins), rows.shape[1], len(gain_errors)
     count = terms
     for t in range(terms):
-        count += _guarded(table, rows, t)
+        count += is_guarded(table, rows, t)
     whole = np.zeros((FIELDS, count + steps * m))
     for i in range(steps * m):
         whole[KIND, count + i], whole[STEP, count + i] = INTERVAL, i // m
@@ -40,7 +40,7 @@ def add_twins(
 
     twin, effect = terms, np.zeros((2, plant.shape[1]))
     for t in range(terms):
-        guarded = _guarded(table, rows, t)
+        guarded = is_guarded(table, rows, t)
         for field in range(FIELDS):
             whole[field, t] = whole[field, twin if guarded else t] = table[field, t]
         if guarded:
@@ -62,7 +62,7 @@ def add_twins(
 
 
 @inline
-def _guarded(table: Floats, rows: Floats, t: int) -> bool:
+def is_guarded(table: Floats, rows: Floats, t: int) -> bool:
     if table[SLOPE, t] == np.inf and table[KIND, t] != LEVELS:
         for i in range(rows.shape[1]):
             if rows[int(table[ROW, t]), i] != 0:
