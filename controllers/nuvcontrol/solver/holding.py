@@ -88,19 +88,30 @@ def first_holding(solve: Solve, problem: Problem, options: Floats, last: Plan | 
     """Return a plan that holds, beginning with the first row of `options` that allows one at little risk."""
     terms = terms_of(problem)
     constraints = _constraints(terms)
-    plans: list[Plan] = []
+    free = _with_table(problem, terms, [constraints])
+    safest = _safest(free, last)
     pin = _on_inputs(INTERVAL, _first_input_row(problem), 1, options.shape[1]).copy()
+    plans: list[Plan] = []
     for option in options:
+        if safest and safest.u[0].tolist() == option.tolist():
+            return safest
         pin[A], pin[B], pin[SLOPE] = option, option, np.inf
         pinned = _with_table(problem, terms, [constraints, pin])
-        if plan := _holding(solve, pinned, option, last, thorough=not plans):
+        if plan := _holding(solve, pinned, option, last, thorough=not (plans or safest)):
+            if plan.cost <= TOLERATED + (safest.cost if safest else 0.0):
+                return plan
             plans.append(plan)
-            if plan.cost <= TOLERATED:
-                break
     if not plans:
-        return solve(_with_table(problem, terms, [constraints]), warm_start=last, max_iterations=GIVING_UP)
+        return solve(free, warm_start=last, max_iterations=GIVING_UP)
     least = min(plan.cost for plan in plans)
     return next(plan for plan in plans if plan.cost <= least + TOLERATED)
+
+
+def _safest(free: Problem, last: Plan | None) -> Plan | None:
+    """Return the plan of least risk, if some risk is likely. That spares trying every first input for it."""
+    if last is None or last.cost <= TOLERATED or not isinstance(free.system, LinearSystem):
+        return None
+    return next(filter(_holds, _ever_wider(Model.of(free), None, last, thorough=False)), None)
 
 
 def _holding(
@@ -120,7 +131,9 @@ def _holds(plan: Plan | None) -> bool:
     return plan is not None and plan.status in (Status.OPTIMAL, Status.FEASIBLE)
 
 
-def _ever_wider(model: Model, first: Floats, last: Plan | None, thorough: bool) -> Iterator[Plan | None]:
+def _ever_wider(
+    model: Model, first: Floats | None, last: Plan | None, thorough: bool
+) -> Iterator[Plan | None]:
     """Yield tries at a plan, each dearer than the last, until a beam has died with room to spare.
 
     Only a `thorough` search starts afresh when the beams from the last plan have failed.
@@ -128,7 +141,7 @@ def _ever_wider(model: Model, first: Floats, last: Plan | None, thorough: bool) 
     guess = NO_GUESS
     if last is not None:
         u = _moved_on(last.u, len(model.w))
-        u[0] = first
+        u[0] = u[0] if first is None else first
         guess = Guess(u, _moved_on(last.x, len(u)), 0)
         risky = last.cost > TOLERATED  # a narrow beam would then say little about the least risk
         for width in WIDTHS[risky:]:
