@@ -39,6 +39,14 @@ def test_shipped_agent_has_the_tuned_settings_and_clearly_beats_random(task, alg
         assert ours > chance + abs(chance) / 2
 
 
+def test_dqn_takes_the_last_wall_like_any_other():
+    env, agent = gym.make(nuvgym.TASKS["flappy"]), load_agent(shipped_path("flappy", "dqn", "nominal", 0))
+    flights = [roll_out(env, agent, seed=seed) for seed in range(30)]
+    arrivals = [flight.success for flight in flights if len(flight) > 460]  # past the ninth wall
+    assert len(arrivals) >= 15
+    assert np.mean(arrivals) >= 0.85
+
+
 def test_shipped_agents_need_no_torch():
     script = (
         "import sys; sys.modules.update(torch=None, stable_baselines3=None)\n"
