@@ -22,16 +22,18 @@ from nuvlab.comparison.study import MAIN_TASKS
 from nuvlab.comparison.tables import Block, blocks, number
 from nuvlab.comparison.trials import lay_out
 from nuvlab.comparison.workers import workers
+from nuvlab.training import train, tuned_settings
 
 from . import report
 
 PAGE, FILES = report.DOCS / "comparison.md", report.DOCS / "comparison"
+RETRAINED = Path(__file__).parent / "data" / "agents"
 AGENTS = ("ppo", "ppo-nominal", "dqn", "sac")
 REWEIGHTED_TASKS = ("flappy", "corridor", "two-corridors")  # elsewhere an episode takes it many seconds
 EPISODES = {"results": 20, "noise": 20}
-NO_WIN = "The agent has the better mean at none of these values."
+NO_WIN = "No agent has the better mean at any of these values."
 
-# The noisy presets, on which the agents were trained, are the first value of each.
+# The noisy presets, on which the shipped agents were trained, are the first value of each.
 SWEEPS = [
     ("flappy", "sensor_noise", [0.01, 0.03, 0.1]),
     ("flappy", "model_error", [0.05, 0.15, 0.4]),
@@ -109,23 +111,34 @@ def upsets(groups: Sequence[Block]) -> str:
 def noise(folder: Path, episodes: int, write: bool) -> str:
     lines, drawers, wins = [], [], []
     for task, option, values in SWEEPS:
-        rows = rows_of(Study(task, ["nuv", "ppo"], "noisy", episodes, sweep={option: values}))
+        rows: list[Row] = []
+        for value in values:
+            retrained = "ppo" if value == values[0] else str(agent_trained_at(task, option, value, folder))
+            controllers = {"nuv": "nuv", "ppo": "ppo", "ppo-retrained": retrained}
+            nuv, *agents = own = rows_of(Study(task, controllers, "noisy", episodes, sweep={option: [value]}))
+            best = max(agents, key=lambda row: row.mean.value)
+            lines.append([task, f"`{option}={value:g}`", *map(score, own), verdict(best)])
+            wins += [f"{task} at `{best.sweep}`"] * (best.mean.value > nuv.mean.value)
+            rows += own
         drawers.append(sweep_panels(rows).drawers[0])
-        wins += [f"{task} at `{row.sweep}`" for row in rows[1::2] if row.difference.value > 0]
-        cells = [
-            f"{value:g}: {score(nuv)} against {score(ppo)}" + verdict(ppo)
-            for value, nuv, ppo in zip(values, rows[::2], rows[1::2], strict=True)
-        ]
-        lines.append([task, f"`{option}`", *cells])
     if write:
         panels = sweep_panels(rows)._replace(drawers=drawers)
         panels.figure(2, WIDE).savefig(FILES / "noise.png", dpi=100)
     return (
-        f"{report.table(['task', 'option', 'as in training', 'more', 'most'], lines)}\n\n"
-        f"Mean return and success of `nuv` against `ppo`, over {episodes} seeds. A name marks a lead whose "
-        "95% interval, taken seed by seed, excludes zero. "
-        + (f"The agent has the better mean on {', '.join(wins)}." if wins else NO_WIN)
+        f"{report.table(['task', 'option', *controllers, 'clear lead'], lines)}\n\n"
+        f"Mean return and success over {episodes} seeds. A lead is clear if the 95% interval of the "
+        "difference between `nuv` and the better agent, taken seed by seed, excludes zero. "
+        + (f"An agent has the better mean on {', '.join(wins)}." if wins else NO_WIN)
     )
+
+
+def agent_trained_at(task: str, option: str, value: float, folder: Path) -> Path:
+    """Return the file of a PPO agent for one swept value. A missing one is trained, which needs `rl`."""
+    path = RETRAINED / f"{task}.{option}.{value:g}.npz"
+    if not path.exists():
+        train(tuned_settings(task, difficulty="noisy", options={option: value}), folder / path.stem)
+        shutil.copy(folder / path.stem / "agent.npz", path)
+    return path
 
 
 def rows_of(study: Study) -> list[Row]:
@@ -141,7 +154,7 @@ def rows_of(study: Study) -> list[Row]:
 
 
 def verdict(agent: Row) -> str:
-    return ", **ppo**" if agent.difference.low > 0 else ", **nuv**" if agent.difference.high < 0 else ""
+    return "the agent" if agent.difference.low > 0 else "nuv" if agent.difference.high < 0 else "–"
 
 
 def main() -> None:

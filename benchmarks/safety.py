@@ -68,9 +68,11 @@ def successes(first: int, share: float) -> str:
 
 
 def changes(first: int, share: float) -> str:
-    cells = [_changed(_episodes(task, "nuv", first, share)) for task in TASKS]
-    header = [f"In {round(100 * share)} episodes", *(f"`{task}`" for task in TASKS)]
-    return table(header, [["`NUVPolicy`'s actions changed", *cells]])
+    rows = []
+    for difficulty, part in ("nominal", share), ("noisy", max(share / 5, 0.01)):
+        cells = [_changed(_episodes(task, "nuv", first, part, difficulty=difficulty)) for task in TASKS]
+        rows.append([f"{difficulty}, {round(100 * part)} episodes", *cells])
+    return table(["`NUVPolicy`'s actions changed", *(f"`{task}`" for task in TASKS)], rows)
 
 
 def times(first: int, share: float) -> str:
@@ -79,7 +81,7 @@ def times(first: int, share: float) -> str:
         episode(task, "random", first, max_steps=60)  # compiles
         rows.append([f"`{task}`"])
         for agent, options in ("ppo", {}), ("ppo", {"difficulty": "noisy"}), ("random", {}):
-            seeds = range(first, first + max(round(4 * share), 1))
+            seeds = range(first, first + max(round(20 * share), 1))
             seconds = np.concatenate([episode(task, agent, seed, **options).seconds for seed in seeds])
             rows[-1].append(" / ".join(map(duration, np.percentile(seconds, [50, 99]))))
     return table(["Agent and filter: median / 99th percentile", "PPO", "PPO, noisy", "Random"], rows)
