@@ -122,8 +122,10 @@ def noise(folder: Path, episodes: int, write: bool) -> str:
             rows += own
         drawers.append(sweep_panels(rows).drawers[0])
     if write:
-        panels = sweep_panels(rows)._replace(drawers=drawers)
-        panels.figure(2, WIDE).savefig(FILES / "noise.png", dpi=100)
+        figure = sweep_panels(rows)._replace(drawers=drawers).figure(2, WIDE)
+        for axes in figure.axes[:-1]:  # one legend will do
+            axes.legend_ = None
+        figure.savefig(FILES / "noise.png", dpi=100)
     return (
         f"{report.table(['task', 'option', *controllers, 'clear lead'], lines)}\n\n"
         f"Mean return and success over {episodes} seeds. A lead is clear if the 95% interval of the "

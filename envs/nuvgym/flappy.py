@@ -159,15 +159,16 @@ class FlappyBird(PlantEnv):
 
     def _problem(self, x0: ArrayLike, horizon: int, walls: list[Wall]) -> Problem:
         half = self.opening / 2 - MARGIN
-        rows = [
-            (step - 1, lower - half, lower + half, upper - lower)
-            for start, lower, upper in walls
-            for step in range(max(start, 1), min(start + THICKNESS, horizon + 1))
-        ]
-        course = _course(horizon, len(rows))
-        if not rows:
+        at: list[int] = []
+        numbers: list[float] = []
+        for start, lower, upper in walls:
+            steps = range(max(start, 1) - 1, min(start + THICKNESS - 1, horizon))
+            at += steps
+            numbers += [lower - half, lower + half, upper - lower] * len(steps)
+        course = _course(horizon, len(at))
+        if not at:
             return course.replace(x0=x0)
-        at, bottom, top, shift = zip(*rows, strict=True)
+        bottom, top, shift = np.array(numbers).reshape(-1, 3).T
         return course.replace(x0=x0, priors={course.outputs[1]: ShiftedBox(bottom, top, shift, at=at)})
 
     def _disturb(self, what: str, values: tuple[float, ...]) -> None:

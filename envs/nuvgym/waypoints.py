@@ -48,13 +48,17 @@ class Waypoint(NamedTuple):
     def faces(self, margin: float = 0.0) -> list[tuple[float, float, float]]:
         """Return (a, b, c) for each side, where a x + b y ≤ c inside by at least `margin`."""
         _, x, y, radius, sides, angle = self
-        turn, radius = 2 * pi / sides, radius - margin
-        normals = [(cos(angle + i * turn), sin(angle + i * turn)) for i in range(sides)]
-        return [(a, b, a * x + b * y + radius) for a, b in normals]
+        return [(a, b, a * x + b * y + (radius - margin)) for a, b in _normals(sides, angle)]
 
     def distance(self, x: float, y: float) -> float:
         """Return how far a point is beyond the side that it misses most, or 0 inside."""
         return max(0.0, *(a * x + b * y - c for a, b, c in self.faces()))
+
+
+@lru_cache(maxsize=16)
+def _normals(sides: int, angle: float) -> list[tuple[float, float]]:
+    turn = 2 * pi / sides
+    return [(cos(angle + i * turn), sin(angle + i * turn)) for i in range(sides)]
 
 
 class Waypoints(PlantEnv):

@@ -252,7 +252,7 @@ class _Faceted(Prior):
         self.gamma = None if gamma is None else _gamma(gamma)
         if self.normals.ndim > 3 or self.normals.size == 0:
             raise wrong_shape("normals", "(faces, channels) or (K, faces, channels)", self.normals.shape)
-        if not self.normals.any(axis=-1).all():
+        if np.count_nonzero(self.normals) < self.normals.size and not self.normals.any(axis=-1).all():
             raise ValueError("normals has a row of zeros, which points nowhere")
         if np.count_nonzero(self.offsets == self._unsatisfiable):
             raise ValueError(f"offsets contains {self._unsatisfiable}, which nothing satisfies")
@@ -327,6 +327,8 @@ class ShiftedBox(Prior):
     def _clause(self, place: Place) -> Clause:
         lower, upper = _fit_bounds(place, self.lower, self.upper)
         shift = place.fit("shift", self.shift)
+        if np.count_nonzero(shift <= upper - lower) == 0:  # the usual case: the second box is clear above
+            return TwoIntervals(place, lower, upper, shift, _slope(place, self.gamma))
         down, gap = np.minimum(shift, 0), np.abs(shift)
         apart = gap > upper - lower
         top = upper + np.where(apart, down, down + gap)  # boxes that overlap are one

@@ -341,6 +341,8 @@ def _select(name: str, chosen: NDArray[Any], size: int) -> Ints:
     if chosen.size and chosen.dtype.kind not in "iu":
         raise ValueError(f"{name} must be integers or a mask of booleans, but is {chosen}")
     indices = chosen.ravel().tolist()
+    if indices and min(indices) >= 0 and max(indices) < size and len(set(indices)) == len(indices):
+        return chosen.astype(np.int64).ravel()
     for index in indices:
         if not -size <= index < size:
             raise ValueError(f"{name} must lie between {-size} and {size - 1}, but holds {index}")

@@ -70,16 +70,16 @@ class Agent:
 
     def __call__(self, obs: NDArray[Any]) -> Any:
         """Return the action for one observation, or one for each row of a batch."""
-        x = ((obs - self.mean) / self.std).clip(-self.clip, self.clip).astype(np.float32)
+        x = np.minimum(np.maximum((obs - self.mean) / self.std, -self.clip), self.clip).astype(np.float32)
         for weight, bias in self.layers[:-1]:
-            x = x @ weight + bias
+            x = x.dot(weight) + bias
             x = np.tanh(x) if self.activation == "tanh" else np.maximum(x, 0)
         weight, bias = self.layers[-1]
-        x = x @ weight + bias
+        x = x.dot(weight) + bias
         if self.head == "argmax":
             return x.argmax(axis=-1)
         if self.bounds is None:
-            return np.tanh(x) if self.head == "tanh" else x.clip(-1, 1)
+            return np.tanh(x) if self.head == "tanh" else np.minimum(np.maximum(x, -1), 1)
         low, high = self.bounds
         if self.head == "tanh":
             x = (high + low) / 2 + (high - low) / 2 * np.tanh(x)

@@ -13,7 +13,7 @@ from .chain import Arrays, Chain, build_chain, scalar_array
 from .gaussian import decide_forward, filter_backward, filter_means_backward
 from .guide import nearest_interval
 from .lanes import flat
-from .law import empty_law, general
+from .law import empty_law
 from .outcome import PlainOutcome, conclude, distance, load_guess, simulate
 from .scales import BOUNDLESS, Scales, measure_scales
 
@@ -23,9 +23,6 @@ PUSH = 0.3  # the share by which a small slack is asked to grow
 LEAST_SLACK = 0.02
 EQUAL = 1e-6  # the standard deviation of the first input, and of what has no room between its bounds
 LOOSE = 30.0  # that of each later input round the earlier plan, in case it has no bounds
-
-_filter_backward, _filter_means_backward = general(filter_backward), general(filter_means_backward)
-_decide_forward = general(decide_forward)
 
 
 @entry
@@ -42,9 +39,9 @@ def recentre(
     load_guess(chain, guess_u, guess_x, 1, z)
     _send_barriers(chain, scales, stated, flat(z), flat(precision), flat(gradient))
     _hold_inputs(chain, scales, first, z, precision, gradient)
-    _filter_backward(chain, law, precision, gradient, True)
-    _filter_means_backward(chain, law, gradient)
-    _decide_forward(chain, law, z, True)
+    filter_backward(chain, law, precision, gradient, True)
+    filter_means_backward(chain, law, gradient)
+    decide_forward(chain, law, z, True)
     _begin_with(chain, first, z)
     outcome = conclude(chain, scales, z, simulate(chain, scales, law, z, True)[0])
     return outcome, _keeps_margins(chain, stated, flat(z))
