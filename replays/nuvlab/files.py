@@ -3,7 +3,7 @@
 import os
 import secrets
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 StrPath = str | os.PathLike[str]
@@ -60,9 +60,11 @@ def _check_writable(folder: Path, named: Path) -> None:
     probe = nearest / f".{secrets.token_hex(6)}.probe"  # on Windows, tempfile would retry a refusal for hours
     try:
         probe.touch(exist_ok=False)
-        probe.unlink()
     except OSError as error:
         raise ValueError(f"cannot save to {named}: cannot write in {nearest} ({error.strerror})") from None
+    finally:  # on Ctrl-C too
+        with suppress(OSError):
+            probe.unlink()
 
 
 def spreadsheet_text(text: str) -> str:

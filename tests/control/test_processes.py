@@ -2,8 +2,10 @@
 
 import contextlib
 import ctypes
+import gc
 import importlib.util
 import os
+import queue
 import signal
 import subprocess
 import sys
@@ -105,15 +107,24 @@ def test_it_solves_where_nothing_can_be_written(cache, load, monkeypatch, capsys
 
 
 def assert_that_ctrl_c_stops(work, times):
+    def press(delay):
+        ready.get()  # not while this thread is being started, which Python cannot undo cleanly
+        time.sleep(delay)
+        os.kill(os.getpid(), signal.SIGINT)
+        pressed.put(True)
+
+    gc.collect()  # Python would drop an exception raised in the destructor of another test's garbage
     for delay in np.linspace(0.005, 0.02, times):
-        timer = threading.Timer(delay, os.kill, [os.getpid(), signal.SIGINT])
+        ready, pressed = queue.SimpleQueue(), queue.SimpleQueue()
+        user = threading.Thread(target=press, args=[delay])
+        user.start()
         try:
-            timer.start()
-            while timer.is_alive():
+            ready.put(True)
+            while pressed.empty():
                 work()
             time.sleep(1)
         except KeyboardInterrupt:
-            timer.join()
+            user.join()
         else:
             pytest.fail("Ctrl-C was lost")
 
