@@ -178,3 +178,12 @@ def test_a_copied_or_reused_policy_acts_as_the_first(name):
         np.testing.assert_array_equal(drive(*twin, obs, 5)[0], rest)
     policy.reset()
     np.testing.assert_array_equal(drive(env, policy, env.reset(seed=2)[0], 5)[0], opening)
+
+
+def test_scip_outlasts_a_long_loop():
+    """It crashed the process at about the 64th thread that solved a problem with continuous inputs."""
+    pytest.importorskip("pyscipopt")
+    env = gym.make(nuvgym.TASKS["reservoirs"]).unwrapped
+    problem = env.control_problem(env.reset(seed=0)[0], 2)
+    costs = [Peer("scip").solve(problem).cost for _ in range(70)]
+    assert costs == pytest.approx([costs[0]] * 70)

@@ -1,8 +1,10 @@
 """SCIP, a branch-and-cut solver, on the sparse mixed-integer program."""
 
+import os
 import time
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
+from functools import cache
 from itertools import pairwise
 from typing import Any
 
@@ -109,17 +111,22 @@ class Solver(Backend):
 def _optimise(model: Any) -> None:
     """Solve in a thread, so that Python keeps its signals: SCIP's own handler loses a late Ctrl-C."""
     model.setParam("misc/catchctrlc", False)
-    with ThreadPoolExecutor(1) as thread:
-        solving = thread.submit(model.optimizeNogil)
-        try:
-            while not wait([solving], timeout=POLL_SECONDS).done:
-                pass
-        except BaseException:
-            while not wait([solving], timeout=POLL_SECONDS).done:
-                with suppress(Exception):  # SCIP refuses this between two of its stages
-                    model.interruptSolve()
-            raise
+    solving = _worker(os.getpid()).submit(model.optimizeNogil)
+    try:
+        while not wait([solving], timeout=POLL_SECONDS).done:
+            pass
+    except BaseException:
+        while not wait([solving], timeout=POLL_SECONDS).done:
+            with suppress(Exception):  # SCIP refuses this between two of its stages
+                model.interruptSolve()
+        raise
     solving.result()
+
+
+@cache
+def _worker(process: int) -> ThreadPoolExecutor:
+    """Return the one thread that solves in a process. SCIP crashes once some 64 threads have used it."""
+    return ThreadPoolExecutor(1)
 
 
 def _side(value: float) -> float | None:
