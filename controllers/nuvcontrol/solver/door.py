@@ -87,7 +87,7 @@ def solve(
     elif terms.convex:
         plan = solve_convex(model, guess, max_iterations)
     elif not terms.custom:
-        plan = search(model, guess, max_iterations, effort, previous=warm_start, stated=terms.spans[-1].stop)
+        plan = search(model, guess, max_iterations, effort, previous=warm_start, stated=terms.stated)
     elif choices(terms.table).any():
         plan = solve_custom(model, terms, guess, lambda m, g: search(m, g, max_iterations, effort, stated=0))
     else:

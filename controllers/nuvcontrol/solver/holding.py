@@ -48,8 +48,8 @@ def still_holding(problem: Problem, first: Floats, last: Plan, *, discrete: bool
     """
     terms = terms_of(problem)
     if not discrete:
-        outcome, riskless = recentre(Model.of(problem)[:], last.u, last.x, first, _stated(terms))
-    elif _stated(terms) < terms.table.shape[1]:
+        outcome, riskless = recentre(Model.of(problem)[:], last.u, last.x, first, terms.stated)
+    elif terms.stated < terms.table.shape[1]:
         return None  # discrete inputs seldom keep all of their margins
     else:
         u = _moved_on(last.u, problem.horizon)
@@ -163,15 +163,10 @@ def _moved_on(rows: Floats, horizon: int) -> Floats:
 def _constraints(terms: Terms) -> Floats:
     """Return the hard terms and the margins at a price of 1."""
     kept = terms.table[SLOPE] == np.inf
-    kept[_stated(terms) :] = True
+    kept[terms.stated :] = True
     table = terms.table.compress(kept, axis=1)
     table[SLOPE] /= terms.margin_price
     return table
-
-
-def _stated(terms: Terms) -> int:
-    """Return the number of terms before the margins."""
-    return terms.spans[-1].stop if terms.spans else 0
 
 
 def _first_input_row(problem: Problem) -> int:

@@ -51,6 +51,11 @@ class Terms(NamedTuple):
     spans: tuple[slice, ...]  # the columns of each of `problem.priors`, in order of step, then of channel
     margin_price: float = 1.0  # of giving up a whole margin, if terms for margins follow those
 
+    @property
+    def stated(self) -> int:
+        """The number of terms before those of the margins."""
+        return self.spans[-1].stop if self.spans else 0
+
 
 def terms_of(problem: Problem) -> Terms:
     """Return a problem's terms. They are built once, and shared by its copies with another start."""
@@ -137,16 +142,16 @@ class _Builder:
     """Gives each clause its columns of the table, and its rows and levels."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.clauses = problem, problem.clauses
+        self.problem = problem
         self.rows = [_signal_rows(problem.system, bool(problem.input_changes))]
 
     def build(self) -> Terms:
         spans, stop = [], 0
-        for clause in self.clauses:
+        for clause in self.problem.clauses:
             start, stop = stop, stop + len(clause.place.steps) * clause.place.width
             spans.append(slice(start, stop))
         table, levels, custom, convex = np.zeros((FIELDS, stop)), np.zeros(0), [], True
-        for clause, span in zip(self.clauses, spans, strict=True):
+        for clause, span in zip(self.problem.clauses, spans, strict=True):
             place = clause.place
             if span.start == span.stop:
                 continue

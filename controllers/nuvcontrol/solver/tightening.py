@@ -33,10 +33,10 @@ def tightened(
         ) @ lift.T
         model = model._replace(A=A, B=B, x0=lift @ problem.x0, w=drift)
     cost_scale, scales = term_scales(model[:])
-    price, stated = PRICE * cost_scale, terms.table.shape[1]
+    price = PRICE * cost_scale
     table = add_twins(terms.table, rows, margins, scales, price, model.A, model.B, gain_errors)
     if wary and len(terms.levels):
-        table = add_cores(table, stated, rows, len(margins))
+        table = add_cores(table, terms.stated, rows, len(margins))
     elif wary:
-        table = add_reserves(table, stated, rows, scales, price)
+        table = add_reserves(table, terms.stated, rows, scales, price)
     return with_terms(problem, terms._replace(table=table, margin_price=price))

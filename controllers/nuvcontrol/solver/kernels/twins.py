@@ -40,10 +40,9 @@ def add_twins(
 
     twin, effect = terms, np.zeros((2, plant.shape[1]))
     for t in range(terms):
-        guarded = is_guarded(table, rows, t)
-        for field in range(FIELDS):
-            whole[field, t] = whole[field, twin if guarded else t] = table[field, t]
-        if guarded:
+        copy_term(table, t, whole, t)
+        if is_guarded(table, rows, t):
+            copy_term(table, t, whole, twin)
             r, k, squared = int(table[ROW, t]), int(table[STEP, t]), 0.0
             for i in range(n):
                 for j in range(n):
@@ -59,6 +58,12 @@ def add_twins(
                     effect[0, i] = slope * rows[r, i] if i < n else 0.0
                 _expose(effect, k, plant, inputs, gain_errors, whole[SLOPE, count:])
     return whole
+
+
+@inline
+def copy_term(source: Floats, t: int, target: Floats, column: int) -> None:
+    for field in range(FIELDS):
+        target[field, column] = source[field, t]
 
 
 @inline

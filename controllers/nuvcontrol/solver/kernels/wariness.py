@@ -9,7 +9,7 @@ from ...arrays import Floats
 from ..jit import builder, entry, inline
 from ..table import FIELDS, INTERVAL, KIND, SLOPE, STEP, A, B
 from .scales import BOUNDLESS
-from .twins import is_guarded
+from .twins import copy_term, is_guarded
 
 RESERVE = 0.15  # the most that is kept free, as a share of half an input's range
 RESERVE_PRICE = 0.02  # in margins: of so much of one input at one step
@@ -35,7 +35,7 @@ def add_reserves(table: Floats, stated: int, rows: Floats, scales: Floats, price
         if _later_input_box(table, rows, t):
             half = (table[B, t] - table[A, t]) / 2
             kept = min(share, RESERVE) * half
-            _copy_term(table, t, whole, added)
+            copy_term(table, t, whole, added)
             whole[A, added], whole[B, added] = table[A, t] + kept, table[B, t] - kept
             whole[SLOPE, added] = RESERVE_PRICE * price / (RESERVE * half)
             added += 1
@@ -55,7 +55,7 @@ def add_cores(table: Floats, stated: int, rows: Floats, open_loop: int) -> Float
     for t in range(stated):
         if is_guarded(table, rows, t):
             whole[SLOPE, twin] /= 1 + (table[STEP, t] / open_loop) ** FADING
-            _copy_term(whole, twin, whole, core)
+            copy_term(whole, twin, whole, core)
             for bound in A, B:
                 whole[bound, core] = (1 - CORE) * table[bound, t] + CORE * table[bound, twin]
             whole[SLOPE, core] *= CORE_PRICE / CORE
@@ -73,11 +73,5 @@ def _later_input_box(table: Floats, rows: Floats, t: int) -> bool:
 def _widened(table: Floats, terms: int) -> Floats:
     whole = np.empty((FIELDS, table.shape[1] + terms))
     for t in range(table.shape[1]):
-        _copy_term(table, t, whole, t)
+        copy_term(table, t, whole, t)
     return whole
-
-
-@inline
-def _copy_term(source: Floats, t: int, target: Floats, column: int) -> None:
-    for field in range(FIELDS):
-        target[field, column] = source[field, t]
