@@ -128,7 +128,7 @@ class _Solve:
 
         def solve(model: Model, guess: Guess) -> Plan:
             if choosing:
-                return search(model, guess, limit, self.effort, stated=self.terms.spans[-1].stop)
+                return search(model, guess, limit, self.effort, stated=self.terms.stated)
             return solve_convex(model, guess, limit)
 
         return solve_custom(model, self.terms, guess, solve) if self.terms.custom else solve(model, guess)

@@ -10,7 +10,7 @@ from ...arrays import Floats
 from ..jit import compact, entry, inline
 from ..table import FACE, KIND, LEVELS, ROW, SLOPE, A
 from .chain import Arrays, Chain, build_chain, scalar_array
-from .gaussian import decide_forward, filter_backward, filter_means_backward
+from .gaussian import posterior_mean
 from .guide import nearest_interval
 from .lanes import flat
 from .law import empty_law
@@ -39,9 +39,7 @@ def recentre(
     load_guess(chain, guess_u, guess_x, 1, z)
     _send_barriers(chain, scales, stated, flat(z), flat(precision), flat(gradient))
     _hold_inputs(chain, scales, first, z, precision, gradient)
-    filter_backward(chain, law, precision, gradient, True)
-    filter_means_backward(chain, law, gradient)
-    decide_forward(chain, law, z, True)
+    posterior_mean(chain, precision, gradient, law, z)
     _begin_with(chain, first, z)
     outcome = conclude(chain, scales, z, simulate(chain, scales, law, z, True)[0])
     return outcome, _keeps_margins(chain, stated, flat(z))
