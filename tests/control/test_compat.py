@@ -1,7 +1,9 @@
 """Programs and pickles of earlier releases. Each pickle was written by the release itself."""
 
 import gzip
+import io
 import pickle
+from functools import cache, reduce
 from importlib import import_module
 from pathlib import Path
 
@@ -12,9 +14,38 @@ import nuvcontrol
 from nuvcontrol import compat, solve
 
 
-def unpickled(release):
-    path = Path(__file__).parents[1] / f"data/objects-v{release}.pickle.gz"
-    return pickle.loads(gzip.decompress(path.read_bytes()))
+def swing(x, u):
+    return [x[1], u[0] - np.sin(x[0]) - 0.1 * x[1]]
+
+
+def tip(x):
+    return [np.sin(x[0])]
+
+
+class Unpickler(pickle.Unpickler):
+    """Finds here the plant's functions, which the program that wrote a pickle had defined for itself."""
+
+    def find_class(self, module, name):
+        return globals()[name] if module == "__main__" else super().find_class(module, name)
+
+
+def loads(data):
+    return Unpickler(io.BytesIO(data)).load()
+
+
+def unpickled(release, name="objects"):
+    path = Path(__file__).parents[1] / f"data/{name}-v{release}.pickle.gz"
+    return loads(gzip.decompress(path.read_bytes()))
+
+
+@cache
+def runs(release):
+    """Return, by name, a pickle of some objects in mid-run, and the calls with which the release went on.
+
+    A call is a path such as "mpc.step", the arguments, the keywords and the result. An argument that is a
+    string names one of the objects. Of a tuple, such as `env.step` returns, the first item is the result.
+    """
+    return unpickled(release, "objects" if release == 3 else "runs")["runs"]
 
 
 @pytest.fixture
@@ -34,9 +65,10 @@ def test_the_first_releases_modules_are_attributes():
     assert nuvcontrol.policies.NUVPolicy is nuvcontrol.NUVPolicy
 
 
-@pytest.mark.parametrize("release", [1, 2])
+@pytest.mark.parametrize("release", [1, 2, 3])
 def test_pickled_problems_and_plans_solve_as_they_did(release):
-    for problem, plan in unpickled(release)["problems"]:
+    problems = unpickled(release)["problems"]
+    for problem, plan in loads(problems) if release == 3 else problems:
         assert plan.bound <= plan.cost
         assert problem.price(plan.u).cost == pytest.approx(plan.cost, rel=1e-4)
         assert solve(problem, warm_start=plan).cost == pytest.approx(plan.cost, rel=1e-2)
@@ -62,3 +94,33 @@ def test_pickled_envs_and_policies_go_on(stored):
             action = policy(env.step(action)[0])
     filtered = stored["filter"]
     assert filtered.observation_space.contains(filtered.step(filtered.action_space.high)[0])
+
+
+def replay(objects, calls, tolerance):
+    """Repeat the calls. `tolerance` is a share of the largest result that the same call ever had."""
+    for number, (path, arguments, keywords, expected) in enumerate(calls):
+        name, *members = path.split(".")
+        result = reduce(getattr, members, objects[name])
+        if callable(result):
+            result = result(*[objects[a] if isinstance(a, str) else a for a in arguments], **keywords)
+        if expected is not None:
+            size = max(float(np.abs(call[-1]).max()) for call in calls if call[0] == path)
+            result = result[0] if isinstance(result, tuple) else result
+            assert result == pytest.approx(expected, abs=tolerance * size), f"call {number}, {path}"
+
+
+UNOPENED = pytest.mark.xfail(raises=AttributeError, strict=True, reason="policies.Memory has no stand-in")
+RUNS = [
+    pytest.param(release, name, marks=[UNOPENED] if release == 1 else [])
+    for release in (1, 2, 3)
+    for name in runs(release)
+]
+
+
+@pytest.mark.filterwarnings("ignore:MPC found no plan")
+@pytest.mark.parametrize(("release", "name"), RUNS)
+def test_a_pickled_run_goes_on_as_it_did_in_the_release(release, name):
+    if name.startswith("peer"):
+        pytest.importorskip("piqp")
+    objects, calls = runs(release)[name]
+    replay(loads(objects), calls, 1e-3 if release == 3 else 0.05)  # margins and SQP were retuned after 2
