@@ -214,3 +214,32 @@ def test_what_cannot_take_it_says_so():
             Peer(name).solve(problem)
     with pytest.raises(ValueError, match="unbounded"):
         solve(Problem(SWING, [1, 0], 2, inputs=Linear(1)))
+
+
+def root_plant():
+    return NonlinearSystem(lambda x, u: np.sqrt(x) + u, 1, 1, h=lambda x: np.log(9 - x))
+
+
+def test_a_plant_simulates_one_sequence_exactly_and_many_roughly():
+    plant, x0, w = root_plant(), np.array([4.0]), np.array([[0.0], [0.5]])
+    assert plant.simulate(x0, np.array([[-1.0], [2.0]]), w).tolist() == [[1], [3.5]]
+    with pytest.raises(ValueError, match=r"f\(x=\[-1\], u=\[2\]\) returned NaN"):
+        plant.simulate(x0, np.array([[-3.0], [2.0]]), w)
+    with np.errstate(all="ignore"):
+        good, bad = plant.sketch(x0, np.array([[[-1.0], [2.0]], [[-3.0], [2.0]]]), w)
+    assert good == pytest.approx(np.array([[1, np.log(8)], [3.5, np.log(5.5)]]))
+    assert bad[0, 0] == -1
+    assert np.isnan(bad[1]).all()
+
+
+def test_a_probe_outside_the_domain_is_mirrored_in_its_point():
+    plant, of_f, of_h = root_plant(), np.array([[0.0, -4.0], [1.0, 1.0]]), np.array([[8.0, 10.0]])
+    with np.errstate(all="ignore"):
+        assert np.isnan(plant.evaluate(of_f, of_h)).tolist() == [[[False, True]]] * 2
+        f, h = plant.evaluate_inwards(of_f, of_h, 1)
+        assert (of_f.tolist(), of_h.tolist()) == ([[0, 4], [1, 1]], [[8, 6]])
+        assert np.vstack([f, h]) == pytest.approx(np.array([[1, 3], [0, np.log(3)]]))
+        with pytest.raises(ValueError, match=r"f\(x=\[-1\]"):
+            plant.evaluate_inwards(of_f - 1, of_h, 1)
+        with pytest.raises(ValueError, match=r"h\(x=\[10\]"):
+            plant.evaluate_inwards(of_f, of_h + 2, 1)

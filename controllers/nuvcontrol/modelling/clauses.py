@@ -201,3 +201,11 @@ class Ruled(NamedTuple):
 
     def evaluate(self, z: Floats) -> Evaluation:
         return Evaluation(float(np.broadcast_to(self.rule.cost(z), z.shape).sum()))
+
+
+# The names of the second release.
+Evaluation.misses = Evaluation.violations  # type: ignore
+for _clause in Squares, Prices, Intervals, TwoIntervals, Faces, Choices, Ruled:
+    _clause.charge = _clause.evaluate  # type: ignore
+for _clause in Intervals, TwoIntervals, Faces:
+    _clause.slope = _clause.penalty  # type: ignore

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Floats, Ints, all_finite, positive_integer, vector
 from .functions import Function, differentiate, on_grid
-from .integration import ACCURACY, Flow
+from .integration import ACCURACY, SKETCH, Flow
 from .sampling import period
 from .system import Linearisation, LinearSystem, Stacked
 
@@ -184,6 +184,56 @@ class NonlinearSystem:
         if isinstance(self._transition, Flow):
             return self._transition(points, accuracy, sizes)
         return on_grid(self._transition, points)
+
+    def simulate(self, x0: Floats, u: Floats, w: Floats) -> Floats:
+        """Return the states that rows of inputs and disturbances lead to."""
+        x = np.empty((len(u), self.n_states))
+        for k, disturbance in enumerate(np.broadcast_to(w, x.shape)):
+            x[k] = self.advance(x[k - 1] if k else x0, u[k]) + disturbance
+        return x
+
+    def sketch(self, x0: Floats, u: Floats, w: Floats) -> Floats:
+        """Simulate many input sequences (count, K, m) roughly. The outputs of an h follow the states.
+
+        A sequence that leaves the functions' domain, or is hard to integrate, ends in NaN.
+        """
+        x = self._roll_out(x0, u, w, SKETCH, None)
+        if self._h is None:
+            return x
+        return np.concatenate([x, on_grid(self._h, self._readout_points(x, u).T).T], axis=-1)
+
+    def _roll_out(self, x0: Floats, u: Floats, w: Floats, accuracy: float, sizes: Floats | None) -> Floats:
+        """Return the states (count, K, n) of input sequences. They are NaN from where f is undefined."""
+        x = np.full((*u.shape[:2], self.n_states), np.nan)
+        alive, states = np.arange(len(u)), np.tile(x0, (len(u), 1))
+        for k in range(u.shape[1]):
+            states = self.transition(np.concatenate([states.T, u[alive, k].T]), accuracy, sizes).T + w[k]
+            if not all_finite(states):
+                finite = np.isfinite(states).all(axis=1)
+                alive, states = alive[finite], states[finite]
+                if not len(alive):
+                    break
+            x[alive, k] = states
+        return x
+
+    def evaluate(self, of_f: Floats, of_h: Floats) -> tuple[Floats, Floats]:
+        """Return f at columns (x, u) and h at columns of its arguments, finite or not. No h gives `of_h`."""
+        return self._transition(of_f), of_h if self._h is None else self._h(of_h)
+
+    def evaluate_inwards(self, of_f: Floats, of_h: Floats, count: int) -> tuple[Floats, Floats]:
+        """The same for `count` points and then probes about each in turn. All values must be finite.
+
+        A probe outside the domain is mirrored in its point, in place.
+        """
+        for probes, values in zip((of_f, of_h), self.evaluate(of_f, of_h), strict=True):
+            outside = np.flatnonzero(~np.isfinite(values).all(axis=0))
+            probes[:, outside] = 2 * probes[:, outside % count] - probes[:, outside]
+        f, h = self.evaluate(of_f, of_h)
+        for point, following in zip(of_f.T, f.T, strict=True):
+            self._checked_step(point, following)
+        if self._h is not None and not all_finite(h):
+            self._h.checked(of_h[:, np.isfinite(h).all(axis=0).argmin()])
+        return f, h
 
     def _with_gains(self, gains: Floats) -> Self:
         """Return the plant on which each input acts with a factor."""

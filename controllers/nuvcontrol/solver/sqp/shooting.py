@@ -252,18 +252,7 @@ class Shooting:
 
     def roll_out(self, u: Floats, accuracy: float, sizes: Floats | None) -> Floats:
         """Return the states (count, K, n) of input sequences. They are NaN from where f is undefined."""
-        x = np.full((*u.shape[:2], self.n), np.nan)
-        alive, states = np.arange(len(u)), np.tile(self.x0, (len(u), 1))
-        for k in range(u.shape[1]):
-            points = np.concatenate([states.T, u[alive, k].T])
-            states = self.system.transition(points, accuracy, sizes).T + self.w[k]
-            if not all_finite(states):
-                finite = np.isfinite(states).all(axis=1)
-                alive, states = alive[finite], states[finite]
-                if not len(alive):
-                    break
-            x[alive, k] = states
-        return x
+        return self.system._roll_out(self.x0, u, self.w, accuracy, sizes)
 
     def simulate(self, u: Floats, accuracy: float) -> Trajectory:
         """Return the trajectory of the nearest legal inputs.
