@@ -17,7 +17,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Matrices, Matrix, Vector
-from ..solver.backend.compile import entry, kernel
+from ..solver.backend.compile import entry
+from ..solver.robust.kalman import correct, innovation, predict_mean, propagate
 
 
 class Filtered(NamedTuple):
@@ -28,25 +29,6 @@ class Filtered(NamedTuple):
     gains: Floats  # (rows, p, n)
     innovations: Floats  # (rows, p); 0 where the reading is missing
     precisions: Floats  # (rows, p): of the innovations; 0 where the reading is missing
-
-
-@kernel
-def _congruence(A: Floats, P: Floats, product: Floats, out: Floats) -> None:
-    """Write A P Aᵀ for a symmetric P, which may be `out`. Dead time leaves most of A zero."""
-    n = len(A)
-    for i in range(n):
-        for j in range(n):
-            product[i, j] = 0.0
-        for a in range(n):
-            if A[i, a] != 0.0:
-                for j in range(n):
-                    product[i, j] += A[i, a] * P[a, j]
-    for i in range(n):
-        for j in range(i + 1):
-            total = 0.0
-            for a in range(n):
-                total += product[i, a] * A[j, a]
-            out[i, j] = out[j, i] = total
 
 
 @entry
@@ -67,41 +49,32 @@ def kalman_filter(
     (rows, p), n = y.shape, len(mean)
     means, covariances = np.empty((rows + 1, n)), np.empty((rows + 1, n, n))
     gains, innovations, precisions = np.zeros((rows, p, n)), np.zeros((rows, p)), np.zeros((rows, p))
-    x, shared, P, product = np.empty(n), np.empty(n), np.empty((n, n)), np.empty((n, n))
+    belief, work, Pc, no_rounding = np.empty((n + 1, n)), np.empty((n, n)), np.empty(n), np.zeros(n)
     for i in range(n):
-        means[0, i] = mean[i]
+        belief[n, i] = mean[i]
         for j in range(n):
-            P[i, j] = covariance[i, j]
+            belief[i, j] = covariance[i, j]
     for k in range(rows + 1):
         for i in range(n):
-            x[i] = means[k, i]
+            means[k, i] = belief[n, i]
             for j in range(n):
-                covariances[k, i, j] = P[i, j]
+                covariances[k, i, j] = belief[i, j]
         if k == rows:
             break
-        a, c = min(k, len(A) - 1), min(k, len(C) - 1)
+        F, readout = A[min(k, len(A) - 1)], C[min(k, len(C) - 1)]
         for output in range(p):
-            error, variance = y[k, output], sensor[min(k, len(sensor) - 1), output]
-            for i in range(n):
-                shared[i] = 0.0
-                for j in range(n):
-                    shared[i] += P[i, j] * C[c, output, j]
-                error -= C[c, output, i] * x[i]
-                variance += C[c, output, i] * shared[i]
-            if np.isnan(error) or variance <= 0.0:
+            r = sensor[min(k, len(sensor) - 1), output]
+            e, s = innovation(belief, readout, output, n, y[k, output], r, no_rounding, Pc)
+            if np.isnan(e) or s <= 0.0:
                 continue
-            innovations[k, output], precisions[k, output] = error, 1 / variance
+            innovations[k, output], precisions[k, output] = e, 1 / s
             for i in range(n):
-                gains[k, output, i] = gain = shared[i] / variance
-                x[i] += gain * error
-                for j in range(i + 1):
-                    P[i, j] = P[j, i] = P[i, j] - gain * shared[j]
-        _congruence(A[a], P, product, P)
+                gains[k, output, i] = Pc[i] / s
+            correct(belief, e, s, Pc)
+        predict_mean(F, drive[k], belief, Pc)
+        propagate(F, belief, work)
         for i in range(n):
-            P[i, i] += process[min(k, len(process) - 1), i]
-            means[k + 1, i] = drive[k, i]
-            for j in range(n):
-                means[k + 1, i] += A[a, i, j] * x[j]
+            belief[i, i] += process[min(k, len(process) - 1), i]
     return means, covariances, gains, innovations, precisions
 
 
@@ -115,7 +88,7 @@ def backward_pass(
     r, shared, W, product = np.zeros(n), np.empty(n), np.zeros((n, n)), np.empty((n, n))
     for k in range(rows - 1, -1, -1):
         a, c = min(k, len(A) - 1), min(k, len(C) - 1)
-        _congruence(A[a].T, W, product, W)
+        propagate(A[a].T, W, product)
         for i in range(n):
             r[i] = 0.0
             for j in range(n if k < rows - 1 else 0):

@@ -9,7 +9,8 @@ be absent. A *belief* is one array: the covariance P of z, and a last row with i
     update, for each reading in turn     s = c P cᵀ + r,    z ← z + P cᵀ e / s,    P ← P − P cᵀ c P / s
 
 Here c is the reading's row of C, r its noise variance and e its innovation. Taking the readings one at a time
-needs no matrix inverse, and lets a missing one be skipped.
+needs no matrix inverse, and lets a missing one be skipped. The smoother in `identification/kalman.py` runs
+the same kernels.
 
 Reference: Anderson and Moore, *Optimal Filtering* (1979), chapters 3 and 6.
 """
@@ -17,7 +18,7 @@ Reference: Anderson and Moore, *Optimal Filtering* (1979), chapters 3 and 6.
 import numpy as np
 
 from ...arrays import Floats, Matrices, Matrix, Vector
-from ..backend.compile import builder, compact, entry
+from ..backend.compile import builder, compact, entry, inline
 
 CANCELLATION = 1e-12  # the share of a variance that rounding leaves of it after an exact reading
 TINY_VARIANCE = 1e-100  # keeps the filter defined where no noise at all is stated
@@ -47,8 +48,11 @@ def filter_step(
     F, work = np.empty((n, size)), np.empty((n + 1, size))
     if predict:
         _write_transition(A[0], B[0], E, u, F)
-        _predict_mean(F, B[0], size - n - E.shape[1], u, w[0], belief[size], work[0])
-        _propagate(F, belief, work)
+        predict_mean(F, w[0], belief, work[0])
+        for i in range(n):
+            for j in range(size - n - E.shape[1], len(u)):  # without estimated gains, the inputs are not in F
+                belief[size, i] += B[0, i, j] * u[j]
+        propagate(F, belief, work)
         for i in range(size):
             belief[i, i] += noise[i] + ((forecast[0] * w[0, i]) ** 2 + TINY_VARIANCE if i < n else 0.0)
     return belief, _update(belief, readout[0], u, y, sensor, work[0], work[1])
@@ -77,7 +81,7 @@ def predict_covariance(
     forecast_effect = np.zeros((n, n))  # column j: the effect on x of the error in w[:, j]
     for k in range(steps):
         _write_transition(A[min(k, len(A) - 1)], B[min(k, len(B) - 1)], E, u[min(k + 1, len(u) - 1)], F)
-        _propagate(F, P, work)
+        propagate(F, P, work)
         for i in range(n):
             P[i, i] += process[i]
             for j in range(n):
@@ -111,58 +115,83 @@ def _write_transition(A: Floats, B: Floats, E: Floats, u: Floats, F: Floats) -> 
 
 
 @compact
-def _predict_mean(F: Floats, B: Floats, gains: int, u: Floats, w: Floats, mean: Floats, x: Floats) -> None:
-    for i in range(len(F)):
-        x[i] = w[i]
-        for j in range(len(mean)):
-            x[i] += F[i, j] * mean[j]
-        for j in range(gains, len(u)):  # without estimated gains, the inputs are not in F
-            x[i] += B[i, j] * u[j]
-    for i in range(len(F)):
-        mean[i] = x[i]
-
-
-@compact
-def _propagate(F: Floats, P: Floats, FP: Floats) -> None:
-    """P ← F P Fᵀ, in place, given the rows of F for x. `FP` is working memory."""
-    n, size = F.shape
-    for i in range(n):
-        for j in range(size):
-            total = 0.0
-            for a in range(size):
-                total += F[i, a] * P[j, a]
-            FP[i, j] = total
-    for i in range(n):
-        for j in range(i, size):
-            total = FP[i, j] if j >= n else 0.0
-            for a in range(size if j < n else 0):
-                total += FP[i, a] * F[j, a]
-            P[i, j] = P[j, i] = total
-
-
-@compact
 def _update(
     belief: Floats, readout: Floats, u: Floats, y: Floats, sensor: Floats, Pc: Floats, rounding: Floats
 ) -> float:
     """Take in the readings one at a time. `Pc` and `rounding` are working memory."""
-    size, n, normalised = belief.shape[1], readout.shape[1] - len(u), 0.0
+    n, normalised = readout.shape[1] - len(u), 0.0
     for j in range(n):
         rounding[j] = CANCELLATION * belief[j, j]
     for row in range(len(y)):
         if np.isnan(y[row]):
             continue
-        innovation, variance = y[row], sensor[row] + TINY_VARIANCE
-        for i in range(size):
-            Pc[i] = 0.0
-            for j in range(n):
-                Pc[i] += belief[i, j] * readout[row, j]
-        for j in range(n + len(u)):
-            innovation -= readout[row, j] * (belief[size, j] if j < n else u[j - n])
-        for j in range(n):
-            variance += readout[row, j] * (Pc[j] + readout[row, j] * rounding[j])
-        normalised += innovation * (innovation / abs(variance))
-        for i in range(size):
-            belief[size, i] += Pc[i] / variance * innovation
-            for j in range(size):
-                belief[i, j] -= Pc[i] * Pc[j] / variance
+        e, s = innovation(belief, readout, row, n, y[row], sensor[row] + TINY_VARIANCE, rounding, Pc)
+        for j in range(len(u)):
+            e -= readout[row, n + j] * u[j]
+        normalised += e * (e / abs(s))
+        correct(belief, e, s, Pc)
     return normalised
+
+
+@inline
+def predict_mean(F: Floats, w: Floats, belief: Floats, x: Floats) -> None:
+    """z ← F z + w, given the rows of F for x. `x` is working memory."""
+    n, size = F.shape
+    for i in range(n):
+        total = w[i]
+        for j in range(size):
+            total += F[i, j] * belief[size, j]
+        x[i] = total
+    for i in range(n):
+        belief[size, i] = x[i]
+
+
+@inline
+def propagate(F: Floats, P: Floats, FP: Floats) -> None:
+    """P ← F P Fᵀ, in place, given the rows of F for x. `FP` is working memory."""
+    n, size = F.shape
+    for i in range(n):
+        for j in range(size):
+            FP[i, j] = F[i, 0] * P[0, j]
+        for a in range(1, size):
+            factor = F[i, a]
+            if factor != 0.0:  # dead time leaves most of F zero
+                for j in range(size):
+                    FP[i, j] += factor * P[a, j]
+    for j in range(n):
+        for i in range(j + 1):
+            total = 0.0
+            for a in range(size):
+                total += FP[i, a] * F[j, a]
+            P[i, j] = P[j, i] = total
+        for i in range(n, size):
+            P[i, j] = P[j, i] = FP[j, i]
+
+
+@inline
+def innovation(
+    belief: Floats, C: Floats, row: int, n: int, y: float, r: float, rounding: Floats, Pc: Floats
+) -> tuple[float, float]:
+    """Return e and s of the reading y, with c = C[row, :n], and write P cᵀ. `rounding` adds to diag(P)."""
+    size = belief.shape[1]
+    for i in range(size):
+        total = 0.0
+        for j in range(n):
+            total += belief[i, j] * C[row, j]
+        Pc[i] = total
+    e, s = y, r
+    for j in range(n):
+        e -= C[row, j] * belief[size, j]
+        s += C[row, j] * (Pc[j] + C[row, j] * rounding[j])
+    return e, s
+
+
+@inline
+def correct(belief: Floats, e: float, s: float, Pc: Floats) -> None:
+    """Update the belief by what `innovation` found."""
+    size = belief.shape[1]
+    for i in range(size):
+        own = Pc[i]
+        belief[size, i] += own / s * e
+        for j in range(i + 1):
+            belief[i, j] = belief[j, i] = belief[i, j] - own * Pc[j] / s
