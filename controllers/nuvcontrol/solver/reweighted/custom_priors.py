@@ -20,12 +20,8 @@ from ..qp.interior_point import PRECISION, SCALE, solve_relaxation
 from ..qp.solve import DEFAULT_ITERATIONS
 from ..table import CUSTOM, INTERVAL, KIND, PENALTY, SQUARE, A, B
 from ..terms import Terms
+from .settings import IRLS
 from .updates import reweight
-
-ROUNDS = 100  # of solving and updating under `method="auto"`
-SPARSE_ROUNDS = 20  # the same, if all are `Sparse`
-MIN_VARIANCE = 1e-14  # in the problem's scales
-STEP_TOLERANCE = 1e-7  # the means have converged when none moves by more than this share of its size
 
 
 class CustomPriors:
@@ -35,7 +31,7 @@ class CustomPriors:
         self.original, self.priors, self.scale = data, terms.custom, scale
         self.data = data.with_table(data.table.copy())
         self.own = data.table[KIND] == CUSTOM
-        self.means = np.full(len(scale), np.inf)
+        self.means, self.least = np.full(len(scale), np.inf), IRLS.custom_variance * scale**2
         self.data.table[KIND, self.own] = SQUARE
         self.data.table[B, self.own] = scale[self.own] ** -2
 
@@ -44,9 +40,9 @@ class CustomPriors:
         table = self.data.table
         for prior, span, channels in self.priors:
             table[A, span], variance = _message(prior, means[span], variances[span], channels)
-            table[B, span] = 1 / np.maximum(variance, MIN_VARIANCE * self.scale[span] ** 2)
+            table[B, span] = 1 / np.maximum(variance, self.least[span])
         moved, self.means = np.abs(means - self.means), means
-        return bool((moved <= STEP_TOLERANCE * self.scale)[self.own].all())
+        return bool((moved <= IRLS.custom_tolerance * self.scale)[self.own].all())
 
     def with_true_cost(self, plan: Plan) -> Plan:
         """Return the plan with the priors' own costs in place of those of their messages."""
@@ -71,7 +67,7 @@ def solve_custom(
     for prior, span, _ in terms.custom:
         sparse[span] = type(prior) is Sparse
     iterations, variances = 0, _variances(custom.data)
-    for _ in range(SPARSE_ROUNDS if (sparse == custom.own).all() else ROUNDS):
+    for _ in range(IRLS.sparse_rounds if (sparse == custom.own).all() else IRLS.custom_rounds):
         precision, table = squares[B, sparse], squares.copy()
         gamma = np.sqrt(precision * np.maximum(1 - variances[sparse] * precision, 1e-9))
         table[KIND, sparse], table[B, sparse], table[PENALTY, sparse] = INTERVAL, 0.0, gamma
@@ -80,7 +76,7 @@ def solve_custom(
         means = evaluate_plan(data, plan.u, plan.x, Status.FEASIBLE)[1]
         if custom.update(means, variances):
             break
-        least = np.maximum(1e-6 / gamma**2, MIN_VARIANCE * custom.scale[sparse] ** 2)  # keeps σ² − V exact
+        least = np.maximum(1e-6 / gamma**2, custom.least[sparse])  # keeps σ² − V exact
         squares[B, sparse] = 1 / np.maximum(np.abs(means[sparse]) / gamma, least)
         variances = _variances(custom.data)
     plan.iterations = iterations
@@ -92,9 +88,8 @@ def _variances(data: ProblemData) -> Floats:
     squares, constraints = data.table.copy(), data.table[KIND] != SQUARE
     squares[B, constraints] = solve_relaxation(data, DEFAULT_ITERATIONS).details[PRECISION, constraints]
     squares[KIND], squares[A], squares[PENALTY] = SQUARE, 0.0, 0.0
-    return reweight(
-        data.with_table(squares)[:], squares[PENALTY], EMPTY, *NO_GUESS, 1, True
-    ).last.value_variance
+    last = reweight(data.with_table(squares)[:], squares[PENALTY], EMPTY, *NO_GUESS, 1, True).last
+    return last.value_variance
 
 
 def _message(prior: UpdateRule, means: Floats, variances: Floats, channels: int) -> tuple[Floats, Floats]:

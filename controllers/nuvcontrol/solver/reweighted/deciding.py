@@ -19,7 +19,7 @@ import numpy as np
 
 from ...arrays import Floats, Ints, Matrix
 from ..backend.compile import builder, entry, inline, kernel
-from ..backend.simd import LANES, copy, flat, load, madd, store
+from ..backend.simd import add_row, clear, copy, flat
 from ..core.ocp import OCP, ProblemArrays, build_ocp, scalar_array
 from ..core.postsolve import (
     Outcome,
@@ -44,16 +44,8 @@ from .deciding_updates import (
     update_messages,
 )
 from .forward_deciding import TermMessages, Weights, decide_on_levels, list_decisions, uniform
-from .updates import LastPass
-
-# Weights are in the units of the inputs' messages, in which a step from one level to the next costs about 1.
-PASSES_BEFORE_RESTART = 10  # without a better trajectory
-BOX_WEIGHT, BOX_WEIGHT_RANGE = 1.5, 7.0  # at first, and the factor by which later attempts may differ
-TEMPERATURE, TEMPERATURE_RANGE = 0.08, 3.0  # of the noise in the decisions, likewise
-COST_WEIGHT, COST_GROWTH, MAX_COST_WEIGHT = 1.5, 2.5, 1e6  # low at first, so that feasibility comes first
-WARM_COST_GROWTH = 100.0  # at most, after a feasible guess: a closed loop has few passes at each step
-SIDES_DRAWN = 0.4  # the share of later attempts that draw a side for each obstacle; the others leave it open
-LOOK_BACK, LOOK_BACK_GROWTH = 60, 0.3  # steps planned anew before the first violation, and more each attempt
+from .settings import DECIDING
+from .updates import LastPass, send_messages
 
 _factorise, _backward = unspecialised(riccati_factorise), unspecialised(riccati_backward)
 
@@ -107,21 +99,22 @@ def _deciding_passes(
         load_guess(ocp, guess_u, guess_x, shift, best)
 
     best_merit, attempt, cost_weight = Merit(-1, np.inf), _draw_attempt(generator, 0), 0.0
-    passes, best_pass, attempts, attempt_start, since_improvement = 0, 0, 0, 0, PASSES_BEFORE_RESTART
+    passes, best_pass, attempts, attempt_start, since_improvement = 0, 0, 0, 0, DECIDING.restart_after
     while passes < limit and contradiction < 0:
-        if since_improvement < PASSES_BEFORE_RESTART:
+        if since_improvement < DECIDING.restart_after:
             update_messages(ocp, priors, flat(z), cost_weight)
         else:
-            attempt, cost_weight = _draw_attempt(generator, attempts), COST_WEIGHT / scales.cost
+            attempt, cost_weight = _draw_attempt(generator, attempts), DECIDING.cost_weight / scales.cost
             reset_messages(ocp, scales, priors, attempt.box_weight, cost_weight)
             start_from_guess(ocp, priors, flat(best), 0 if attempts else guessed)
             if attempt.draws_sides:
                 draw_sides(ocp, priors, generator)
             attempts, attempt_start, since_improvement = attempts + 1, passes + 1, 0
 
-        _scale(precision, cost_weight, fixed_precision)
-        _scale(gradient, cost_weight, fixed_gradient)
-        _send_messages(ocp, priors.messages, flat(precision), flat(gradient))
+        for target, fixed in (precision, fixed_precision), (gradient, fixed_gradient):
+            clear(target)
+            add_row(target, 0, cost_weight, fixed, 0, fixed.size)
+        send_messages(ocp, priors.messages.mean, priors.messages.variance, flat(precision), flat(gradient))
         _factorise(ocp, riccati, precision, gradient, True)
         _backward(ocp, riccati, gradient)
         kept = best_merit.first_violation - attempt.look_back if best_merit.first_violation < horizon else 0
@@ -132,18 +125,17 @@ def _deciding_passes(
         passes, since_improvement = passes + 1, since_improvement + 1
 
         merit = _merit(ocp, scales, priors, z)
-        feasible, further = (
-            merit.first_violation == horizon,
-            merit.first_violation > best_merit.first_violation,
-        )
+        feasible = merit.first_violation == horizon
+        further = merit.first_violation > best_merit.first_violation
         cheaper = merit.first_violation == best_merit.first_violation and merit.penalty < best_merit.penalty
         if further or cheaper:
             since_improvement = 0 if further or feasible else since_improvement
             best_merit, best_pass = merit, passes
             copy(best, z)
         if feasible:
-            growth = WARM_COST_GROWTH ** uniform(generator) if guessed and passes == 1 else COST_GROWTH
-            cost_weight = min(growth * cost_weight, MAX_COST_WEIGHT / scales.cost)
+            warm = guessed and passes == 1
+            growth = DECIDING.warm_cost_growth ** uniform(generator) if warm else DECIDING.cost_growth
+            cost_weight = min(growth * cost_weight, 1e6 / scales.cost)  # stays finite
         if best_merit.first_violation == horizon and passes >= best_pass + patience:
             break
 
@@ -163,27 +155,13 @@ def _seed(guess_u: Floats) -> int:
 @inline
 def _draw_attempt(generator: Ints, earlier: int) -> Attempt:
     if not earlier:
-        return Attempt(BOX_WEIGHT, TEMPERATURE, LOOK_BACK, False)
+        return Attempt(DECIDING.box_weight, DECIDING.temperature, DECIDING.look_back, False)
     return Attempt(
-        BOX_WEIGHT * BOX_WEIGHT_RANGE ** (2 * uniform(generator) - 1),
-        TEMPERATURE * TEMPERATURE_RANGE ** (2 * uniform(generator) - 1),
-        int(LOOK_BACK * (1 + LOOK_BACK_GROWTH * earlier) ** uniform(generator)),
-        uniform(generator) < SIDES_DRAWN,
+        DECIDING.box_weight * DECIDING.box_weight_range ** (2 * uniform(generator) - 1),
+        DECIDING.temperature * DECIDING.temperature_range ** (2 * uniform(generator) - 1),
+        int(DECIDING.look_back * (1 + DECIDING.look_back_growth * earlier) ** uniform(generator)),
+        uniform(generator) < DECIDING.sides_drawn,
     )
-
-
-@inline
-def _scale(target: Floats, factor: float, source: Floats) -> None:
-    for c in range(0, source.size, LANES):
-        store(target, 0, c, madd(factor, load(source, 0, c), 0.0))
-
-
-@kernel
-def _send_messages(ocp: OCP, messages: TermMessages, precision: Floats, gradient: Floats) -> None:
-    for t in range(len(ocp.scalar_of)):
-        if messages.variance[t] > 0:
-            precision[ocp.scalar_of[t]] += 1 / messages.variance[t]
-            gradient[ocp.scalar_of[t]] -= messages.mean[t] / messages.variance[t]
 
 
 @kernel

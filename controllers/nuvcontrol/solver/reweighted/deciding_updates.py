@@ -10,19 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ..backend.compile import builder, inline, kernel
+from ..backend.compile import builder, kernel
 from ..core.ocp import OCP
 from ..core.postsolve import distance
 from ..core.scaling import INFINITE_BOUND, Scales
 from ..table import KIND, LEVELS, PENALTY, ROW, SHIFT, STEP, A, B
 from .forward_deciding import TermMessages, uniform
-from .updates import binary_message, box_message
-
-LEVEL_VARIANCE = 0.75  # V in the binary rule, in squared gaps between levels
-SHIFT_VARIANCE = 0.15  # V for a shift, in squared sizes of its box
-LEVEL_WEIGHT, SHIFT_WEIGHT = 0.4, 0.3  # of the newest decision in a running mean
-MIN_DISTANCE = 2.0  # in sizes. A coarse input cannot ride a bound, so no box may collapse onto one
-GAMMA_GROWTH, MAX_GAMMA = 2.0, 1e6  # of a violated box; the second is the cost of a violation by its size
+from .settings import DECIDING
+from .updates import binary_message, box_message, nearer_shift
 
 
 class PriorState(NamedTuple):
@@ -74,7 +69,7 @@ def start_from_guess(ocp: OCP, priors: PriorState, z: Floats, steps: int) -> Non
     for t in priors.terms:
         if ocp.table[STEP, t] < steps:
             value = z[ocp.scalar_of[t]]
-            priors.average[t] = value if ocp.table[KIND, t] == LEVELS else _side(ocp.table, t, value)
+            priors.average[t] = value if ocp.table[KIND, t] == LEVELS else nearer_shift(ocp.table, t, value)
             _set_message(ocp, priors, t, value)
 
 
@@ -99,19 +94,13 @@ def update_messages(ocp: OCP, priors: PriorState, z: Floats, cost_weight: float)
     for t in priors.terms:
         value = z[ocp.scalar_of[t]]
         if table[KIND, t] == LEVELS:
-            priors.average[t] += LEVEL_WEIGHT * (value - priors.average[t])
+            priors.average[t] += DECIDING.level_weight * (value - priors.average[t])
         else:
-            priors.average[t] += SHIFT_WEIGHT * (_side(table, t, value) - priors.average[t])
+            priors.average[t] += DECIDING.shift_weight * (nearer_shift(table, t, value) - priors.average[t])
             if distance(table, ocp.levels, t, value) > 0:
-                max_gamma = min(cost_weight * table[PENALTY, t] / 2, MAX_GAMMA / priors.size[t])
-                priors.gamma[t] = min(GAMMA_GROWTH * priors.gamma[t], max_gamma)
+                max_gamma = min(cost_weight * table[PENALTY, t] / 2, 1e6 / priors.size[t])  # stays finite
+                priors.gamma[t] = min(2 * priors.gamma[t], max_gamma)
         _set_message(ocp, priors, t, value)
-
-
-@inline
-def _side(table: Floats, t: int, value: float) -> float:
-    """Return the shift of the box that is nearer to a value."""
-    return table[SHIFT, t] if 2 * value > table[A, t] + table[B, t] + table[SHIFT, t] else 0.0
 
 
 @kernel
@@ -124,15 +113,14 @@ def _set_message(ocp: OCP, priors: PriorState, t: int, value: float) -> None:
         for i in range(lowest, lowest + int(table[B, t]) - 1):
             gap = levels[i + 1] - levels[i]
             if gap > 0:
-                share = min(max(average - levels[i], 0.0), gap)
-                more_mean, more_variance = binary_message(share, LEVEL_VARIANCE * gap**2, 0.0, gap)
+                share, broad = min(max(average - levels[i], 0.0), gap), DECIDING.level_variance * gap**2
+                more_mean, more_variance = binary_message(share, broad, 0.0, gap)
                 mean, variance = mean + more_mean, variance + more_variance
     else:
-        size, shift, unshifted = priors.size[t], table[SHIFT, t], value - _side(table, t, value)
-        mean, variance = box_message(
-            unshifted, table[A, t], table[B, t], priors.gamma[t], MIN_DISTANCE * size
-        )
+        size, shift, unshifted = priors.size[t], table[SHIFT, t], value - nearer_shift(table, t, value)
+        nearest = DECIDING.min_distance * size
+        mean, variance = box_message(unshifted, table[A, t], table[B, t], priors.gamma[t], nearest)
         if shift > 0:
-            more_mean, more_variance = binary_message(average, SHIFT_VARIANCE * size**2, 0.0, shift)
+            more_mean, more_variance = binary_message(average, DECIDING.shift_variance * size**2, 0.0, shift)
             mean, variance = mean + more_mean, variance + more_variance
     priors.messages.mean[t], priors.messages.variance[t] = mean, variance

@@ -24,8 +24,6 @@ from ..core.postsolve import MAX_STATE, InputConstraints, collect_input_constrai
 from ..core.riccati import Riccati, feedback
 from ..table import KIND, LEVELS, PENALTY, ROW, STEP, A, B
 
-HARD_PENALTY = 1e9  # what a decision pays for violating a hard constraint by the constraint's size
-
 
 class TermMessages(NamedTuple):
     """What each term sends. A variance of zero sends nothing."""
@@ -152,7 +150,7 @@ def _draw_level(
             if messages.variance[t] > 0:
                 cost -= (value - messages.mean[t]) ** 2 / (2 * messages.variance[t])
             if t != levels_term:
-                penalty = min(weights.cost_weight * table[PENALTY, t], HARD_PENALTY / decisions.size[t])
+                penalty = min(weights.cost_weight * table[PENALTY, t], 1e9 / decisions.size[t])  # finite
                 cost += penalty * distance(table, levels, t, value)
         cost += weights.temperature * np.log(-np.log(uniform(generator)))  # the Gumbel-max trick
         if cost < least:

@@ -14,13 +14,10 @@ Reference: Boyd and Vandenberghe, "Convex Optimization", 2004, section 5.5.1.
 import numpy as np
 
 from ...arrays import Floats
+from ..qp.duality_gap import OPTIMAL
 from ..table import INTERVAL, KIND, LINEAR, PENALTY, ROW, SQUARE, A, B
+from .settings import IRLS
 from .updates import LastPass
-
-GAP = 1e-6  # relative, as for every plan that is called optimal
-REACH = 10.0  # that multiple
-ROUNDING = 1e-10  # of a row's largest value: how nearly the iteration brings a scalar to a bound or target
-EPSILON = 1e-15  # the same for a single pass. Over a tiny variance, it can hide the sign of λ
 
 
 def is_optimal(table: Floats, last: LastPass, cost: float, scale: Floats) -> bool:
@@ -29,14 +26,14 @@ def is_optimal(table: Floats, last: LastPass, cost: float, scale: Floats) -> boo
     highest, lowest = np.full((2, rows.max(initial=0) + 1), [[-np.inf], [np.inf]])
     np.maximum.at(highest, rows, z)
     np.minimum.at(lowest, rows, z)
-    reach = REACH * np.maximum((highest - lowest)[rows], scale)
+    reach = IRLS.reach * np.maximum((highest - lowest)[rows], scale)
     largest = np.maximum(highest, -lowest)[rows]
-    rounding = ROUNDING * np.maximum(largest, scale)
+    rounding = 1e-10 * np.maximum(largest, scale)  # how nearly a scalar gets to a bound or target
 
     square, linear = table[KIND] == SQUARE, table[KIND] == LINEAR
     reweighted = (table[KIND] == INTERVAL) & (last.variance > 0)
     multiplier = (z - last.mean)[reweighted] / last.variance[reweighted]
-    uncertainty = EPSILON * largest[reweighted] / last.variance[reweighted]
+    uncertainty = 1e-15 * largest[reweighted] / last.variance[reweighted]  # rounding may hide λ's sign
     least = [
         _least_costs(table[:, reweighted], z[reweighted], multiplier + sign * uncertainty, reach[reweighted])
         for sign in (-1, 1)
@@ -50,7 +47,7 @@ def is_optimal(table: Floats, last: LastPass, cost: float, scale: Floats) -> boo
         + np.abs(table[A, linear]) @ rounding[linear]
         + np.abs(multiplier) @ rounding[reweighted]
     )
-    return bool(cost - lower_bound <= GAP * abs(cost) + floor)
+    return bool(cost - lower_bound <= OPTIMAL * abs(cost) + floor)
 
 
 def _least_costs(intervals: Floats, z: Floats, multiplier: Floats, reach: Floats) -> Floats:

@@ -21,28 +21,14 @@ from ...modelling.passes import Stage
 from ...modelling.plan import Plan, Status
 from ..core.scaling import term_scales
 from ..data import EMPTY, NO_GUESS, Guess, ProblemData, evaluate_plan, make_plan, rank, report
-from ..mip.disjunctions import all_inputs_have_levels, nearest
+from ..mip.disjunctions import all_inputs_have_levels, nearest, term_values
 from ..table import EITHER, FIELDS, INTERVAL, KIND, LEVELS, LINEAR, PENALTY, ROW, SQUARE, STEP, A, B
 from ..terms import Terms
 from .custom_priors import CustomPriors
 from .deciding import run_deciding
 from .optimality import is_optimal
+from .settings import DECIDING, IRLS
 from .updates import ReweightingResult, reweight
-
-# IRLS. Weights are in the problem's scales: the typical cost of a step over the typical size of the scalar.
-MIN_PASSES, PASS_BUDGET = 1_000, 40_000  # the default limit is the larger of the first and budget / horizon
-PASSES_PER_ROUND = 25  # between updates of γ, so that the effect of the last one can show
-INITIAL_GAMMA, INITIAL_SOFT_GAMMA = 3e-4, 10.0  # low, since a large γ slows the iteration
-GAMMA_GROWTH, MAX_GAMMA = 3.0, 1e6
-VIOLATION_TOLERANCE = 1e-8  # of the scalar's size: a smaller violation does not raise γ
-VIOLATION_DECREASE = 0.5  # nor does one that fell by this factor in the last round
-# With levels, γ is fixed, and the costs are scaled to compete with the pull of the binary priors.
-DISCRETE_GAMMA, DISCRETE_COST_SCALE = 200.0, 3000.0
-
-# Deciding: the passes to find a feasible plan, and the patience for each cheaper one. A warm start needs few,
-# since the next step of the loop goes on from it.
-COLD_PASSES_PER_STEP, COLD_PASS_BUDGET, COLD_PATIENCE = 25, 5_000_000, 100  # budget: passes × horizon
-WARM_PASSES, WARM_PATIENCE = 300, 2
 
 
 def solve_reweighted(data: ProblemData, terms: Terms, guess: Guess, limit: int | None) -> Plan:
@@ -66,7 +52,7 @@ def _iterate(data: ProblemData, custom: CustomPriors | None, guess: Guess, limit
 
 
 def _pass_limit(data: ProblemData, limit: int | None) -> int:
-    return limit or max(MIN_PASSES, PASS_BUDGET // len(data.w))
+    return limit or max(IRLS.min_passes, IRLS.pass_budget // len(data.w))
 
 
 def _run_passes(
@@ -85,20 +71,20 @@ def _penalty_method(data: ProblemData, custom: CustomPriors | None, guess: Guess
     table, hard, limit = data.table, data.table[PENALTY] == np.inf, _pass_limit(data, limit)
     cost_scale, scale = term_scales(_with_hard_boxes(data)[:])
     unit = cost_scale / scale
-    max_gammas = np.where(hard, MAX_GAMMA * unit, table[PENALTY] / 2)
-    gammas = np.minimum(np.where(hard, INITIAL_GAMMA, INITIAL_SOFT_GAMMA) * unit, max_gammas)
+    max_gammas = np.where(hard, IRLS.max_gamma * unit, table[PENALTY] / 2)
+    gammas = np.minimum(np.where(hard, IRLS.hard_gamma, IRLS.soft_gamma) * unit, max_gammas)
     components, passes, violations, done = EMPTY, 0, np.zeros(len(scale)), False
     while passes < limit and not done:
-        current, count = (custom.data, 1) if custom else (data, min(PASSES_PER_ROUND, limit - passes))
+        current, count = (custom.data, 1) if custom else (data, min(IRLS.round_passes, limit - passes))
         result = _run_passes(current, gammas, components, guess, count, bool(custom))
         components, passes, done = result.components, passes + result.passes, result.converged
         if custom:
             done &= custom.update(result.last.value, result.last.value_variance)
-        if done or not custom or passes % PASSES_PER_ROUND == 0:
+        if done or not custom or passes % IRLS.round_passes == 0:
             before, violations = violations, _violations(table, result.last.value)
-            stagnant = done | (violations > VIOLATION_DECREASE * before)
-            to_raise = (violations > VIOLATION_TOLERANCE * scale) & stagnant & (gammas < max_gammas)
-            gammas[to_raise] = np.minimum(GAMMA_GROWTH * gammas, max_gammas)[to_raise]
+            stagnant = done | (violations > IRLS.violation_decrease * before)
+            to_raise = (violations > IRLS.violation_tolerance * scale) & stagnant & (gammas < max_gammas)
+            gammas[to_raise] = np.minimum(IRLS.gamma_growth * gammas, max_gammas)[to_raise]
             done &= not to_raise.any()
         if (done or passes == limit) and result.outcome.feasible and not custom:
             done = is_optimal(table, result.last, result.outcome.cost, scale)
@@ -126,12 +112,12 @@ def _iterate_and_round(
     """
     hard, limit = data.table[PENALTY] == np.inf, _pass_limit(data, limit)
     cost_scale, scale = term_scales(data[:])
-    cost_weight = 1.0 if (hard & data.on_states()).any() else DISCRETE_COST_SCALE / cost_scale
-    gammas = np.where(hard, DISCRETE_GAMMA / scale, cost_weight * data.table[PENALTY] / 2)
+    cost_weight = 1.0 if (hard & data.on_states()).any() else IRLS.discrete_cost / cost_scale
+    gammas = np.where(hard, IRLS.discrete_gamma / scale, cost_weight * data.table[PENALTY] / 2)
     components, passes, done = EMPTY, 0, False
     best: Plan | None = None
     while passes < limit and not done:
-        current, count = (custom.data, 1) if custom else (data, min(PASSES_PER_ROUND, limit - passes))
+        current, count = (custom.data, 1) if custom else (data, min(IRLS.round_passes, limit - passes))
         table = current.table.copy()
         table[B, data.table[KIND] == SQUARE] *= cost_weight
         table[A, data.table[KIND] == LINEAR] *= cost_weight
@@ -149,16 +135,16 @@ def _iterate_and_round(
 
 def _decide_then_refine(data: ProblemData, guess: Guess, limit: int | None) -> Plan:
     """Decide the discrete choices. With those fixed, IRLS then optimises any continuous inputs."""
-    cold = max(MIN_PASSES, min(COLD_PASSES_PER_STEP * len(data.w), COLD_PASS_BUDGET // len(data.w)))
-    default_limit, patience = (WARM_PASSES, WARM_PATIENCE) if len(guess.u) else (cold, COLD_PATIENCE)
-    result = run_deciding(data[:], *guess, limit or default_limit, patience)
+    most = min(DECIDING.passes_per_step * len(data.w), DECIDING.pass_budget // len(data.w))
+    cold = max(IRLS.min_passes, most), DECIDING.patience
+    passes, patience = (DECIDING.warm_passes, DECIDING.warm_patience) if len(guess.u) else cold
+    result = run_deciding(data[:], *guess, limit or passes, patience)
     report(Stage.SWEEP, result.passes, data, guess, patience)
     decided = make_plan(data, result.outcome, Status.FEASIBLE, result.passes)
     if all_inputs_have_levels(data) or result.passes == limit:
         return decided
 
-    values = evaluate_plan(data, decided.u, decided.x, Status.FEASIBLE)[1]
-    rest = data.with_table(nearest(data.table, data.levels, values))
+    rest = data.with_table(nearest(data.table, data.levels, term_values(data, decided.u, decided.x)))
     refined = _penalty_method(rest, None, Guess(decided.u, decided.x, 0), limit and limit - result.passes)
     plan = min(decided, evaluate_plan(data, refined.u, refined.x, Status.FEASIBLE)[0], key=rank)
     plan.iterations = result.passes + refined.iterations

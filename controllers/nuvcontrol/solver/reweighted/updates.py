@@ -34,18 +34,10 @@ from ..core.riccati import allocate_riccati, posterior_mean, posterior_variances
 from ..core.scaling import INFINITE_BOUND, Scales, estimate_scales
 from ..qp.penalties import collect_quadratic_cost, set_cost_messages
 from ..table import EITHER, KIND, LEVELS, ROW, SHIFT, A, B
+from .settings import IRLS
 
 # Rows of the array of components: the message, then what the update needs. GAMMA is zero for a binary.
 MEAN, VARIANCE, LOW, HIGH, GAMMA, SIZE = range(6)
-
-# These are shares of a component's typical size, unless they say otherwise.
-MIN_DISTANCE = 1e-11  # to a bound or level, so that no variance is zero
-MIN_RELATIVE_DISTANCE = 1e-13  # the same as a share of the scalar, so that a distance is more than rounding
-COLD_DISTANCE, WARM_DISTANCE = 0.5, 0.01  # the same for the first messages, without and with a guess
-WIDE_BOX = 1e3  # a box this wide starts at the scalar's value at rest, and not at its middle
-STEP_TOLERANCE = 1e-9  # the iteration has converged when no mean moves further,
-VARIANCE_TOLERANCE = 1e-6  # and no variance grows by more than this share of itself
-OFF_CENTRE = 0.49  # a binary starts here, since at 0.5 symmetry would keep it for ever
 
 
 class LastPass(NamedTuple):
@@ -94,6 +86,12 @@ def binary_message(mean: float, variance: float, a: float, b: float) -> tuple[fl
     return _gaussian_product(a, variance + (mean - a) ** 2, b, variance + (mean - b) ** 2)
 
 
+@inline
+def nearer_shift(table: Floats, t: int, value: float) -> float:
+    """Return the shift of the box that is nearer to a value."""
+    return table[SHIFT, t] if 2 * value > table[A, t] + table[B, t] + table[SHIFT, t] else 0.0
+
+
 def reweight(*arguments: Any) -> ReweightingResult:
     outcome, converged, passes, components, last = _reweight(*arguments)
     return ReweightingResult(Outcome._make(outcome), converged, passes, components, LastPass._make(last))
@@ -126,9 +124,8 @@ def _reweight(
     components, start = _initial_components(ocp, scales, gammas, flat(z), len(guess_u) > 0)
     for i in range(earlier.shape[1]):
         components[MEAN, i] = earlier[MEAN, i]
-        components[VARIANCE, i] = earlier[VARIANCE, i] * (
-            earlier[GAMMA, i] / components[GAMMA, i] if components[GAMMA, i] else 1.0
-        )
+        ratio = earlier[GAMMA, i] / components[GAMMA, i] if components[GAMMA, i] else 1.0
+        components[VARIANCE, i] = earlier[VARIANCE, i] * ratio
     for i in range(components.shape[1]):
         with_variances |= components[GAMMA, i] == 0
 
@@ -137,7 +134,8 @@ def _reweight(
     while passes < limit and not converged:
         copy(precision, fixed_precision)
         copy(gradient, fixed_gradient)
-        _send_messages(ocp, components, start, flat(precision), flat(gradient))
+        _sum_components(components, start, last)
+        send_messages(ocp, last.mean, last.variance, flat(precision), flat(gradient))
         posterior_mean(ocp, precision, gradient, riccati, z)
         if with_variances:
             posterior_variances(ocp, riccati, variance)
@@ -170,22 +168,16 @@ def _initial_components(
             _start_levels(ocp, components, start[t], t, value, guessed, size)
             continue
         if table[KIND, t] == EITHER:
-            side = shift if 2 * value > lower + upper + shift else 0.0
-            _start_binary(components, start[t] + 1, side if guessed else OFF_CENTRE * shift, 0.0, shift, size)
+            side = nearer_shift(table, t, value)  # without a guess, start off centre, or symmetry would hold
+            _start_binary(components, start[t] + 1, side if guessed else 0.49 * shift, 0.0, shift, size)
             value -= side
         if not guessed:
-            wide = upper - lower >= WIDE_BOX * size
+            wide = upper - lower >= 1e3 * size  # then its middle says nothing
             value = min(max(scales.rest[row], lower), upper) if wide else (lower + upper) / 2
-        i, min_distance = start[t], size * (WARM_DISTANCE if guessed else COLD_DISTANCE)
-        components[MEAN, i], components[VARIANCE, i] = box_message(
-            value, lower, upper, gammas[t], min_distance
-        )
-        components[LOW, i], components[HIGH, i], components[GAMMA, i], components[SIZE, i] = (
-            lower,
-            upper,
-            gammas[t],
-            size,
-        )
+        i, min_distance = start[t], size * (IRLS.warm_distance if guessed else IRLS.cold_distance)
+        mean, variance = box_message(value, lower, upper, gammas[t], min_distance)
+        components[MEAN, i], components[VARIANCE, i], components[GAMMA, i] = mean, variance, gammas[t]
+        components[LOW, i], components[HIGH, i], components[SIZE, i] = lower, upper, size
     return components, start
 
 
@@ -215,26 +207,27 @@ def _start_levels(
 
 @inline
 def _start_binary(components: Floats, i: int, x: float, a: float, b: float, size: float) -> None:
-    broad = ((b - a) / 2) ** 2 + (MIN_DISTANCE * size) ** 2
+    broad = ((b - a) / 2) ** 2 + (IRLS.min_distance * size) ** 2
     components[MEAN, i], components[VARIANCE, i] = binary_message(x, broad, a, b)
     components[LOW, i], components[HIGH, i], components[SIZE, i] = a, b, size
 
 
-@inline
-def _term_message(components: Floats, start: Ints, t: int) -> tuple[float, float]:
-    mean = variance = 0.0
-    for i in range(start[t], start[t + 1]):
-        mean, variance = mean + components[MEAN, i], variance + components[VARIANCE, i]
-    return mean, variance
+@kernel
+def _sum_components(components: Floats, start: Ints, last: LastPass) -> None:
+    """Write each term's message."""
+    for t in range(len(last.mean)):
+        mean = variance = 0.0
+        for i in range(start[t], start[t + 1]):
+            mean, variance = mean + components[MEAN, i], variance + components[VARIANCE, i]
+        last.mean[t], last.variance[t] = mean, variance
 
 
 @kernel
-def _send_messages(ocp: OCP, components: Floats, start: Ints, precision: Floats, gradient: Floats) -> None:
+def send_messages(ocp: OCP, mean: Floats, variance: Floats, precision: Floats, gradient: Floats) -> None:
     for t in range(len(ocp.scalar_of)):
-        mean, variance = _term_message(components, start, t)
-        if variance > 0:
-            precision[ocp.scalar_of[t]] += 1 / variance
-            gradient[ocp.scalar_of[t]] -= mean / variance
+        if variance[t] > 0:
+            precision[ocp.scalar_of[t]] += 1 / variance[t]
+            gradient[ocp.scalar_of[t]] -= mean[t] / variance[t]
 
 
 @kernel
@@ -248,26 +241,19 @@ def _update_components(
     converged = True
     for t in range(len(ocp.scalar_of)):
         z, z_variance = means[ocp.scalar_of[t]], variances[ocp.scalar_of[t]]
-        moved, (prior_mean, prior_variance) = abs(z - last.value[t]), _term_message(components, start, t)
-        last.mean[t], last.variance[t] = prior_mean, prior_variance
+        moved, prior_mean, prior_variance = abs(z - last.value[t]), last.mean[t], last.variance[t]
         last.value[t], last.value_variance[t] = z, z_variance
         for i in range(start[t], start[t + 1]):
-            before, min_distance = (
-                components[VARIANCE, i],
-                MIN_DISTANCE * components[SIZE, i] + MIN_RELATIVE_DISTANCE * abs(z),
-            )
-            share = before / prior_variance
+            before, gamma = components[VARIANCE, i], components[GAMMA, i]
+            low, high, share = components[LOW, i], components[HIGH, i], before / prior_variance
+            min_distance = IRLS.min_distance * components[SIZE, i] + 1e-13 * abs(z)  # more than rounding
             x = components[MEAN, i] + share * (z - prior_mean)
-            if components[GAMMA, i]:
-                mean, variance = box_message(
-                    x, components[LOW, i], components[HIGH, i], components[GAMMA, i], min_distance
-                )
-                converged &= (
-                    variance <= before * (1 + VARIANCE_TOLERANCE) + 0.01 * min_distance / components[GAMMA, i]
-                )
+            if gamma:
+                mean, variance = box_message(x, low, high, gamma, min_distance)
+                converged &= variance <= before * (1 + IRLS.variance_tolerance) + 0.01 * min_distance / gamma
             else:
                 x_variance = before * (1 - share) + share**2 * z_variance + min_distance**2
-                mean, variance = binary_message(x, x_variance, components[LOW, i], components[HIGH, i])
+                mean, variance = binary_message(x, x_variance, low, high)
             components[MEAN, i], components[VARIANCE, i] = mean, variance
-            converged &= moved <= STEP_TOLERANCE * components[SIZE, i]
+            converged &= moved <= IRLS.step_tolerance * components[SIZE, i]
     return converged

@@ -21,14 +21,9 @@ from ...arrays import Floats, Ints, Matrix, Vector
 from ..backend.compile import builder, entry
 from ..core.postsolve import charge
 from ..table import FIELDS, KIND, LEVELS, ROW, STEP, A, B
+from .settings import ROUNDING
 from .shooting import Shooting
 
-MOST_OPTIONS = 128  # inputs that a node is expanded by. Of more, those near the incumbent's and a sample
-GRID = 5, 3  # values of a continuous input, if there is one such input and if there are several
-GRIDS = 7  # ever finer ones, each with twice as many cells along each state
-MERGED = 2.0**32  # cells along each state of the grid on which nodes count as the same
-ILLEGAL = 1e30  # times more counts a violation on the inputs alone
-TIE_BREAK = 1e-4  # of the sum of a node's violations is added to its largest
 COST, LARGEST, TOTAL, PARENT, BEFORE = range(5)  # rows of the nodes' data. BEFORE begins the previous input
 
 
@@ -60,12 +55,12 @@ def options_at(problem: Shooting, k: int, levels: Levels, incumbent: Floats) -> 
     for j in (j for j, own in enumerate(levels) if not own):
         reach = 2 * problem.sizes[problem.u][j]
         ends = max(problem.lower[k, j], incumbent[j] - reach), min(problem.upper[k, j], incumbent[j] + reach)
-        values[j] = tuple({incumbent[j], *np.linspace(*ends, GRID[levels.count(()) > 1])})
-    if prod(map(len, values)) <= MOST_OPTIONS:
+        values[j] = tuple({incumbent[j], *np.linspace(*ends, ROUNDING.grid[levels.count(()) > 1])})
+    if prod(map(len, values)) <= ROUNDING.most_options:
         return np.array(list(product(*values)))
     near = [[*incumbent[:j], value, *incumbent[j + 1 :]] for j, own in enumerate(values) for value in own]
     rng = np.random.default_rng(k)
-    return np.vstack([near, np.column_stack([rng.choice(own, MOST_OPTIONS // 2) for own in values])])
+    return np.vstack([near, np.column_stack([rng.choice(own, ROUNDING.most_options // 2) for own in values])])
 
 
 class BeamSearch:
@@ -74,7 +69,7 @@ class BeamSearch:
     def __init__(self, problem: Shooting, incumbent: Floats, accuracy: float) -> None:
         self.problem, self.incumbent, self.accuracy = problem, np.ascontiguousarray(incumbent), accuracy
         levels = level_table(problem)
-        self.exhaustive = all(0 < prod(map(len, own)) <= MOST_OPTIONS for own in set(levels))
+        self.exhaustive = all(0 < prod(map(len, own)) <= ROUNDING.most_options for own in set(levels))
         self.options: list[Floats] = []
         for k, own in enumerate(levels):
             same = k and self.exhaustive and own == levels[k - 1]
@@ -193,7 +188,7 @@ def _price(
             for i in range(rows.shape[1]):
                 z += rows[row, i] * stage[i]
             paid, outside, nearest = charge(table, levels, t, z, nearest)
-            outside *= ILLEGAL if n + p <= row < rows.shape[1] else 1.0
+            outside *= 1e30 if n + p <= row < rows.shape[1] else 1.0  # an illegal input is worst of all
             cost, largest, total = cost + paid, max(largest, outside), total + outside
         scores[COST, node], scores[LARGEST, node], scores[TOTAL, node] = cost, largest, total
     return scores
@@ -205,7 +200,7 @@ def _rank(scores: Floats) -> Ints:
     order, spare, count = np.empty(scores.shape[1], np.int64), np.empty(scores.shape[1], np.int64), 0
     violation, cost = np.empty(len(order)), scores[COST]
     for node in range(len(order)):
-        violation[node] = scores[LARGEST, node] + TIE_BREAK * scores[TOTAL, node]
+        violation[node] = scores[LARGEST, node] + 1e-4 * scores[TOTAL, node]  # the total breaks ties
         if abs(cost[node]) < np.inf:
             order[count], count = node, count + 1
     run = 1
@@ -244,11 +239,11 @@ def _select(
             place[r, i] = min(max((values[ranking[r]] - low) / span, -1e6), 1e6)
 
     wanted, kept, chosen = np.zeros(count, np.bool_), np.empty(width, np.int64), 0
-    distinct = _first_in_cells(place, count, MERGED)
+    distinct = _first_in_cells(place, count, 2.0**32)  # on so fine a grid, only equal nodes merge
     for r in distinct[: width if len(distinct) <= width else width // 2]:
         wanted[r], kept[chosen], chosen = True, ranking[r], chosen + 1
-    for grid in range(1, GRIDS + 2 if len(distinct) > width else 0):
-        for r in _first_in_cells(place, best, 2.0**grid) if grid <= GRIDS else distinct:
+    for grid in range(1, 9 if len(distinct) > width else 0):  # seven ever finer grids, and then the rest
+        for r in _first_in_cells(place, best, 2.0**grid) if grid < 8 else distinct:
             if chosen < width and not wanted[r]:
                 wanted[r], kept[chosen], chosen = True, ranking[r], chosen + 1
         if chosen == width:

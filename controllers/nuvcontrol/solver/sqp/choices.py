@@ -1,4 +1,4 @@
-"""The choices that are not convex: levels, sides of an either-or constraint, faces of an obstacle.
+"""Integer rounding: the choices of levels, sides of an either-or constraint, and faces of an obstacle.
 
 SQP takes only convex terms. So the choices are made first and then fixed, in one of two ways:
 
@@ -16,35 +16,25 @@ nonlinear mixed-integer optimal control problems", 2023.
 
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import product, repeat
+from itertools import product
 from math import inf, prod
 
 import numpy as np
 
 from ...arrays import Floats, all_finite
 from ...modelling.plan import Plan, Status
-from ..data import NO_GUESS, Guess, ProblemData, evaluate_plan
-from ..mip.disjunctions import choices, nearest, relaxed
+from ..data import NO_GUESS, Guess, ProblemData
+from ..mip.disjunctions import choices, nearest, relaxed, term_values
 from ..mip.search import search
 from ..qp.solve import solve_qp
 from ..reweighted.custom_priors import solve_custom
 from .beam_search import BeamSearch, level_table, options_at
-from .finite_differences import FIRST_ORDER
 from .iteration import SCREENING, SQP, Budget, Tolerances
+from .settings import ITERATION, ROUNDING
 from .shooting import Multipliers, Shooting, Trajectory, rank
 
-ROUNDS = 6  # of choosing on a linearisation. A closed loop stops at the first that was not misled
-WIDE_BEAM, NARROW_BEAM = 120_000, 3_000  # evaluations of f in a search from cold, and in a closed loop
-LEAST_WIDTH = 32  # of a narrow beam, however long the horizon
-POINT_BY_POINT = 10  # times fewer for a function that takes no batches
-LOOKED_AT, POLISHED = 500, 8  # the best of a wide beam, and the sequences of levels in them that SQP gets
-ENUMERATED = 256  # sequences of levels that are all tried, if there are no more, at an effort of 1
-NEIGHBOURS = 40  # that the local search tries, at an effort of 1
-SAME_START = 0.1  # in sizes: trajectories this close have much the same linearisation
-AS_PLANNED = 1e-6  # in sizes: a defect this small is the rounding of a float32 observation
 
-
-class Chooser:
+class Rounding:
     """Optimises a problem's trajectories from given starts, making whatever choices it has."""
 
     def __init__(self, problem: Shooting, budget: Budget, effort: float) -> None:
@@ -54,9 +44,7 @@ class Chooser:
         kinds = {bool(own) for step in set(self.levels) for own in step}
         self.has_levels, self.only_levels = True in kinds, kinds == {True}  # of the inputs
         self.relaxation_helps = True  # whether choices made on a linearisation can beat the beam search
-        self._chosen_about: list[
-            tuple[Floats, Trajectory]
-        ] = []  # optima of the relaxation, and their results
+        self._chosen_about: list[tuple[Floats, Trajectory]] = []  # relaxed optima, and their results
 
     @property
     def work(self) -> int:
@@ -76,7 +64,7 @@ class Chooser:
         """Return the local optimum with the choices that are nearest to a trajectory."""
         problem = self.problem
         if problem.terms.custom:
-            return self.choosing_on_linearisations(stages, tolerances, True, ROUNDS)
+            return self.choosing_on_linearisations(stages, tolerances, True, ROUNDING.rounds)
         if not self.has_choices:
             return SQP(problem, tolerances, self.budget).run(stages, multipliers)
         fixed = nearest(problem.table, problem.terms.levels, problem.price(stages).values)
@@ -102,9 +90,9 @@ class Chooser:
         hull = problem.with_table(relaxed(problem.table, problem.terms.levels))
         start = SQP(hull, SCREENING, self.budget).run(stages).stages
         for earlier, found in self._chosen_about:
-            if (np.abs(start - earlier) <= SAME_START * problem.sizes).all():
+            if (np.abs(start - earlier) <= ROUNDING.same_start * problem.sizes).all():
                 return found
-        found = self.choosing_on_linearisations(start, SCREENING, False, ROUNDS)
+        found = self.choosing_on_linearisations(start, SCREENING, False, ROUNDING.rounds)
         self._chosen_about.append((start, found))
         return found
 
@@ -113,8 +101,8 @@ class Chooser:
     ) -> Trajectory:
         """Choose and optimise in turn. After `rounds`, go on only if the linearisation was misleading."""
         problem, found, tried = self.problem, list[Trajectory](), set()
-        while len(found) < ROUNDS:
-            iterate = problem.linearise(stages, tolerances.accuracy, FIRST_ORDER)
+        while len(found) < ROUNDING.rounds:
+            iterate = problem.linearise(stages, tolerances.accuracy, ITERATION.first_order)
             if iterate is None:
                 break
             x, u = iterate.stages[:, : problem.first_input].copy(), stages[:, problem.u].copy()
@@ -146,35 +134,36 @@ class Chooser:
 
         plan = solve_custom(data, terms, guess, solve) if terms.custom else solve(data, guess)
         budget.spent += plan.iterations
-        return plan, nearest(
-            solved[0].table, terms.levels, evaluate_plan(data, plan.u, plan.x, plan.status)[1]
-        )
+        return plan, nearest(solved[0].table, terms.levels, term_values(data, plan.u, plan.x))
 
     def by_beam(self, incumbent: Floats, tolerances: Tolerances, wide: bool) -> tuple[list[Trajectory], bool]:
         """Return the best of a beam search near these inputs, and whether it was exhaustive."""
         problem = self.problem
-        nodes = WIDE_BEAM if wide else max(NARROW_BEAM, 3 * LEAST_WIDTH * problem.horizon)
+        narrow = max(ROUNDING.narrow_beam, 3 * ROUNDING.least_width * problem.horizon)
+        nodes = ROUNDING.wide_beam if wide else narrow
         if problem.system._f.takes_batches is False:
-            nodes //= POINT_BY_POINT
+            nodes //= ROUNDING.point_by_point
         beam = BeamSearch(problem, incumbent, tolerances.accuracy)
         beam.advance(problem.horizon, max(int(nodes * self.effort / sum(map(len, beam.options))), 4))
         self.budget.spent += 1
         if self.only_levels:
             return [problem.priced(stages) for stages in beam.best(1)], beam.exhaustive
         distinct: dict[bytes, Floats] = {}
-        for stages in beam.best(LOOKED_AT if wide else 1):
+        for stages in beam.best(ROUNDING.looked_at if wide else 1):
             distinct.setdefault(self._levels_of(stages), stages)
-        return [self.keeping_choices(stages, tolerances) for stages in [*distinct.values()][:POLISHED]], False
+        starts = [*distinct.values()][: ROUNDING.polished]
+        return [self.keeping_choices(stages, tolerances) for stages in starts], False
 
     def local_search(self, best: Trajectory) -> Trajectory:
         """Change the levels at one step, or at two in a row, while that helps. Try all, if they are few."""
-        if prod(len(own) for step in self.levels for own in step if own) <= ENUMERATED * self.effort:
-            return min(best, *map(self._with_levels, repeat(best.stages), self._all_sequences()), key=rank)
+        options = [own for step in self.levels for own in step if own]
+        if prod(map(len, options)) <= ROUNDING.enumerated * self.effort:
+            return min(best, *(self._with_levels(best.stages, each) for each in product(*options)), key=rank)
         tried, improved = {self._levels_of(best.stages)}, True
         while improved:
             improved = False
             for stages in self._neighbours(best.stages):
-                if len(tried) > NEIGHBOURS * self.effort or self.budget.exhausted:
+                if len(tried) > ROUNDING.neighbours * self.effort or self.budget.exhausted:
                     return best
                 if (key := self._levels_of(stages)) not in tried:
                     tried.add(key)
@@ -182,9 +171,6 @@ class Chooser:
                         best = other
                         break
         return best
-
-    def _all_sequences(self) -> Iterator[tuple[float, ...]]:
-        return product(*(own for step in self.levels for own in step if own))
 
     def _with_levels(self, stages: Floats, sequence: tuple[float, ...]) -> Trajectory:
         stages = stages.copy()
@@ -210,7 +196,7 @@ class Chooser:
         points = problem.arguments(x, u).take(range(last + len(options)), axis=0, mode="clip")
         points[last:, problem.n :] = options
         reached = problem.system.transition(points.T.copy(), accuracy).T
-        allowed = AS_PLANNED * (problem.sizes[problem.x] + np.abs(x[:last]))
+        allowed = 1e-6 * (problem.sizes[problem.x] + np.abs(x[:last]))  # the rounding of a float32
         if not (np.abs(reached[:last] + problem.w[:last] - x[:last]) <= allowed).all():
             return None
         x, u = np.repeat(x[None], len(options), axis=0), np.repeat(u[None], len(options), axis=0)

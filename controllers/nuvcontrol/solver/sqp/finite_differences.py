@@ -18,12 +18,7 @@ from ...arrays import Floats, Ints, Matrices, Matrix, Vector
 from ...modelling.functions import on_grid
 from ...modelling.integration import Flow
 from ..backend.compile import entry
-
-FIRST_ORDER = 1e-6  # δ in sizes. Above the square root of rounding, since sizes are only estimates
-SECOND_ORDER = 1e-3  # the same for second differences
-OF_VALUE = 1e-2  # of a variable's value is added to its size, as its rounding error grows with that
-WIDE = 2e-2  # δ for a secant across a jump
-JUMP = 1e3  # a slope this steep, in sizes, is taken for a jump until another difference confirms it
+from .settings import ITERATION
 
 Batched = Callable[[Floats], Floats]
 
@@ -32,7 +27,8 @@ Batched = Callable[[Floats], Floats]
 def perturbed(points: Matrix, sizes: Vector, centres: Vector, share: float) -> Floats:
     """Return rows of points, followed by a copy with each variable moved by a share of its size.
 
-    Each move is towards a centre, which keeps it inside the limits that a function may clip to.
+    Each move is towards a centre, which keeps it inside the limits that a function may clip to. It grows a
+    little with the variable's value, as the rounding error does.
     """
     count, width = points.shape
     copies = np.empty((width, width + 1, count))
@@ -41,7 +37,7 @@ def perturbed(points: Matrix, sizes: Vector, centres: Vector, share: float) -> F
             z = points[k, j]
             for copy in range(width + 1):
                 copies[j, copy, k] = z
-            step = share * sizes[j] + min(abs(share), SECOND_ORDER) * OF_VALUE * abs(z) * np.sign(share)
+            step = share * sizes[j] + min(abs(share), ITERATION.second_order) * 1e-2 * abs(z) * np.sign(share)
             copies[j, j + 1, k] += -step if z - centres[j] > abs(step) else step
     return copies
 
@@ -59,7 +55,7 @@ def slopes(
             for j in range(width):
                 slope = (values[i, j + 1, k] - values[i, 0, k]) / (copies[j, j + 1, k] - copies[j, 0, k])
                 jacobians[k, i, j] = slope
-                smooth &= abs(slope) * sizes[j] <= JUMP * value_sizes[i]
+                smooth &= abs(slope) * sizes[j] <= ITERATION.jump * value_sizes[i]
     return at_points, jacobians, smooth
 
 
@@ -70,7 +66,6 @@ def differentiate(
 
     A difference that leaves the function's domain or spans a jump is taken the other way, and then wider.
     """
-
     sizes = sizes[: points.shape[1]]
 
     def attempt(share: float) -> tuple[Floats, Floats, bool]:
@@ -82,11 +77,12 @@ def differentiate(
         return values, jacobians
     if not np.isfinite(values).all():
         return None
-    for retry in -share, WIDE:
-        other, doubtful = attempt(retry)[1], ~(np.abs(jacobians) * sizes <= JUMP * value_sizes[:, None])
+    steepest = ITERATION.jump * value_sizes[:, None]
+    for retry in -share, ITERATION.secant:
+        doubtful, other = ~(np.abs(jacobians) * sizes <= steepest), attempt(retry)[1]
         gentler = np.isnan(jacobians) | (np.abs(other) < np.abs(jacobians) / 2)
         jacobians = np.where(doubtful & gentler, other, jacobians)
-        if (np.abs(jacobians) * sizes <= JUMP * value_sizes[:, None]).all():
+        if (np.abs(jacobians) * sizes <= steepest).all():
             break
     return values, np.where(np.isfinite(jacobians), jacobians, 0.0)
 
@@ -121,7 +117,7 @@ def _second_differences(
 ) -> tuple[Floats, Floats]:
     """Return the Jacobians, and the second derivatives by each pair of variables: (rows, pairs, K)."""
     width, (i, j, _) = points.shape[1], _pairs(points.shape[1])
-    singles = perturbed(points, sizes, centres, SECOND_ORDER)
+    singles = perturbed(points, sizes, centres, ITERATION.second_order)
     moves = singles[:, 1:] - singles[:, :1]
     steps = moves.diagonal().T
     values = on_grid(function, np.concatenate([singles, singles[:, i + 1] + moves[:, j]], axis=1))

@@ -24,8 +24,8 @@ from ...arrays import Floats
 from ...modelling.integration import ACCURACY
 from ..qp.unboundedness import refuse_unbounded
 from ..table import PENALTY
-from .finite_differences import FIRST_ORDER, WIDE
 from .pricing import Price
+from .settings import ITERATION
 from .shooting import Iterate, Multipliers, Shooting, Trajectory
 from .subproblem import solve_subproblem
 
@@ -42,39 +42,6 @@ class Tolerances(NamedTuple):
 FINAL = Tolerances(gain=1e-8, step=1e-5, accuracy=ACCURACY, iterations=200)  # for a single plan
 ROUGH = Tolerances(gain=1e-4, step=4e-3, accuracy=1e-5, iterations=40)  # for a closed loop
 SCREENING = Tolerances(gain=3e-4, step=3e-3, accuracy=1e-3, iterations=35)  # for each of several starts
-NEAR_UNDEFINED = 1e-6  # in sizes: the last step, once a trial has left the domain of f or h
-CLOSING_ITERATIONS = 6  # more, which only close the defects
-MOST_WORK = 25_000  # calls of f and h, after which a run that has had its PATIENCE starts closing
-PATIENCE = 8  # iterations
-STALLED = 30  # times the least gain: a cost that moves less in that many has stalled, as at a jump in f
-HOPELESS = 25  # a run that would need this many of its best recent steps to catch up with another ends
-ASTRAY = 100  # and so does one whose cost is above the other's by this many times its first
-
-# Line search.
-MEMORY = 3  # iterates whose merit a trial is compared with
-ARMIJO = 1e-4  # the share of the predicted decrease that a step must deliver
-TRIALS, BACKTRACK = 4, 3.0  # each that much shorter. Beyond them, more damping gives a better direction
-MOST_FAILURES, WIDENING = 3, 300.0  # of the search, in a row; and of the differences, at each
-LARGEST_DEFECT = 0.5  # in sizes. A multiplier may be zero, so the merit function alone would not limit them
-LONGEST, LEAST_CLOSED = 3.0, 0.005  # a longer step, in sizes, closes less of the defects, down to this share
-AUGMENTATION = 0.1  # σ of the merit function. At 1 or more, it would refuse most full steps
-
-# Damping, in the cost of a step for a move by one size.
-LEAST_DAMPING = 1e-8  # keeps inputs that cost nothing determined
-FIRST_DAMPING = 1e-2  # after a poor step, and under linear prices, which have no curvature
-CLOSING_DAMPING = 1e4  # so much that a step is the shortest one that closes the defects
-OPEN, MOST_DAMPING_WHILE_OPEN = 0.05, 10.0  # with defects of this size, more only inflates the multipliers
-DAMPING_FACTOR = 3.0  # by which it falls after a GOOD step, and rises after a POOR one
-GOOD, POOR = 0.5, 0.1  # shares of the predicted decrease
-
-# Elastic constraints, in the whole cost for a violation by one size.
-PENALTIES = 1e2, 1e5, 1e8  # each is tried only if the one before leaves a violation
-ON_INPUTS = 1e6  # times more for constraints on inputs alone, which never give way to those on states
-
-GAUSS_NEWTON_GAIN = 0.2  # of the cost: while steps win this much, the curvature is left out
-DISTANCES = 1e-3, 0.02, 0.3  # in sizes, at which a subproblem starts: the least, when warm, and the most
-SUBPROBLEM_GAP = 1e-3  # of the gain that ends a run
-RUNAWAY = 1e6  # times the first cost: a fall that suggests an unbounded problem
 NO_CURVATURE = np.zeros((0, 0, 0))
 
 
@@ -113,9 +80,9 @@ class Merit:
     """
 
     def __init__(self, problem: Shooting, multipliers: Multipliers) -> None:
-        self.multipliers, slopes = multipliers, problem.table[PENALTY]
-        self.on_violations = AUGMENTATION * np.abs(multipliers.terms) - np.where(slopes < np.inf, slopes, 0.0)
-        self.on_defects = AUGMENTATION * np.abs(multipliers.costates)
+        self.multipliers, soft = multipliers, np.where(problem.structure.hard, 0.0, problem.table[PENALTY])
+        self.on_violations = ITERATION.augmentation * np.abs(multipliers.terms) - soft
+        self.on_defects = ITERATION.augmentation * np.abs(multipliers.costates)
 
     def without_defects(self, price: Price) -> float:
         return price.cost + float(
@@ -135,61 +102,59 @@ class SQP:
         self, problem: Shooting, tolerances: Tolerances, budget: Budget, rival: float = np.inf
     ) -> None:
         self.problem, self.tolerances, self.budget, self.rival = problem, tolerances, budget, rival
-        self.hard, on_states, self.has_prices, words = problem.structure.for_subproblems
-        self.strictness, self.arena = np.where(on_states, 1.0, ON_INPUTS), np.empty(words)
-        self.last_length = tolerances.step
+        self.hard, self.has_prices = problem.structure.hard, problem.structure.has_prices
+        self.strictness = np.where(problem.structure.on_states, 1.0, 1e6)  # bounds on inputs never give way
+        self.arena = np.empty(problem.structure.arena_size)
+        self.last_length, self.difference = tolerances.step, ITERATION.first_order
 
-        self.damping = FIRST_DAMPING if self.has_prices else LEAST_DAMPING
-        self.difference, self.penalty, self.distance = FIRST_ORDER, PENALTIES[0], DISTANCES[2]
+        self.damping = ITERATION.first_damping if self.has_prices else ITERATION.least_damping
+        self.penalty, self.distance = ITERATION.penalties[0], ITERATION.distances[2]
         self.radius = np.inf  # in sizes: the longest step that the line search tries first
         self.newton, self.closing = self.has_prices, 0  # the second counts closing iterations
         self.failures = 0  # of the line search, in a row
         self.multipliers: Multipliers | None = None
-        self.history: deque[Iterate] = deque(maxlen=MEMORY)
-        self.costs: deque[float] = deque(maxlen=PATIENCE)
-        self.predictions: deque[float] = deque(maxlen=MEMORY)
+        self.history: deque[Iterate] = deque(maxlen=ITERATION.memory)
+        self.costs: deque[float] = deque(maxlen=ITERATION.patience)
+        self.predictions: deque[float] = deque(maxlen=ITERATION.memory)
 
     def run(self, stages: Floats, multipliers: Multipliers | None = None) -> Trajectory:
         """Return a trajectory that obeys the plant: a local optimum, or where the last inputs lead."""
-        problem, tolerances = self.problem, self.tolerances
+        problem, tolerances, budget = self.problem, self.tolerances, self.budget
         now = self._evaluate(stages.copy())
         if now is None:  # the states of a guess may be outside the domain, and its inputs still be good
             start = problem.simulate(stages[:, problem.u], tolerances.accuracy)
             if start.price.violation == np.inf or (now := self._evaluate(start.stages)) is None:
                 return start
         if multipliers is not None:
-            self.multipliers, self.distance = multipliers, DISTANCES[1]
-        unbounded_below, last_work = -RUNAWAY * now.price.cost_size, problem.work + MOST_WORK
-        astray = self.rival + ASTRAY * (now.price.cost_size + abs(now.price.cost - self.rival))
-        for iteration in range(tolerances.iterations + CLOSING_ITERATIONS):
-            too_late = self.rival < np.inf and problem.work > self.budget.deadline
-            if too_late or now.price.cost > astray or (iteration >= PATIENCE and self._is_hopeless(now)):
+            self.multipliers, self.distance = multipliers, ITERATION.distances[1]
+        first_size, last_work = now.price.cost_size, problem.work + ITERATION.most_work
+        astray = self.rival + ITERATION.astray * (now.price.cost_size + abs(now.price.cost - self.rival))
+        for iteration in range(tolerances.iterations + ITERATION.closing_iterations):
+            mature = iteration >= ITERATION.patience
+            too_late = self.rival < np.inf and problem.work > budget.deadline
+            if too_late or now.price.cost > astray or (mature and self._is_hopeless(now)):
                 return Trajectory(now.stages, now.price._replace(violation=np.inf, relative_violation=np.inf))
-            overdue = iteration >= tolerances.iterations or (
-                iteration >= PATIENCE and problem.work > last_work
-            )
-            if self.closing or overdue:
-                self.closing, self.damping, self.newton = self.closing + 1, CLOSING_DAMPING, False
+            if self.closing or iteration >= tolerances.iterations or (mature and problem.work > last_work):
+                self.closing, self.damping, self.newton = self.closing + 1, ITERATION.closing_damping, False
             step = self._step(now)
-            aim = problem.priced(
-                self._within_bounds(now.stages + step.stages), self.multipliers or step.multipliers
-            )
+            target = self._within_bounds(now.stages + step.stages)
+            aim = problem.priced(target, self.multipliers or step.multipliers)
             if step.length <= self.last_length and step.closed == 1:
                 if aim.feasible or not self._raise_penalty(now, aim):
                     return aim
                 continue
-            if self.budget.exhausted or self.closing > CLOSING_ITERATIONS or not step.length < np.inf:
+            if budget.exhausted or self.closing > ITERATION.closing_iterations or not step.length < np.inf:
                 break
             following = self._advance(now, step, aim.price)
             if following is None:
                 break
             now = following
-            if self.has_prices and now.price.cost < unbounded_below:
+            if self.has_prices and now.price.cost < -1e6 * first_size:  # the problem may be unbounded
                 refuse_unbounded(problem.linear_problem(now))
         return problem.simulate(now.stages[:, problem.u], tolerances.accuracy)
 
     def _is_hopeless(self, now: Iterate) -> bool:
-        return now.price.cost - self.rival > HOPELESS * max(self.predictions, default=np.inf)
+        return now.price.cost - self.rival > ITERATION.hopeless * max(self.predictions, default=np.inf)
 
     def _within_bounds(self, stages: Floats) -> Floats:
         u = stages[:, self.problem.u]
@@ -199,7 +164,7 @@ class SQP:
     def _evaluate(self, stages: Floats) -> Iterate | None:
         found = self.problem.linearise(self._within_bounds(stages), self.tolerances.accuracy, self.difference)
         if found is None:  # the last step, which is not evaluated, might leave the domain too
-            self.last_length = min(self.last_length, NEAR_UNDEFINED)
+            self.last_length = min(self.last_length, 1e-6)
         return found
 
     def _step(self, now: Iterate) -> Step:
@@ -211,10 +176,8 @@ class SQP:
         newton = self.newton and problem.affords_curvature
         curvature = problem.curvature(now, guess) if newton and guess else NO_CURVATURE
         step = self._subproblem(now, curvature, 1.0)
-        longest = min(LONGEST, max(self.radius, LARGEST_DEFECT))
-        while (
-            step.length > longest and step.closed > LEAST_CLOSED and self._largest_defect(now) > LEAST_CLOSED
-        ):
+        longest = min(ITERATION.longest, max(self.radius, ITERATION.largest_defect))
+        while step.length > longest and min(step.closed, self._largest_defect(now)) > ITERATION.least_closed:
             self.damping, used = damping, self.damping
             partial = self._subproblem(now, curvature, step.closed / 4)
             if partial.length > 0.8 * step.length:
@@ -231,8 +194,8 @@ class SQP:
         change, on_terms, costates, on_outputs, regularisation, iterations = solve_subproblem(
             problem.table, problem.terms.rows, now.stages, now.plant, now.readout, closed * now.defects,
             curvature, problem.sizes, penalties, guess.terms if guess else 0 * penalties,
-            scale / problem.horizon, largest * self.penalty / PENALTIES[0], self.damping, self.distance,
-            SUBPROBLEM_GAP * self.tolerances.gain * scale, self.arena,
+            scale / problem.horizon, largest * self.penalty / ITERATION.penalties[0], self.damping,
+            self.distance, 1e-3 * self.tolerances.gain * scale, self.arena,
         )  # fmt: skip
         self.budget.spent += iterations
         self.damping, kept = regularisation.tolist()
@@ -241,8 +204,9 @@ class SQP:
 
     def _raise_penalty(self, now: Iterate, violated: Trajectory) -> bool:
         """Take the next penalty that lessens a violation, and say whether there is one."""
-        self.damping, self.closing, self.newton, self.distance = FIRST_DAMPING, 0, False, DISTANCES[2]
-        for penalty in PENALTIES[PENALTIES.index(self.penalty) + 1 :]:
+        self.damping, self.distance = ITERATION.first_damping, ITERATION.distances[2]
+        self.closing, self.newton = 0, False
+        for penalty in ITERATION.penalties[ITERATION.penalties.index(self.penalty) + 1 :]:
             self.penalty = penalty
             price = self.problem.price(now.stages + self._subproblem(now, NO_CURVATURE, 1.0).stages)
             if (self.hard / price.sizes) @ (price.violations - 0.99 * violated.price.violations) < 0:
@@ -262,29 +226,30 @@ class SQP:
         gain = abs(predicted) * (1 + min(self.damping, 10))  # damping hides some of what is left to win
         self.predictions.append(gain)
         self._adapt_damping(share, (before - merit(trial)) / predicted if trial and predicted > 0 else 0.0)
-        if self._largest_defect(now) > OPEN:  # damping cannot shorten the step that closes them
-            self.damping = min(self.damping, MOST_DAMPING_WHILE_OPEN)
+        if self._largest_defect(now) > ITERATION.open_defect:  # damping cannot shorten the closing step
+            self.damping = min(self.damping, ITERATION.open_damping)
         self.costs.append(now.price.cost)
-        stalled = len(self.costs) == PATIENCE and np.ptp(self.costs) <= STALLED * self.tolerances.gain * scale
-        settled = stalled or (gain <= self.tolerances.gain * scale and step.closed == 1)
-        self.closing = int(settled or self.damping >= CLOSING_DAMPING)
+        least = self.tolerances.gain * scale
+        stalled = len(self.costs) == ITERATION.patience and np.ptp(self.costs) <= ITERATION.stalled * least
+        settled = stalled or (gain <= least and step.closed == 1)
+        self.closing = int(settled or self.damping >= ITERATION.closing_damping)
         if trial is None:
             return self._after_failure(now)
         self.failures = 0
-        slow = len(self.costs) > 1 and before - merit(trial) < GAUSS_NEWTON_GAIN * scale
+        slow = len(self.costs) > 1 and before - merit(trial) < ITERATION.gauss_newton_gain * scale
         self.newton = self.has_prices or slow or share < 1
         self.multipliers = _blend(self.multipliers, step.multipliers, share)
-        self.distance = min(max(share * step.length, DISTANCES[0]), DISTANCES[2])
+        self.distance = min(max(share * step.length, ITERATION.distances[0]), ITERATION.distances[2])
         return trial
 
     def _after_failure(self, now: Iterate) -> Iterate:
         """Doubt the curvature, and then the Jacobians: wider differences see past a jump or noise in f."""
         self.failures += 1
-        self.closing = int(self.closing or self.failures > MOST_FAILURES)
+        self.closing = int(self.closing or self.failures > 3)
         if self.newton:
             self.newton = False
             return now
-        self.difference = min(WIDENING * self.difference, WIDE)
+        self.difference = min(ITERATION.widening * self.difference, ITERATION.secant)
         return self._evaluate(now.stages) or now
 
     def _curvature_cost(self, step: Step) -> float:
@@ -302,24 +267,22 @@ class SQP:
     ) -> tuple[Iterate | None, float]:
         """Return the next iterate and the share of the step that leads to it, or None and zero."""
         self.history.append(now)
-        reference, defect, sizes = (
-            max(map(merit, self.history)),
-            self._largest_defect(now),
-            self.problem.sizes.copy(),
-        )
-        share = min(1.0, max(self.radius, BACKTRACK * defect) / step.length)
-        for _ in range(TRIALS):
+        reference, backtrack = max(map(merit, self.history)), ITERATION.backtrack
+        defect, sizes = self._largest_defect(now), self.problem.sizes.copy()
+        share = min(1.0, max(self.radius, backtrack * defect) / step.length)
+        for _ in range(ITERATION.trials):
             stages = now.stages + share * step.stages
             if trial := self._evaluate(stages) or self._evaluate_above_zero(now, stages):
                 self.problem.widen_sizes(trial.stages)
                 left = self._largest_defect(trial)
-                decreases = merit(trial) <= reference - ARMIJO * share * predicted
-                restores = (self.closing or defect > OPEN) and left < defect * (1 - share * step.closed / 2)
-                if restores or (decreases and left <= max(LARGEST_DEFECT, defect)):
-                    self.radius = max(BACKTRACK * share * step.length, min(self.radius, step.length) / 2)
+                decreases = merit(trial) <= reference - 1e-4 * share * predicted  # Armijo's condition
+                closes = left < defect * (1 - share * step.closed / 2)
+                restores = closes and (self.closing or defect > ITERATION.open_defect)
+                if restores or (decreases and left <= max(ITERATION.largest_defect, defect)):
+                    self.radius = max(backtrack * share * step.length, min(self.radius, step.length) / 2)
                     return trial, share
                 self.problem.sizes[:] = sizes
-            share /= BACKTRACK
+            share /= backtrack
         self.radius = share * step.length
         return None, 0.0
 
@@ -329,10 +292,11 @@ class SQP:
         return self._evaluate(np.where(overshot, 0.0, stages)) if overshot.any() else None
 
     def _adapt_damping(self, share: float, ratio: float) -> None:
-        if share < 1 or ratio < POOR:
-            self.damping = max(self.damping * DAMPING_FACTOR ** (1 if share else 3), FIRST_DAMPING)
-        elif ratio > GOOD:
-            self.damping = max(self.damping / DAMPING_FACTOR, LEAST_DAMPING)
+        if share < 1 or ratio < ITERATION.poor:
+            growth = ITERATION.damping_factor ** (1 if share else 3)
+            self.damping = max(self.damping * growth, ITERATION.first_damping)
+        elif ratio > ITERATION.good:
+            self.damping = max(self.damping / ITERATION.damping_factor, ITERATION.least_damping)
 
 
 def _cost_scale(price: Price) -> float:

@@ -15,51 +15,50 @@ import numpy as np
 from ...arrays import Floats
 from ...modelling.integration import SKETCH
 from .beam_search import BeamSearch
-from .choices import Chooser
+from .choices import Rounding
 from .iteration import ROUGH, SCREENING
 from .sampling import sampled_starts
+from .settings import MULTISTART
 from .shooting import Trajectory, rank
-
-WORTHWHILE = 1e-3  # of the cost: what a start must save to replace another, so that plans do not flicker
-BEAM_WIDTH = 300  # of the search for further starts, at an effort of 1
-DEPTHS = np.linspace(0.24, 0.46, 12)  # of the horizon. Deeper, its coarse inputs mislead more than help
 
 
 def multistart(
-    chooser: Chooser, inputs: Floats, guess: Floats | None, rival: Trajectory | None, seed: int
+    rounding: Rounding, inputs: Floats, guess: Floats | None, rival: Trajectory | None, seed: int
 ) -> Trajectory:
     """Return the best trajectory that is found, to SCREENING tolerances, and set the problem's typical sizes.
 
     Args:
-        chooser: of the problem.
+        rounding: holds the problem, and makes its discrete choices if it has any.
         inputs: legal ones, shape (K, m), which a beam search keeps as its incumbent.
         guess: the stage vectors of one more start.
         rival: a trajectory that is known. Starts that cannot beat it are given up early.
         seed: of the simulated sequences.
     """
-    problem, by_beam = chooser.problem, list[Trajectory]()
-    if chooser.only_levels:
-        by_beam, exhaustive = chooser.by_beam(inputs, ROUGH, wide=True)
-        if by_beam and (exhaustive or not chooser.relaxation_helps):
-            chooser.relaxation_helps = False
+    problem, by_beam = rounding.problem, list[Trajectory]()
+    if rounding.only_levels:
+        by_beam, exhaustive = rounding.by_beam(inputs, ROUGH, wide=True)
+        if by_beam and (exhaustive or not rounding.relaxation_helps):
+            rounding.relaxation_helps = False
             problem.set_sizes(np.abs(by_beam[0].stages).max(axis=0) + 1e-100)
             return problem.priced(by_beam[0].stages)
-    best = _from_samples(chooser, guess, rival, seed)
-    if not chooser.has_levels or chooser.budget.exhausted:
+    best = _from_samples(rounding, guess, rival, seed)
+    if not rounding.has_levels or rounding.budget.exhausted:
         return min([best, *by_beam], key=rank)
-    if not chooser.only_levels:
-        by_beam = chooser.by_beam(best.stages[:, problem.u], SCREENING, wide=True)[0]
+    if not rounding.only_levels:
+        by_beam = rounding.by_beam(best.stages[:, problem.u], SCREENING, wide=True)[0]
     by_beam = [
         problem.priced(each.stages, each.multipliers) for each in by_beam if each.price.violation < inf
     ]
-    chooser.relaxation_helps = all(clearly_better(best, other) for other in by_beam)
+    rounding.relaxation_helps = all(clearly_better(best, other) for other in by_beam)
     best = min([best, *by_beam], key=rank)
-    return best if chooser.only_levels else chooser.local_search(best)
+    return best if rounding.only_levels else rounding.local_search(best)
 
 
-def _from_samples(chooser: Chooser, guess: Floats | None, rival: Trajectory | None, seed: int) -> Trajectory:
-    problem, budget, found = chooser.problem, chooser.budget, list[Trajectory]()
-    starts, best_sample = sampled_starts(problem, chooser.effort, seed)
+def _from_samples(
+    rounding: Rounding, guess: Floats | None, rival: Trajectory | None, seed: int
+) -> Trajectory:
+    problem, budget, found = rounding.problem, rounding.budget, list[Trajectory]()
+    starts, best_sample = sampled_starts(problem, rounding.effort, seed)
     if guess is not None:
         starts.insert(0, guess)
     sampled = inf  # a cost that is surely within reach, though the samples are only roughly integrated
@@ -69,28 +68,28 @@ def _from_samples(chooser: Chooser, guess: Floats | None, rival: Trajectory | No
         problem.reset_sizes()
         to_beat = min([sampled, *(each.price.cost for each in [rival, *found] if each and each.feasible)])
         before = budget.steps
-        found.append(chooser.from_cold(starts.pop(0), to_beat))
+        found.append(rounding.from_cold(starts.pop(0), to_beat))
         if len(found) == 1 and budget.steps - before >= SCREENING.iterations and problem.terms.convex:
-            starts = _beam_starts(chooser) + starts
+            starts = _beam_starts(rounding) + starts
     problem.reset_sizes()
     best = min(found, key=rank)
-    if (
-        best_sample and rank(best_sample) < rank(best) and not rival and not problem.terms.custom
-    ):  # SQP failed
+    if best_sample and rank(best_sample) < rank(best) and not (rival or problem.terms.custom):  # SQP failed
         return min(best, problem.simulate(best_sample.stages[:, problem.u], ROUGH.accuracy), key=rank)
     return best
 
 
-def _beam_starts(chooser: Chooser) -> list[Floats]:
+def _beam_starts(rounding: Rounding) -> list[Floats]:
     """Return the best trajectory of a beam at each of several depths, with its last state held from there."""
-    problem = chooser.problem
+    problem = rounding.problem
     if not problem.system._f.takes_batches:
         return []
     problem.reset_sizes()
     rest, starts = problem.rest(), []
     beam = BeamSearch(problem, rest, SKETCH)
-    for depth in sorted({max(round(share * problem.horizon), 1) for share in DEPTHS}):
-        if beam.advance(depth, round(BEAM_WIDTH * chooser.effort * min(5 / len(beam.options[0]), 1)) + 4):
+    width = round(MULTISTART.beam_width * rounding.effort * min(5 / len(beam.options[0]), 1)) + 4
+    depths = np.linspace(*MULTISTART.depths, 12) * problem.horizon
+    for depth in sorted({max(round(each), 1) for each in depths}):
+        if beam.advance(depth, width):
             stages = beam.best(1)[0].take(range(problem.horizon), axis=0, mode="clip")
             stages[depth:, problem.u] = rest[depth:]
             starts.append(stages)
@@ -101,4 +100,4 @@ def clearly_better(one: Trajectory, other: Trajectory) -> bool:
     (violation, cost), (other_violation, other_cost) = rank(one), rank(other)
     if max(violation, other_violation) > 1.01 * min(violation, other_violation):
         return violation < other_violation
-    return cost < other_cost - WORTHWHILE * other.price.cost_size
+    return cost < other_cost - MULTISTART.worthwhile * other.price.cost_size

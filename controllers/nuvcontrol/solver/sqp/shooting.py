@@ -9,12 +9,12 @@ Reference: Bock and Plitt, "A multiple shooting algorithm for direct solution of
 """
 
 from copy import copy
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from ...arrays import Floats, all_finite, nonzero_rows
+from ...arrays import Floats, Ints, all_finite, nonzero_rows
 from ...modelling.functions import on_grid
 from ...modelling.integration import Flow
 from ...modelling.nonlinear import NonlinearSystem
@@ -25,10 +25,10 @@ from ..table import KIND, LINEAR, PENALTY, ROW, STEP
 from ..terms import terms_of
 from .finite_differences import differentiate, flow_hessians, weighted_hessians
 from .pricing import Price, input_bounds, price_terms
+from .settings import ITERATION
 from .subproblem import arena_size
 
 FEASIBLE = 1e-7  # in sizes: the violation that counts as none
-MOST_COPIES = 250, 21  # for second differences, of a function that takes batches and of one that does not
 
 
 class Multipliers(NamedTuple):
@@ -66,40 +66,17 @@ class Iterate(NamedTuple):
     readout: Floats  # (K, p, n), or (K, p, n + m) with feedthrough: [C D], by x_k and u_k
 
 
-class Structure:
+class Structure(NamedTuple):
     """What follows from a table of terms alone, which a closed loop often keeps from step to step."""
 
-    def __init__(self, problem: "Shooting") -> None:
-        self.table, self.terms = problem.table, problem.terms
-        self.horizon, self.n, self.m, self.first_input = (
-            problem.horizon,
-            problem.n,
-            problem.m,
-            problem.first_input,
-        )
-        self.lower, self.upper = input_bounds(
-            self.table, self.terms.levels, self.first_input, self.horizon, self.m
-        )
-
-    @cached_property
-    def variables(self) -> tuple[np.ndarray, Floats]:
-        """The entries of a stage vector that are x and u, and the middle of what each may be."""
-        middle = (self.lower.min(axis=0) + self.upper.max(axis=0)) / 2
-        entries = np.array([*range(self.n), *range(self.first_input, self.first_input + self.m)])
-        return entries, np.concatenate([np.zeros(self.n), np.where(np.isfinite(middle), middle, 0.0)])
-
-    @cached_property
-    def for_subproblems(self) -> tuple[np.ndarray, np.ndarray, bool, int]:
-        """Which terms are hard, which bear on states, whether any is a price, and the working memory."""
-        table, rows, row = self.table, self.terms.rows, self.table[ROW].astype(np.intp)
-        combined = int(np.bincount(table[STEP].astype(np.intp), row >= rows.shape[1], 1).max())
-        words = arena_size(self.horizon, self.n, self.m, rows.shape[1], len(row), combined)
-        return (
-            table[PENALTY] == np.inf,
-            nonzero_rows(rows[:, : self.first_input])[row],
-            LINEAR in table[KIND],
-            words,
-        )
+    lower: Floats  # (K, m): of the inputs
+    upper: Floats
+    entries: Ints  # those of a stage vector that are x and u
+    centres: Floats  # the middle of what each of them may be
+    hard: np.ndarray  # which terms are,
+    on_states: np.ndarray  # and which bear on states or outputs
+    has_prices: bool
+    arena_size: int  # the working memory of a subproblem
 
 
 class Shooting:
@@ -119,17 +96,28 @@ class Shooting:
         self.u, self.width = slice(self.first_input, self.first_input + self.m), self.terms.rows.shape[1]
         self.table = self.terms.table
         if "structure" not in problem._derived:
-            problem._derived["structure"] = Structure(self)
+            problem._derived["structure"] = self._structure()
         self.structure: Structure = problem._derived["structure"]
         self.lower, self.upper = self.structure.lower, self.structure.upper
         self.typical = np.ones(self.width)  # the sizes that each SQP run begins with
         self.sizes = self.typical.copy()  # as a run has widened them. Copies share this array
 
+    def _structure(self) -> Structure:
+        table, rows, row = self.table, self.terms.rows, self.table[ROW].astype(np.intp)
+        lower, upper = input_bounds(table, self.terms.levels, self.first_input, self.horizon, self.m)
+        entries = np.array([*range(self.n), *range(self.u.start, self.u.stop)])
+        middle = (lower.min(axis=0) + upper.max(axis=0)) / 2
+        centres = np.concatenate([np.zeros(self.n), np.where(np.isfinite(middle), middle, 0.0)])
+        hard, on_states = table[PENALTY] == np.inf, nonzero_rows(rows[:, : self.first_input])[row]
+        combined = int(np.bincount(table[STEP].astype(np.intp), row >= self.width, 1).max())
+        words = arena_size(self.horizon, self.n, self.m, self.width, len(row), combined)
+        return Structure(lower, upper, entries, centres, hard, on_states, LINEAR in table[KIND], words)
+
     def with_table(self, table: Floats) -> Self:
         """Return the same plant with other terms."""
         other = copy(self)
         other.table = np.ascontiguousarray(table)
-        other.structure = Structure(other)
+        other.structure = other._structure()
         other.lower, other.upper = other.structure.lower, other.structure.upper
         return other
 
@@ -172,7 +160,8 @@ class Shooting:
 
     def linearise(self, stages: Floats, accuracy: float, difference: float) -> Iterate | None:
         """Return the iterate at these states and inputs, or None if f or h is undefined there."""
-        x, u, (entries, centres) = stages[:, self.x], stages[:, self.u], self.structure.variables
+        x, u = stages[:, self.x], stages[:, self.u]
+        entries, centres = self.structure.entries, self.structure.centres
         sizes, h = self.sizes[entries], self.system._h
         step = partial(self.system.transition, accuracy=accuracy, sizes=sizes[: self.n])
         f = differentiate(step, self.arguments(x, u), sizes, centres, sizes[: self.n], difference)
@@ -193,15 +182,12 @@ class Shooting:
     @property
     def affords_curvature(self) -> bool:
         copies = (self.n + self.m + 1) * (self.n + self.m + 2) // 2
-        return copies <= MOST_COPIES[not self.system._f.takes_batches]
+        return copies <= ITERATION.most_copies[not self.system._f.takes_batches]
 
     def curvature(self, iterate: Iterate, multipliers: Multipliers) -> Floats:
         """Return what f and h add to the Hessian of the Lagrangian, by (x_{k-1}, u_k) at each step."""
-        x, u, (entries, centres) = (
-            iterate.stages[:, self.x],
-            iterate.stages[:, self.u],
-            self.structure.variables,
-        )
+        x, u = iterate.stages[:, self.x], iterate.stages[:, self.u]
+        entries, centres = self.structure.entries, self.structure.centres
         sizes, points, transition = self.sizes[entries], self.arguments(x, u), self.system._transition
         if isinstance(transition, Flow):
             points[:, : self.n] += (x - self.w + iterate.defects - points[:, : self.n]) / 2

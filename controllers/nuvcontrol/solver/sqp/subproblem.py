@@ -41,15 +41,7 @@ from ..backend.simd import (
 )
 from ..core.scaling import INFINITE_BOUND
 from ..table import INTERVAL, KIND, LINEAR, PENALTY, ROW, SQUARE, STEP, A, B
-
-MAX_ITERATIONS = 50  # 4 to 15 are usual
-JAMMED, MOST_JAMMED = 0.1, 6  # after this many steps this short, a warm start is given up
-COLD_DISTANCE = 0.99  # in sizes: how far inside their limits the variables then start again
-TO_BOUNDARY = 0.995  # the share of the way to a zero slack or multiplier that a step may go
-RESIDUAL = 1e-10  # of a row's size: how exactly the bounds' equations must hold
-COMPLIANCE = 1e-11  # of a binding bound, in the problem's scales: a stiffer one would swamp the recursion
-FIRST_DAMPING, DAMPING_GROWTH, MOST_DAMPING = 1e-3, 2.5, 1e12  # of the inertia correction
-CURVATURE_KEPT = 0.6  # by each of its rounds. Damping alone makes the steps far from an optimum too short
+from .settings import SUBPROBLEM
 
 DAMPING, CURVATURE = range(2)  # of `Newton.regularisation`
 
@@ -163,8 +155,8 @@ def solve_subproblem(
     newton = _allocate_newton(arena, model)
 
     newton.regularisation[DAMPING], newton.regularisation[CURVATURE], iterations = damping, 1.0, 0
-    for warm in True, False:  # a warm start may jam against the bounds
-        guess, room = (multipliers, distance) if warm else (np.zeros(len(multipliers)), COLD_DISTANCE)
+    for warm in True, False:  # a warm start may jam against the bounds. A cold one is a size inside them
+        guess, room = (multipliers, distance) if warm else (np.zeros(len(multipliers)), 0.99)
         mu = cost_scale * distance**2 if warm else stiffest
         clear(newton.z)
         _start(bounds, newton, penalties, guess, mu, room)
@@ -334,7 +326,7 @@ def _iterate(
 ) -> tuple[bool, int]:
     """Run Mehrotra's predictor-corrector method. Return whether it converged, and the iterations."""
     unsolved, jammed = 1.0, 0  # the first is the share of the first residuals that is left
-    for iteration in range(MAX_ITERATIONS):
+    for iteration in range(SUBPROBLEM.max_iterations):
         if _factorise_definite(model, bounds, newton, stiffest):
             unsolved = 1.0
         clear(bounds.targets)
@@ -345,15 +337,16 @@ def _iterate(
             mu = max(predicted**3 * before, gap / 10) / (2 * bounds.length)
             _set_targets(bounds, mu, min(length, 1.0) ** 2)
             length = _newton_step(model, bounds, newton)
-        length = min(TO_BOUNDARY * length, 1.0)
-        jammed += length < JAMMED
-        if not length > 0 or (warm and jammed > MOST_JAMMED):
+        length = min(SUBPROBLEM.to_boundary * length, 1.0)
+        jammed += length < SUBPROBLEM.jammed
+        if not length > 0 or (warm and jammed > SUBPROBLEM.most_jammed):
             break
         add_row(newton.w, 0, length, newton.w_step, 0, newton.w.size)
         add_row(newton.z, 0, length, newton.z_step, 0, newton.z.size)
         add_row(bounds.variables, 0, length, bounds.steps, 0, bounds.variables.size)
         unsolved *= 1 - length
-        if unsolved < 1e-5 and _gap_after(bounds, 0.0) <= gap and _residual(bounds, newton) <= RESIDUAL:
+        solved = unsolved < 1e-5 and _gap_after(bounds, 0.0) <= gap
+        if solved and _residual(bounds, newton) <= SUBPROBLEM.residual:
             return True, iteration + 1
     return False, iteration + 1
 
@@ -368,14 +361,15 @@ def _factorise_definite(model: Stages, bounds: Bounds, newton: Newton, stiffest:
         copy(newton.weight, model.precision)
         add_row(newton.weight, 0, damping, model.metric, 0, newton.weight.size)
         for b in range(bounds.length):
-            compliance = COMPLIANCE * bounds.size[b] ** 2 / stiffest
+            compliance = SUBPROBLEM.compliance * bounds.size[b] ** 2 / stiffest
             bounds.weight[b] = 1 / (at(v, 0, b) / at(v, 2, b) + at(v, 1, b) / at(v, 3, b) + compliance)
             weight[bounds.slot[b]] += bounds.weight[b]
-        if _factorise(model, newton) or damping > MOST_DAMPING:
+        if _factorise(model, newton) or damping > 1e12:  # only NaN is still indefinite
             return corrected
-        corrected, newton.regularisation[DAMPING] = True, max(DAMPING_GROWTH * damping, FIRST_DAMPING)
-        newton.regularisation[CURVATURE] *= CURVATURE_KEPT
-        add_row(model.curvature, 0, CURVATURE_KEPT - 1, model.curvature, 0, model.curvature.size)
+        corrected = True
+        newton.regularisation[DAMPING] = max(SUBPROBLEM.damping_growth * damping, SUBPROBLEM.first_damping)
+        newton.regularisation[CURVATURE] *= SUBPROBLEM.curvature_kept
+        add_row(model.curvature, 0, SUBPROBLEM.curvature_kept - 1, model.curvature, 0, model.curvature.size)
 
 
 @compact

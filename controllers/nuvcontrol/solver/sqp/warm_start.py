@@ -15,43 +15,34 @@ import numpy as np
 from ...arrays import Floats
 from ...modelling.plan import Plan
 from .pricing import Price
+from .settings import MULTISTART
 from .shooting import Multipliers, Shooting, Trajectory
 
-# The work that goes to multistart, over that of the steps: at first, and after it has found a better optimum.
-FIRST_SHARE, MOST_SHARE = 0.5, 4.0
-DECAY, LEAST_SHARE = 0.7, 0.125  # each time it finds none, the share falls by this factor, down to that
-WITH_CHOICES = (
-    0.2  # of those shares, with levels or obstacles, whose choices are searched at intervals anyway
-)
-PUSH = 0.2  # in sizes: a state this far from where it was planned is a surprise
-SETBACK = 0.2  # and so is a cost that has risen by this share, at once or by degrees,
-LARGE_SETBACK = 3.0  # or with those by this at once, since that search is the first answer to a rise
-OVERRUN = 2.0  # times the work that was saved for it, after which a routine multistart is given up
-JITTER = 1e-4  # of a `Price`'s sensitivity: a smaller rise is noise about a goal
-NEGLIGIBLE = 1e-6  # of a `Price`'s sensitivity: no other start can save more than a cost this small
-WRAPPED = 0.5  # a state this near to a whole turn from where it was planned is taken for an angle
 
-
-class Savings(NamedTuple):
-    """The account from which multistart is paid."""
+class WorkBudget(NamedTuple):
+    """The work that the steps have set aside for multistart."""
 
     price: float  # the work of the last multistart
     balance: float = 0.0
-    share: float = FIRST_SHARE
+    share: float = MULTISTART.first_share
     surprised: bool = False  # since the last multistart
     runs: int = 1  # so far. Each draws other input sequences
 
-    def after_step(self, work: float, surprised: bool) -> "Savings":
+    def after_step(self, work: float, surprised: bool) -> "WorkBudget":
         balance = min(self.balance + self.share * work, self.price)
-        return Savings(self.price, balance, self.share, self.surprised or surprised, self.runs)
+        return WorkBudget(self.price, balance, self.share, self.surprised or surprised, self.runs)
 
     @property
     def due(self) -> bool:
         return self.balance >= (-self.price if self.surprised else self.price)
 
-    def after_multistart(self, work: float, improved: bool) -> "Savings":
-        share = MOST_SHARE if improved else max(DECAY * self.share, LEAST_SHARE)
-        return Savings(work, max(self.balance - work, -2 * work), share, False, self.runs + 1)
+    def after_multistart(self, work: float, improved: bool) -> "WorkBudget":
+        decayed = max(MULTISTART.decay * self.share, MULTISTART.least_share)
+        share = MULTISTART.most_share if improved else decayed
+        return WorkBudget(work, max(self.balance - work, -2 * work), share, False, self.runs + 1)
+
+
+Savings = WorkBudget  # its name in released pickles
 
 
 class WarmStart(NamedTuple):
@@ -61,10 +52,18 @@ class WarmStart(NamedTuple):
     sizes: Floats  # as the last multistart found them
     table: Floats  # a copy of the terms
     table_changed: bool  # at that step. A table that changes at every step follows a timeline
-    savings: Savings
+    budget: WorkBudget
     cheapest: Price  # of the plans since a fresh controller would last have agreed
     age: int  # steps since the discrete choices were searched
     relaxation_helps: bool  # whether choices made on a linearisation did better than the beam search
+
+    def multipliers(self, problem: Shooting, steps: int) -> Multipliers | None:
+        """Return the multipliers some steps later. Those of the terms are only a hint, and stay in place."""
+        old = self.trajectory.multipliers
+        if old is None or len(old.terms) != problem.table.shape[1]:
+            return None
+        rows = np.arange(steps, steps + problem.horizon)
+        return Multipliers(old.terms, *(part.take(rows, axis=0, mode="clip") for part in old[1:]))
 
 
 @dataclass(eq=False, slots=True, repr=False)
@@ -93,29 +92,15 @@ def shift(problem: Shooting, earlier: Plan, steps: int) -> tuple[Floats, Floats,
     x, u = (np.asarray(part, float).take(rows, axis=0, mode="clip") for part in (earlier.x, earlier.u))
     error = steps * (problem.x0 - earlier.x[0])
     for i, jump in enumerate(error.tolist()):
-        if abs(abs(jump) - tau) < WRAPPED:
+        if abs(abs(jump) - tau) < 0.5:  # about a whole turn, so the state is taken for an angle
             x[:, i] += copysign(tau, jump)
             error[i] -= copysign(tau, jump)
     return x, u, error
 
 
-def shift_multipliers(problem: Shooting, memory: WarmStart, steps: int) -> Multipliers | None:
-    """Return the multipliers some steps later. Those of the terms are only a hint, and stay in place."""
-    old = memory.trajectory.multipliers
-    if old is None or len(old.terms) != problem.table.shape[1]:
-        return None
-    rows = np.arange(steps, steps + problem.horizon)
-    return Multipliers(old.terms, *(part.take(rows, axis=0, mode="clip") for part in old[1:]))
-
-
-def is_setback(before: Trajectory, now: Trajectory) -> bool:
-    """Say whether the plan has just become violated, or much dearer."""
-    return (before.feasible and not now.feasible) or has_risen(before.price, now.price)
-
-
-def has_risen(before: Price, now: Price, share: float = SETBACK) -> bool:
-    return now.cost - before.cost > share * before.cost_size + JITTER * now.sensitivity
+def has_risen(before: Price, now: Price, share: float = MULTISTART.cost_increase) -> bool:
+    return now.cost - before.cost > share * before.cost_size + MULTISTART.jitter * now.sensitivity
 
 
 def is_at_goal(now: Trajectory) -> bool:
-    return now.feasible and now.price.cost_size <= NEGLIGIBLE * now.price.sensitivity
+    return now.feasible and now.price.cost_size <= 1e-6 * now.price.sensitivity  # nothing is left to win

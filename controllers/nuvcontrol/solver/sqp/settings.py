@@ -1,0 +1,106 @@
+"""The tuning constants for nonlinear plants. A *size* is how far a variable moves in the problem."""
+
+from typing import NamedTuple
+
+
+class IterationSettings(NamedTuple):
+    """Of one SQP run: `iteration` and `finite_differences`."""
+
+    closing_iterations: int = 6  # beyond those of the `Tolerances`, which only close the defects
+    most_work: int = 25_000  # calls of f and h, after which a run that has had its patience starts closing
+    patience: int = 8  # iterations
+    stalled: float = 30  # times the least gain: a cost that moves less in that many has stalled, as at a jump
+    hopeless: float = 25  # a run that would need this many of its best recent steps to catch a rival ends,
+    astray: float = 100  # and so does one whose cost is above the rival's by this many times its first
+    gauss_newton_gain: float = 0.2  # of the cost: while steps win this much, the curvature is left out
+    most_copies: tuple[int, int] = 250, 21  # for second differences, if f takes batches and if it does not
+    # Line search.
+    memory: int = 3  # iterates whose merit a trial is compared with
+    trials: int = 4  # beyond them, more damping gives a better direction
+    backtrack: float = 3.0  # each trial is this much shorter
+    largest_defect: float = 0.5  # in sizes. A multiplier may be zero, so the merit would not limit them
+    longest: float = 3.0  # a longer step, in sizes, closes less of the defects,
+    least_closed: float = 0.005  # down to this share
+    augmentation: float = 0.1  # σ of the merit function. At 1 or more, it would refuse most full steps
+    # Damping, in the cost of a step for a move by one size.
+    least_damping: float = 1e-8  # keeps inputs that cost nothing determined
+    first_damping: float = 1e-2  # after a poor step, and under linear prices, which have no curvature
+    closing_damping: float = 1e4  # so much that a step is the shortest one that closes the defects
+    open_defect: float = 0.05  # with defects of this size,
+    open_damping: float = 10.0  # more damping than this only inflates the multipliers
+    damping_factor: float = 3.0  # by which it falls after a good step, and rises after a poor one
+    good: float = 0.5  # such steps deliver more than this share of the predicted decrease,
+    poor: float = 0.1  # and less than this
+    # Subproblems. A penalty is the whole cost for a violation by one size.
+    penalties: tuple[float, ...] = 1e2, 1e5, 1e8  # each is tried only if the one before leaves a violation
+    distances: tuple[float, ...] = 1e-3, 0.02, 0.3  # in sizes, at which one starts: least, warm and most
+    # Finite differences, in sizes.
+    first_order: float = 1e-6  # δ. Above the square root of rounding, since sizes are only estimates
+    second_order: float = 1e-3  # the same for second differences
+    widening: float = 300.0  # of δ, after each failure of the line search,
+    secant: float = 2e-2  # up to this, which reaches across a jump
+    jump: float = 1e3  # a slope this steep is taken for a jump until another difference confirms it
+
+
+class SubproblemSettings(NamedTuple):
+    """Of the interior-point method in `subproblem`."""
+
+    max_iterations: int = 50  # 4 to 15 are usual
+    jammed: float = 0.1  # a warm start is given up after steps this short,
+    most_jammed: int = 6  # if there are more than this many
+    to_boundary: float = 0.995  # the share of the way to a zero slack or multiplier that a step may go
+    residual: float = 1e-10  # of a row's size: how exactly the bounds' equations must hold
+    compliance: float = 1e-11  # of a binding bound, in the problem's scales. Less would swamp the recursion
+    first_damping: float = 1e-3  # of the inertia correction
+    damping_growth: float = 2.5  # in each of its rounds
+    curvature_kept: float = 0.6  # by each. Damping alone makes the steps far from an optimum too short
+
+
+class MultistartSettings(NamedTuple):
+    """Of the starts (`multistart`, `sampling`), and of when a closed loop tries them (`warm_start`)."""
+
+    drawn: int = 96  # input sequences that are simulated, at an effort of 1
+    kept: int = 2  # of which SQP starts from so many
+    alike: float = 0.7  # the correlation above which two sequences probably lead to one optimum
+    most_swings: float = 2.5  # to and fro, within a horizon
+    look_ahead: int = 12  # steps in which a size is read off. In more, an unstable plant would run away
+    matters: float = 0.5  # an unbounded input's size changes the cost or the violation by this share
+    loose: float = 30.0  # bounds give no size if they are this much wider,
+    blind: float = 3.0  # which is suspected if the best wave costs this many times more than rest
+    beam_width: int = 300  # of the search for further starts, at an effort of 1
+    depths: tuple[float, float] = 0.24, 0.46  # of it, in horizons. Deeper, its coarse inputs mislead
+    worthwhile: float = 1e-3  # of the cost: what a start must save to replace another, or plans flicker
+    # The work that goes to multistart, over that of the steps.
+    first_share: float = 0.5
+    most_share: float = 4.0  # after it has found a better optimum
+    decay: float = 0.7  # each time it finds none, the share falls by this factor,
+    least_share: float = 0.125  # down to this
+    with_choices: float = 0.2  # of those shares, with levels or obstacles, which are searched anyway
+    overrun: float = 2.0  # times the work that was set aside, after which a routine multistart is given up
+    # Surprises, which bring it on at once.
+    push: float = 0.2  # in sizes: a state this far from where it was planned
+    cost_increase: float = 0.2  # a cost that has risen by this share, at once or by degrees
+    large_increase: float = 3.0  # with choices, any rise has them made anew; what counts is one this large
+    jitter: float = 1e-4  # of a `Price`'s sensitivity: a smaller rise is noise about a goal
+
+
+class RoundingSettings(NamedTuple):
+    """Of the discrete choices: `choices` and `beam_search`. Numbers of trials are for an effort of 1."""
+
+    rounds: int = 6  # of choosing on a linearisation. A closed loop stops at the first that was not misled
+    same_start: float = 0.1  # in sizes: trajectories this close have much the same linearisation
+    intervals: tuple[float, float] = 0.2, 0.4  # in horizons, between searches: of levels, and of others
+    wide_beam: int = 120_000  # evaluations of f in a search from cold,
+    narrow_beam: int = 3_000  # and in a closed loop,
+    point_by_point: int = 10  # or this many times fewer if f takes no batches
+    least_width: int = 32  # of a narrow beam, however long the horizon
+    most_options: int = 128  # inputs that expand a node. Of more, those near the incumbent's and a sample
+    grid: tuple[int, int] = 5, 3  # values of a continuous input, if there is one and if there are several
+    looked_at: int = 500  # the best of a wide beam,
+    polished: int = 8  # and the sequences of levels in them that SQP gets
+    enumerated: int = 256  # sequences of levels that are all tried, if there are no more
+    neighbours: int = 40  # that the local search tries
+
+
+ITERATION, SUBPROBLEM = IterationSettings(), SubproblemSettings()
+MULTISTART, ROUNDING = MultistartSettings(), RoundingSettings()
