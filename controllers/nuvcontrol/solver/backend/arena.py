@@ -5,6 +5,7 @@ Named tuples of such arrays are written to the arena too, as *records*, and pass
 pass a named tuple word by word, which doubles the time of the compile.
 """
 
+import threading
 from collections.abc import Callable
 from math import prod
 from typing import Any, TypeVar
@@ -14,10 +15,15 @@ import numpy as np
 from ...arrays import Floats, Ints
 from .compile import builder, inline, kernel, primitive
 from .signatures import LANES, RECORD_WORDS
-from .simd import clear, flat, padded
+from .simd import clear, padded
 
 Record = TypeVar("Record")
+Array = TypeVar("Array", Floats, Ints)
 
+USED, WORK, HEADER = range(3)  # an arena starts with two counts: of its words in use, and for `count_work`
+WORK_BETWEEN_CHECKS = 4_000_000  # in units of some nanoseconds. To wait for the GIL can take 5 ms
+
+_counting = threading.Lock()
 _records: dict[int, Any] = {}  # by address, while kernels run as plain Python
 
 
@@ -36,35 +42,64 @@ def stack_matrix() -> Floats:
 
 
 @primitive
-def borrowed(array: Floats) -> Floats:
+def borrowed(array: Array) -> Array:
     """Return a view of an array without reference counting, which is the only kind that a record may hold."""
     return array
 
 
+@primitive
+def writable(array: Array) -> Array:
+    """Return a view through which an entry can write to an argument, which its signature makes read-only."""
+    return array
+
+
+@primitive
+def fetch_and_increment(counter: Ints) -> int:
+    """Add one to counter[0] and return what it was, atomically. So threads can share the rows of a loop."""
+    with _counting:
+        counter[0] += 1
+        return int(counter[0]) - 1
+
+
+@primitive
+def check_interrupt() -> None:
+    """Take the GIL, run the handlers of pending signals, and raise what they raise, as Python does anyway."""
+
+
+@inline
+def count_work(arena: Floats, work: int) -> None:
+    """Let Ctrl-C through, if enough work has been done in this arena since the last time."""
+    header = _view(arena, 0, (HEADER,), 0)
+    header[WORK] += work
+    if header[WORK] > WORK_BETWEEN_CHECKS:
+        header[WORK] = 0
+        check_interrupt()
+
+
 @kernel
 def reset_arena(arena: Floats) -> None:
-    """Free the whole arena. Its first word counts the words in use, so that the next starts a cache line."""
-    _view(arena, 0, (len(arena),), 0)[0] = 1 + -(arena.ctypes.data // 8 + 1) % LANES
+    """Free the whole arena. The first array that is cut from it will start a cache line."""
+    header = _view(arena, 0, (HEADER,), 0)
+    header[USED], header[WORK] = HEADER + -(arena.ctypes.data // 8 + HEADER) % LANES, 0
 
 
 @inline
 def mark(arena: Floats) -> int:
     """Return the words in use, for `release`."""
-    return _view(arena, 0, (len(arena),), 0)[0]
+    return _view(arena, 0, (HEADER,), 0)[USED]
 
 
 @inline
 def release(arena: Floats, used: int) -> None:
     """Free all that was cut since the mark."""
-    _view(arena, 0, (len(arena),), 0)[0] = used
+    _view(arena, 0, (HEADER,), 0)[USED] = used
 
 
 @inline
 def _reserve(arena: Floats, size: int) -> int:
-    used = _view(arena, 0, (len(arena),), 0)
-    first = used[0]
-    used[0] += padded(size)
-    if used[0] > len(arena):
+    first = mark(arena)
+    release(arena, first + padded(size))
+    if mark(arena) > len(arena):
         raise MemoryError("nuvcontrol's working memory is too small for this problem; this is a bug")
     return first
 
@@ -75,12 +110,6 @@ def zeros(arena: Floats, rows: int, columns: int) -> Floats:
     matrix = _view(arena, _reserve(arena, rows * padded(columns)), (rows, padded(columns)), 0.0)
     clear(matrix)
     return matrix
-
-
-@builder
-def writable(matrix: Floats) -> Floats:
-    """Return a view through which an entry can write to an argument, which its signature makes read-only."""
-    return _view(flat(matrix), 0, matrix.shape, 0.0)
 
 
 @builder

@@ -21,6 +21,7 @@ from typing import Any
 import llvmlite
 import numba
 from numba.core import compiler, registry, serialize
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 
 from .fingerprint import fingerprint
@@ -106,6 +107,7 @@ def _undamaged(path: Path) -> Iterator[bytes]:
         yield content
 
 
+@global_compiler_lock
 def load(function: Callable[..., Any]) -> Any:
     """Return numba's `CompileResult` for an entry, or None if it has to be compiled."""
     for content in stored_files(function):

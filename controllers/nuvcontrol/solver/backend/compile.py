@@ -1,12 +1,14 @@
 """The decorators that mark code to be compiled by numba.
 
 Python calls only an `entry`. What that calls is a *kernel*, which is compiled and linked into it. Sizes are
-run-time values, so one compile serves every plant.
+run-time values, so one compile serves every plant. An entry may call other entries too. Those are linked
+dynamically, so they are not compiled again, and Python has to `load` them first.
 
 A kernel stays an ordinary Python function, which can be called, tested and stepped through. With
 NUMBA_DISABLE_JIT=1 so does every entry.
 """
 
+import ctypes
 import functools
 import os
 import subprocess
@@ -14,17 +16,21 @@ import sys
 import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from ...waiting import WHILE_COMPILING
 from .fingerprint import keep_source
+from .signatures import NDARRAY, name_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 ENTRIES: dict[str, Callable[..., Any]] = {}  # by module and name
-_unregistered: list[tuple[Callable[..., Any], dict[str, Any] | None]] = []  # with options; None if primitive
+_slots: dict[str, ctypes.c_void_p] = {}  # the address of each entry's machine code, once that is loaded
+_unregistered: list[tuple[Callable[..., Any], Any]] = []  # with options, "entry", or None if primitive
+_loading = threading.RLock()
 
 
 def kernel(function: Function) -> Function:
@@ -66,11 +72,13 @@ def _mark(function: Function, options: dict[str, Any] | None) -> Function:
 def entry(function: Function) -> Function:
     """Mark a function that Python calls. Its machine code is loaded, or else compiled, at the first call.
 
-    The annotations of its arguments are its one signature. It returns numbers, arrays or plain tuples. Its
-    array arguments are read-only to it, so it writes only to what it allocates or cuts from an arena.
+    The annotations of its arguments are its one signature. It returns numbers, arrays or plain tuples, and
+    compiled code can call it if the annotation says exactly which. Its array arguments are read-only to it,
+    so it writes only to what it allocates, cuts from an arena or makes `writable`.
     """
     keep_source(function, "entry")
-    ENTRIES[f"{function.__module__}.{function.__name__}"] = function
+    ENTRIES[name_of(function)] = function
+    _slots.setdefault(name_of(function), ctypes.c_void_p())
     run: Any = None
 
     @functools.wraps(function)
@@ -78,52 +86,69 @@ def entry(function: Function) -> Function:
         nonlocal run
         if run is None:
             run = _executable(function)[0]
-        try:
-            return run(*arguments)
-        except SystemError as error:
-            raise _interruption(error) from None
+        return run(*arguments)
 
+    _unregistered.append((call, "entry"))
     return cast(Function, call)
+
+
+def load(*entries: Callable[..., Any]) -> None:
+    """Load or compile entries, so that other entries can call them."""
+    for function in entries:
+        _executable(cast(Any, function).__wrapped__)
 
 
 def unchecked(function: Function) -> Function:
     """Return an entry without the check of its arguments' types, which takes longer than a small kernel.
 
-    The caller must keep to those types, and the entry must return no array: making one runs Python code.
+    The caller must keep to those types.
     """
     return cast(Function, _executable(cast(Any, function).__wrapped__)[1])
 
 
-def _interruption(error: SystemError) -> BaseException:
-    """Return what a signal handler raised while numba was wrapping an array, which numba buries."""
-    cause: BaseException = error
-    while isinstance(cause, SystemError) and cause.__cause__ is not None:
-        cause = cause.__cause__
-    return cause
-
-
 @functools.cache
 def _executable(function: Callable[..., Any]) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    """Return an entry's machine code, with and without the check of types."""
+    """Return an entry's machine code, with and without the check of types, and fill its slot."""
     import numba
-    from numba.core.compiler_lock import global_compiler_lock
 
     from . import cache
 
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         plain = np.errstate(all="ignore")(function)  # as in compiled code, infinity and NaN pass in silence
         return plain, plain
-    with global_compiler_lock:
-        compiled = cache.load(function)
+    with _loading:
+        _define_symbols()
+        compiled = _uninterrupted(cache.load, function)
         if compiled is None:
             cache.announce_compile()
             if WHILE_COMPILING and threading.current_thread() is threading.main_thread():
                 _compile_in_another_process(function)
-            compiled = cache.load(function) or compile_entry(function)
+            compiled = _uninterrupted(cache.load, function) or compile_entry(function)
+    _slots[name_of(function)].value = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
     dispatcher: Any = numba.njit(function)
     dispatcher.add_overload(compiled)
     dispatcher.disable_compile()
     return dispatcher, compiled.entry_point
+
+
+def _define_symbols() -> None:
+    """Tell LLVM the addresses that differ from process to process, which machine code knows by name."""
+    from llvmlite.binding import add_symbol
+
+    add_symbol(NDARRAY, id(np.ndarray))
+    for name, slot in list(_slots.items()):
+        add_symbol(name, ctypes.addressof(slot))
+
+
+def _uninterrupted(function: Callable[..., Any], argument: Any) -> Any:
+    """Call a function where no signal handler runs, which is off the main thread.
+
+    LLVM asks Python for the machine code that it loads. After Ctrl-C in that callback it goes on without any.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        return function(argument)
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(function, argument).result()
 
 
 def _compile_in_another_process(function: Callable[..., Any]) -> None:
@@ -153,9 +178,12 @@ def compile_entry(function: Callable[..., Any]) -> Any:
         marked, options = _unregistered[-1]
         if options is None:
             lowering.register_primitive(marked)
+        elif options == "entry":
+            lowering.register_entry(marked)
         else:
             lowering.register_kernel(marked, options)
         _unregistered.pop()
+    _define_symbols()
     compiled = lowering.compile_entry(function)
     cache.store(function, compiled)
     return compiled

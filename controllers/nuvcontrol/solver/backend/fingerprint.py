@@ -42,6 +42,8 @@ def _describe(value: Any, seen: set[Any]) -> Iterator[str]:
         if value in _sources and value not in seen:
             seen.add(value)
             yield from _describe_kernel(value, seen)
+        elif getattr(value, "__wrapped__", None) in _sources:  # another entry, which is not linked in
+            yield _describe_signature(value)
     elif isinstance(value, type):
         yield f"{value.__name__}{getattr(value, '_fields', '')}{getattr(value, '_field_defaults', '')}"
     elif hasattr(value, "tolist"):
@@ -56,7 +58,7 @@ def _describe_kernel(function: FunctionType, seen: set[Any]) -> Iterator[str]:
     if options is None:  # a primitive's Python body is not compiled
         return
     if options == "entry":
-        yield " ".join(map(_describe_hint, function.__annotations__.values()))
+        yield _describe_signature(function)
     names = sorted(_names(function.__code__))
     used = [function.__globals__[name] for name in names if name in function.__globals__]
     for module in [value for value in used if isinstance(value, ModuleType)]:
@@ -66,8 +68,14 @@ def _describe_kernel(function: FunctionType, seen: set[Any]) -> Iterator[str]:
         yield from _describe(value, seen)
 
 
+def _describe_signature(function: FunctionType) -> str:
+    return " ".join(map(_describe_hint, function.__annotations__.values()))
+
+
 def _describe_hint(hint: Any) -> str:
     """An alias such as `ProblemArrays` is only a name in the text."""
+    if hint in (bool, int, float, None):
+        return str(hint)
     members = getattr(hint, "__args__", ()) if getattr(hint, "__origin__", None) is tuple else ()
     return f"{getattr(hint, '__metadata__', '')}({' '.join(map(_describe_hint, members))})"
 

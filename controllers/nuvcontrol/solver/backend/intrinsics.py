@@ -3,15 +3,17 @@
 Each function gets the types of the arguments, and returns a signature and a generator of code.
 """
 
+import functools
 from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils, config, imputils
+from numba.core import cgutils, config, errors, imputils
+from numba.core.typeconv import Conversion
 from numba.core.typing import templates
 from numba.extending import lower_getattr_generic, models, register_model
 
-from .signatures import LANES, RECORD_WORDS, signature_of
+from .signatures import LANES, RECORD_WORDS, name_of, result_of, signature_of
 
 _WORD = ir.IntType(64)
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -140,7 +142,7 @@ def _view(_: Any, arena: Any, first: Any, shape: Any, like: Any) -> Any:
         view, word = context.make_array(kind)(context, code), context.get_constant(types.intp, 8)
         start = code.gep(context.make_array(arena)(context, code, args[0]).data, [args[1]])
         sizes = [code.extract_value(args[2], axis) for axis in range(kind.ndim)]
-        strides = [code.mul(size, word) for size in sizes[1:]] + [word]
+        strides = [functools.reduce(code.mul, sizes[axis + 1 :], word) for axis in range(kind.ndim)]
         data = code.bitcast(start, view.data.type)
         context.populate_array(view, data=data, shape=sizes, strides=strides, itemsize=word, meminfo=None)
         return view._getvalue()
@@ -170,6 +172,65 @@ def borrowed(_: Any, array: Any) -> Any:
         return view._getvalue()
 
     return array(array), generate
+
+
+def writable(typing: Any, array: Any) -> Any:
+    return array.copy(readonly=False)(array), borrowed(typing, array)[1]
+
+
+def fetch_and_increment(_: Any, counter: Any) -> Any:
+    def generate(context: Any, code: Any, signature: Any, args: Any) -> Any:
+        return code.atomic_rmw(
+            "add", context.make_array(counter)(context, code, args[0]).data, _WORD(1), "seq_cst"
+        )
+
+    return types.int64(counter), generate
+
+
+def check_interrupt(_: Any) -> Any:
+    def generate(context: Any, code: Any, signature: Any, args: Any) -> None:
+        python = context.get_python_api(code)
+        check = cgutils.get_or_insert_function(code.module, ir.FunctionType(_INDEX, []), "PyErr_CheckSignals")
+        gil = python.gil_ensure()
+        raised = code.call(check, [])
+        python.gil_release(gil)
+        with cgutils.if_unlikely(code, cgutils.is_not_null(code, raised)):
+            context.call_conv.return_exc(code)
+
+    return types.void(), generate
+
+
+def unnamed(kind: Any) -> Any:
+    """Return a type with plain tuples for its named ones, whose layout is the same."""
+    return types.Tuple([unnamed(member) for member in kind]) if isinstance(kind, types.BaseTuple) else kind
+
+
+def entry_signature(typing: Any, entry: Any, given: Any) -> Any:
+    """Return the signature of a call of an entry. It is no primitive, but is called in the same way."""
+    result, wanted = result_of(entry), types.Tuple(signature_of(entry))
+    if result is None:
+        raise errors.TypingError(f"the annotation of {entry.__name__} must give the exact type of its result")
+    if typing.can_convert(unnamed(types.Tuple(given)), wanted) in (None, Conversion.unsafe):
+        raise errors.TypingError(f"{entry.__name__} takes {wanted}")
+    return result(*given)
+
+
+def call_entry(entry: Any, context: Any, code: Any, signature: Any, args: Any) -> Any:
+    calls, result, wanted = context.call_conv, signature.return_type, signature_of(entry)
+    if context.data_model_manager[result].contains_nrt_meminfo() and not context.enable_nrt:
+        raise TypeError(f"only an entry or a builder can free the arrays that {entry.__name__} returns")
+    pointer = calls.get_function_type(result, wanted).as_pointer()
+    callee = code.load(context.get_c_value(code, pointer, name_of(entry)))
+    with cgutils.if_unlikely(code, cgutils.is_null(code, callee)):
+        calls.return_user_exc(code, RuntimeError, (f"{name_of(entry)} has not been loaded; this is a bug",))
+    values = [
+        context.cast(code, value, unnamed(given), kind)
+        for value, given, kind in zip(args, signature.args, wanted, strict=True)
+    ]
+    status, value = calls.call_function(code, callee, result, wanted, values)
+    with cgutils.if_unlikely(code, status.is_error):
+        calls.return_status_propagate(code, status)
+    return value
 
 
 class _Record(types.Type):
@@ -232,7 +293,7 @@ def _field(context: Any, code: Any, kind: Any, record: Any, name: str) -> Any:
 
 def _write_record(_: Any, arena: Any, record: Any, first: Any) -> Any:
     assert all(getattr(member, "layout", "C") == "C" for member in record)
-    assert sum(map(_words, record)) <= RECORD_WORDS
+    assert sum(map(_words, record)) <= RECORD_WORDS, "too many fields: put some in a record of their own"
 
     def generate(context: Any, code: Any, signature: Any, args: Any) -> Any:
         words = []

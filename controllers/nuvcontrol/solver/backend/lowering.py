@@ -3,6 +3,7 @@
 This module is imported only when something has to be compiled.
 """
 
+import functools
 import gc
 import re
 from collections.abc import Callable
@@ -10,11 +11,12 @@ from typing import Any
 
 import llvmlite.binding as llvm
 import numba
-from numba.core import compiler, compiler_machinery, lowering, typed_passes
+from llvmlite.ir import Ret
+from numba.core import callconv, compiler, compiler_machinery, imputils, lowering, pythonapi, typed_passes
 from numba.core.typing import templates
 
 from . import intrinsics
-from .signatures import signature_of
+from .signatures import NDARRAY, result_of, signature_of
 
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 # Each is stated, or a kernel would inherit it from its caller.
@@ -24,23 +26,18 @@ KERNEL_OPTIONS = {"_nrt": False, "fastmath": False, "forceinline": False, "no_cp
 def compile_entry(function: Callable[..., Any]) -> Any:
     """Return numba's `CompileResult` for an entry whose kernels are registered."""
     dispatcher: Any = numba.njit(nogil=True, pipeline_class=_Entry, **OPTIONS)(function)
+    arguments, result = signature_of(function), result_of(function)
     collecting = gc.isenabled()
     gc.disable()  # the compiler makes millions of lasting objects, and searching them for garbage slows it
     try:
-        dispatcher.compile(signature_of(function))
+        dispatcher.compile(arguments if result is None else result(*arguments))
     finally:
         if collecting:
             gc.enable()
     (compiled,) = dispatcher.overloads.values()
-    if _has_named_tuple(compiled.signature.return_type):
+    if intrinsics.unnamed(compiled.signature.return_type) != compiled.signature.return_type:
         raise TypeError(f"{function.__name__} returns a named tuple, which numba crashes on at Ctrl-C")
     return compiled
-
-
-def _has_named_tuple(kind: Any) -> bool:
-    if isinstance(kind, numba.types.BaseAnonymousTuple):
-        return any(map(_has_named_tuple, kind.types))  # type: ignore[attr-defined]
-    return isinstance(kind, numba.types.BaseNamedTuple)
 
 
 def register_kernel(function: Callable[..., Any], options: dict[str, Any]) -> None:
@@ -63,8 +60,44 @@ def register_primitive(function: Callable[..., Any]) -> None:
     templates.infer_global(function, numba.types.Function(template))
 
 
+def register_entry(function: Any) -> None:
+    """Let compiled code call an entry, by the address in its slot."""
+
+    def typer(template: Any, given: Any, named: Any) -> Any:
+        return intrinsics.entry_signature(template.context, function.__wrapped__, given)
+
+    template = type(function.__name__, (templates.AbstractTemplate,), {"key": function, "generic": typer})
+    templates.infer_global(function, numba.types.Function(template))
+    generate = functools.partial(intrinsics.call_entry, function.__wrapped__)
+    imputils.lower_builtin(function, numba.types.VarArg(numba.types.Any))(generate)
+
+
 class _Lower(lowering.Lower):
-    """Indexes a contiguous array in a few instructions. numba's general way is a seventh of the compile."""
+    """Indexes a contiguous array in a few instructions. numba's general way is a seventh of the compile.
+
+    It also frees a function's arrays when an exception passes through it, which numba does not.
+    """
+
+    @property
+    def _disable_sroa_like_opt(self) -> bool:
+        return bool(self.context.enable_nrt)  # then every variable is in `varmap`, and is null unless live
+
+    def post_lower(self) -> None:
+        if self.context.enable_nrt:
+            returns = [
+                block.terminator for block in self.function.blocks if isinstance(block.terminator, Ret)
+            ]
+            self.builder.position_at_end(unwind := self.function.append_basic_block("unwind"))
+            status = self.builder.phi(callconv.errcode_t)
+            for name in self.varmap:
+                self.decref(self.typeof(name), self.loadvar(name))
+            self.builder.ret(status)
+            for failure in (each for each in returns if each.return_value is not callconv.RETCODE_OK):
+                status.add_incoming(failure.return_value, failure.parent)
+                self.builder.position_at_end(failure.parent)
+                self.builder.remove(failure)
+                self.builder.branch(unwind)
+        super().post_lower()
 
     def pre_lower(self) -> None:
         super().pre_lower()
@@ -119,15 +152,7 @@ class _Lowering(typed_passes.NativeLowering):
     lowering_class = _Lower
 
 
-class _Deferred(compiler.Compiler):
-    """Leaves optimisation and machine code to the entry, which halves the time of the first compile.
-
-    numba would do both for each function, and again in each of its callers. With a numba whose code library
-    looks different, this class changes nothing.
-    """
-
-    attributes: tuple[str, ...] = ()  # that LLVM is to give the function
-
+class _Compiler(compiler.Compiler):
     def define_pipelines(self) -> Any:
         pipelines = super().define_pipelines()
         for pipeline in pipelines if not numba.config.BOUNDSCHECK else ():  # type: ignore[attr-defined]
@@ -135,6 +160,16 @@ class _Deferred(compiler.Compiler):
             pipeline.passes = [(_Lowering if step is usual else step, name) for step, name in pipeline.passes]
             pipeline.finalize()
         return pipelines
+
+
+class _Deferred(_Compiler):
+    """Leaves optimisation and machine code to the entry, which halves the time of the first compile.
+
+    numba would do both for each function, and again in each of its callers. With a numba whose code library
+    looks different, this class changes nothing.
+    """
+
+    attributes: tuple[str, ...] = ()  # that LLVM is to give the function
 
     def compile_extra(self, function: Any) -> Any:
         self.state.metadata["attributes"] = self.attributes
@@ -162,7 +197,16 @@ class _Compact(_Deferred):
     attributes = ("optsize",)
 
 
-class _Entry(compiler.Compiler):
+class _PythonAPI(pythonapi.PythonAPI):
+    """Returns arrays without running Python code. numba unpickles their type, and crashes at Ctrl-C there."""
+
+    def nrt_adapt_ndarray_to_python(self, *arguments: Any) -> Any:
+        api: Any = pythonapi.PythonAPI(self.context, self.builder)
+        api.unserialize = lambda _: api.get_c_object(NDARRAY)
+        return api.nrt_adapt_ndarray_to_python(*arguments)
+
+
+class _Entry(_Compiler):
     """Keeps to 256-bit registers. After a 512-bit instruction, many Intel CPUs run a quarter slower for
     milliseconds, and so does the Python code round each call.
 
@@ -170,7 +214,9 @@ class _Entry(compiler.Compiler):
     """
 
     def compile_extra(self, function: Any) -> Any:
-        library = self.state.targetctx.codegen().create_library(function.__qualname__)
+        context = self.state.targetctx = self.state.targetctx.subtarget()  # a copy, for this function alone
+        context.get_python_api = functools.partial(_PythonAPI, context)
+        library = context.codegen().create_library(function.__qualname__)
 
         def optimise() -> None:
             type(library)._optimize_final_module(library)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Floats, Ints, Matrix
+from ...arrays import Floats, Ints, Matrix, Vector
 from ..backend.arena import arena_record, integers, mark, release, zeros
 from ..backend.compile import builder, compact, entry, inline, kernel
 from ..backend.simd import (
@@ -52,7 +52,7 @@ NO_VIOLATION = 1e-13  # of a value: what `charge`, which knows no sizes, takes f
 MAX_DEVIATION = 0.1  # tolerances by which an open-loop rollout may stray before feedback is tried
 MAX_STATE = 1e100  # a diverging state is clipped here, short of overflow and NaN
 
-PlainOutcome = tuple[Floats, Floats, Floats, float, float, bool, int]  # an `Outcome`, as an entry returns it
+PlainOutcome = tuple[Matrix, Matrix, Matrix, float, float, bool, int]  # an `Outcome`, as an entry returns it
 
 
 class Outcome(NamedTuple):
@@ -339,7 +339,7 @@ def load_guess(ocp: OCP, u: Floats, x: Floats, shift: int, z: Floats) -> None:
 
 
 @entry
-def evaluate_trajectory(data: ProblemArrays, u: Matrix, x: Matrix) -> tuple[PlainOutcome, Floats]:
+def evaluate_trajectory(data: ProblemArrays, u: Matrix, x: Matrix) -> tuple[PlainOutcome, Vector]:
     """Return the outcome of a trajectory, and each term's value. If `x` is empty, `u` is rolled out."""
     ocp = build_ocp(data)
     table = ocp.table

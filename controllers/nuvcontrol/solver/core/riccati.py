@@ -20,7 +20,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from ...arrays import Floats
-from ..backend.arena import arena_record, record_fields, stack_matrix, zeros
+from ..backend.arena import arena_record, count_work, record_fields, stack_matrix, zeros
 from ..backend.compile import Function, compact, inline, kernel
 from ..backend.simd import (
     LANES,
@@ -140,6 +140,7 @@ def riccati_factorise(ocp: OCP, riccati: Riccati, precision: Floats, gradient: F
     n, m, width = ocp.n, ocp.m, ocp.n + ocp.m
     G, PF = riccati.hessian, riccati.product
     general_precision = flat(precision)[ocp.disturbance.size :]
+    count_work(ocp.arena, ocp.horizon * width * width)
     clear(G)
     for back in range(ocp.horizon):
         k = ocp.horizon - 1 - back

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Floats
+from ...arrays import Floats, Vector
 from ..backend.arena import arena_record, zeros
 from ..backend.compile import builder, compact, entry, inline, kernel
 from ..backend.simd import LANES, at, combine, copy, dot, flat, load, store
@@ -242,7 +242,7 @@ def _step_response_gains(ocp: OCP) -> Floats:
 
 
 @entry
-def term_scales(data: ProblemArrays) -> tuple[float, Floats]:
+def term_scales(data: ProblemArrays) -> tuple[float, Vector]:
     """Return the cost scale, and the scale of each term's row."""
     ocp = build_ocp(data)
     table, scales = ocp.table, estimate_scales(ocp)

@@ -22,7 +22,16 @@ import numpy as np
 from ...arrays import Floats, Ints, Matrix
 from ...modelling.passes import Stage
 from ...modelling.plan import Plan, Status
-from ..backend.arena import RECORD_WORDS, arena_record, empty, indices, integers, reset_arena, zeros
+from ..backend.arena import (
+    RECORD_WORDS,
+    arena_record,
+    count_work,
+    empty,
+    indices,
+    integers,
+    reset_arena,
+    zeros,
+)
 from ..backend.compile import compact, entry, inline
 from ..backend.simd import LANES, absolute, at, broadcast, combine, load, madd, maximum, padded, store
 from ..core.ocp import OCP, ProblemArrays, build_ocp, forward_at, group_by, scalar_array
@@ -211,6 +220,7 @@ def _decide(
         for j in range(ocp.m):
             decision, block, ends_step = k * ocp.m + j, padded(count), j == ocp.m - 1
             columns = _expand(ocp, limits, riccati, beam, block, k, j)
+            count_work(ocp.arena, (columns + LANES) * (ocp.n + ocp.m))
             for i in range(start[decision], start[decision + 1]):
                 _charge_term(ocp, scales, surrogates, beam, columns, order[i])
             if ends_step:

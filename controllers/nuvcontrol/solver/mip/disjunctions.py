@@ -82,7 +82,7 @@ def round_and_solve(data: ProblemData, values: Floats, *, least_violation: bool 
 
 
 @entry
-def round_disjunctions(table: Matrix, levels: Vector, values: Vector) -> tuple[Floats, Floats]:
+def round_disjunctions(table: Matrix, levels: Vector, values: Vector) -> tuple[Matrix, Vector]:
     """Return the table with the `nearest` options, and how deep each value lies between its options.
 
     A depth is a fraction of the gap's width, so at most ½. That of an obstacle stands at its first face.

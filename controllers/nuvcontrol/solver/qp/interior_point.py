@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Floats
+from ...arrays import Floats, Matrix
 from ...modelling.passes import Stage
 from ..backend.compile import builder, entry, inline
 from ..backend.simd import copy, flat
@@ -77,7 +77,7 @@ def solve_relaxation(data: ProblemData, limit: int, temperature: float = 0.0) ->
 @entry
 def minimise_convex(
     data: ProblemArrays, limit: int, temperature: float, relaxation: bool
-) -> tuple[PlainOutcome, int, int, float, float, Floats]:
+) -> tuple[PlainOutcome, int, int, float, float, Matrix]:
     """Return the fields of a `Solution`."""
     ocp = build_ocp(data)
     deviations, scales = deviation_ocp(ocp), estimate_scales(ocp)

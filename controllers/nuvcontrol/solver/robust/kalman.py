@@ -37,7 +37,7 @@ def filter_step(
     readout: Matrices,
     y: Vector,
     sensor: Vector,
-) -> tuple[Floats, float]:
+) -> tuple[Matrix, float]:
     """Return the belief after one step, and the normalised innovation squared, Σ e² / s.
 
     Of A, B, w, `forecast` and `readout` = [C D], the first step is used. `noise` and `sensor` are the
@@ -65,7 +65,7 @@ def predict_covariance(
     process: Vector,
     forecast: Vector,
     steps: int,
-) -> Floats:
+) -> Matrices:
     """Return the open-loop covariance of x after each step, shape (steps, n, n).
 
     Step k uses A[k], B[k], u[k + 1] and forecast[k], or the last that there is. The relative errors of a

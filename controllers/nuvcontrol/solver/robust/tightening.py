@@ -40,7 +40,7 @@ def tighten(
     inputs: Matrices,
     gain_errors: Vector,
     first_input_row: int,
-) -> Floats:
+) -> Matrix:
     """Return the table, followed for each tier by a tightened copy of each hard term on the states.
 
     Args:
