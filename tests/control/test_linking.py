@@ -52,6 +52,12 @@ def write(address: int) -> None:
         outer.counts[1] = 9
 
 @entry
+def poll(rounds: int) -> int:
+    for _ in range(rounds):
+        check_interrupt()
+    return rounds
+
+@entry
 def vague(x: Vector) -> Floats:
     return x
 
@@ -65,7 +71,7 @@ from typing import NamedTuple
 from nuvcontrol.arrays import Ints, Matrices, Matrix, Vector
 from nuvcontrol.solver.backend.arena import fetch_and_increment, writable
 from nuvcontrol.solver.backend.compile import builder, entry, kernel, load
-from callees import keep, mistaken, scale, vague, write
+from callees import keep, mistaken, poll, scale, vague, write
 
 class Pair(NamedTuple):
     x: Vector
@@ -79,6 +85,10 @@ def twice(x, factor):
 @entry
 def outer(x: Vector, factor: float) -> Vector:
     return twice(x, factor)
+
+@entry
+def polls(x: Vector, rounds: int) -> tuple[Vector, int]:
+    return np.empty(len(x)), poll(rounds)
 
 @entry
 def through_records(arena: Vector, cube: Matrices, counts: Ints) -> None:
@@ -185,3 +195,20 @@ for function in calls_vague, mistaken, passes_a_vector, leaks:
     out, _ = run(code)
     for complaint in "exact type of its result", "No conversion from", "scale takes", "can free the arrays":
         assert complaint in out
+
+
+def test_ctrl_c_unwinds_through_entries_or_waits_until_their_arrays_are_returned(run):
+    """`map` runs no Python code between its calls, so the signal is pending when the entry starts."""
+    code = """
+import _thread, functools, operator, signal
+from nuvcontrol.solver.backend.compile import unchecked
+signal.signal(signal.SIGINT, signal.default_int_handler)
+load(poll)
+for rounds in 0, 1, 0:
+    results, call = [], functools.partial(unchecked(polls), x, rounds)
+    try:
+        results.extend(map(operator.call, [_thread.interrupt_main, call]))
+    except KeyboardInterrupt:
+        print("finished" if len(results) == 2 else "stopped")
+"""
+    assert run(code)[0].split() == ["finished", "stopped", "finished"]

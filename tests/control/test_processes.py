@@ -1,10 +1,13 @@
 """Compiling, caching and interrupting, on an entry small enough to compile in a moment."""
 
+import _thread
 import contextlib
 import ctypes
+import functools
 import gc
 import importlib.util
 import json
+import operator
 import os
 import queue
 import signal
@@ -22,6 +25,11 @@ import pytest
 
 from nuvcontrol import Binary, Box, Gaussian, LinearSystem, Problem, solve
 from nuvcontrol.solver.backend import cache as jit
+from nuvcontrol.solver.backend.compile import unchecked
+from nuvcontrol.solver.data import EMPTY, ProblemData
+from nuvcontrol.solver.mip.beam_search import _beam_search
+from nuvcontrol.solver.qp.interior_point import minimise_convex
+from nuvcontrol.solver.qp.primal_active_set import resume_convex
 from nuvcontrol.waiting import WHILE_COMPILING
 from nuvgym.scenes.window import Window
 from nuvlab.interrupts import interruptible
@@ -251,6 +259,41 @@ def test_ctrl_c_in_a_solve_is_a_keyboard_interrupt(method, prior):
     problem = Problem(LinearSystem(1, 0.1), 0, 200, inputs=[prior], states=[Gaussian(3, 1), Box(-5, 2)])
     solve(problem, method=method)
     assert_that_ctrl_c_stops(lambda: solve(problem, method=method), times=6)
+
+
+@pytest.mark.usefixtures("_ctrl_c_raises")
+@pytest.mark.parametrize(("horizon", "stops"), [(20, False), (150_000, True)])
+@pytest.mark.parametrize("method", ["interior point", "active set", "beam search"])
+def test_ctrl_c_stops_a_long_solve_and_a_short_one_never_looks(method, horizon, stops):
+    prior, target = Binary(-1, 1) if method == "beam search" else Box(-1, 1), np.sin(np.arange(horizon) / 9)
+    plant = LinearSystem([[1, 0.1], [0, 1]], [0.005, 0.1], [1, 0])
+    data = ProblemData.of(Problem(plant, [0, 0], horizon, inputs=prior, outputs=Gaussian(3 * target, 0.1)))
+    guess = np.zeros((horizon, 1)), np.zeros((horizon, 2)), 0
+    entry, *arguments = {
+        "interior point": (minimise_convex, 200, 0.0, False),
+        "active set": (resume_convex, *guess, 200),
+        "beam search": (_beam_search, *guess, EMPTY, 1.0, 1.0, 16, 4, False, np.inf),
+    }[method]
+    results, call = [], functools.partial(unchecked(entry), data[:], *arguments)
+    with pytest.raises(KeyboardInterrupt):  # no Python code runs between the two calls
+        results.extend(map(operator.call, [_thread.interrupt_main, call]))
+    assert len(results) == (1 if stops else 2)
+
+
+@pytest.mark.usefixtures("_ctrl_c_raises")
+def test_ctrl_c_while_machine_code_is_loaded_leaves_the_entry_usable(load, monkeypatch):
+    def press_and_load(*arguments):
+        _thread.interrupt_main()
+        return fetch(*arguments)
+
+    load()(np.ones(1), 2)
+    spin, engine = load(), jit._context().codegen()._engine._ee
+    fetch = engine._object_cache_getbuffer
+    with monkeypatch.context() as patch:
+        patch.setattr(engine, "_object_cache_getbuffer", press_and_load)
+        with pytest.raises(KeyboardInterrupt):
+            spin(np.ones(1), 2)
+    assert spin(np.ones(1), 2)[0] == 1.5
 
 
 @pytest.mark.usefixtures("_ctrl_c_raises")
