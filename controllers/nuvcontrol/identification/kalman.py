@@ -51,12 +51,12 @@ def kalman_filter(
     gains, innovations, precisions = np.zeros((rows, p, n)), np.zeros((rows, p)), np.zeros((rows, p))
     belief, work, Pc, no_rounding = np.empty((n + 1, n)), np.empty((n, n)), np.empty(n), np.zeros(n)
     for i in range(n):
-        belief[n, i] = mean[i]
+        means[0, i] = mean[i]
         for j in range(n):
             belief[i, j] = covariance[i, j]
     for k in range(rows + 1):
         for i in range(n):
-            means[k, i] = belief[n, i]
+            belief[n, i] = means[k, i]
             for j in range(n):
                 covariances[k, i, j] = belief[i, j]
         if k == rows:
@@ -71,7 +71,7 @@ def kalman_filter(
             for i in range(n):
                 gains[k, output, i] = Pc[i] / s
             correct(belief, e, s, Pc)
-        predict_mean(F, drive[k], belief, Pc)
+        predict_mean(F, belief[n], drive[k], means[k + 1])
         propagate(F, belief, work)
         for i in range(n):
             belief[i, i] += process[min(k, len(process) - 1), i]
@@ -85,14 +85,11 @@ def backward_pass(
     """Return the dual means and precisions, each (rows, n + p): of the state x[k], then of the noise v[k]."""
     rows, p, n = gains.shape
     dual_means, dual_precisions = np.empty((rows, n + p)), np.empty((rows, n + p))
-    r, shared, W, product = np.zeros(n), np.empty(n), np.zeros((n, n)), np.empty((n, n))
+    r, shared, W, product, zero = np.zeros(n), np.empty(n), np.zeros((n, n)), np.empty((n, n)), np.zeros(n)
     for k in range(rows - 1, -1, -1):
         a, c = min(k, len(A) - 1), min(k, len(C) - 1)
         propagate(A[a].T, W, product)
-        for i in range(n):
-            r[i] = 0.0
-            for j in range(n if k < rows - 1 else 0):
-                r[i] += A[a, j, i] * dual_means[k + 1, j]
+        predict_mean(A[a].T, dual_means[k + 1] if k < rows - 1 else zero, zero, r)
         for output in range(p - 1, -1, -1):
             mean, precision = innovations[k, output] * precisions[k, output], precisions[k, output]
             for i in range(n):

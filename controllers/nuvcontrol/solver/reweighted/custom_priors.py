@@ -31,7 +31,7 @@ class CustomPriors:
         self.original, self.priors, self.scale = data, terms.custom, scale
         self.data = data.with_table(data.table.copy())
         self.own = data.table[KIND] == CUSTOM
-        self.means, self.least = np.full(len(scale), np.inf), IRLS.custom_variance * scale**2
+        self.means, self.least = np.full(len(scale), np.inf), 1e-14 * scale**2  # no variance is zero
         self.data.table[KIND, self.own] = SQUARE
         self.data.table[B, self.own] = scale[self.own] ** -2
 

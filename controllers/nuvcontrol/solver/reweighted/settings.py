@@ -12,7 +12,6 @@ class IRLSSettings(NamedTuple):
     hard_gamma: float = 3e-4  # at first: low, since a large γ slows the iteration
     soft_gamma: float = 10.0  # the same for a soft bound
     gamma_growth: float = 3.0
-    max_gamma: float = 1e6  # a bound that is still violated is taken to be infeasible
     violation_tolerance: float = 1e-8  # in sizes: a smaller violation does not raise γ,
     violation_decrease: float = 0.5  # nor does one that fell by this factor in the last round
     discrete_gamma: float = 200.0  # with levels γ is fixed,
@@ -25,7 +24,6 @@ class IRLSSettings(NamedTuple):
     reach: float = 10.0  # the multiple of the plan's range within which the duality gap holds
     custom_rounds: int = 100  # of solving and updating custom priors under `method="auto"`
     sparse_rounds: int = 20  # the same, if all are `Sparse`
-    custom_variance: float = 1e-14  # the least of their messages, in squared sizes
     custom_tolerance: float = 1e-7  # their `step_tolerance`
 
 

@@ -71,7 +71,7 @@ def _penalty_method(data: ProblemData, custom: CustomPriors | None, guess: Guess
     table, hard, limit = data.table, data.table[PENALTY] == np.inf, _pass_limit(data, limit)
     cost_scale, scale = term_scales(_with_hard_boxes(data)[:])
     unit = cost_scale / scale
-    max_gammas = np.where(hard, IRLS.max_gamma * unit, table[PENALTY] / 2)
+    max_gammas = np.where(hard, 1e6 * unit, table[PENALTY] / 2)  # a bound that resists this is infeasible
     gammas = np.minimum(np.where(hard, IRLS.hard_gamma, IRLS.soft_gamma) * unit, max_gammas)
     components, passes, violations, done = EMPTY, 0, np.zeros(len(scale)), False
     while passes < limit and not done:
@@ -114,8 +114,7 @@ def _iterate_and_round(
     cost_scale, scale = term_scales(data[:])
     cost_weight = 1.0 if (hard & data.on_states()).any() else IRLS.discrete_cost / cost_scale
     gammas = np.where(hard, IRLS.discrete_gamma / scale, cost_weight * data.table[PENALTY] / 2)
-    components, passes, done = EMPTY, 0, False
-    best: Plan | None = None
+    components, passes, done, plans = EMPTY, 0, False, []
     while passes < limit and not done:
         current, count = (custom.data, 1) if custom else (data, min(IRLS.round_passes, limit - passes))
         table = current.table.copy()
@@ -126,9 +125,8 @@ def _iterate_and_round(
         if custom:
             done &= custom.update(result.last.value, result.last.value_variance)
         make_plan(data, result.outcome, Status.FEASIBLE, 0)  # refuses inputs that have no legal value
-        rounded = evaluate_plan(data, result.outcome.u, result.outcome.x, Status.FEASIBLE)[0]
-        best = min(rounded, best or rounded, key=rank)
-    assert best is not None
+        plans.append(evaluate_plan(data, result.outcome.u, result.outcome.x, Status.FEASIBLE)[0])
+    best = min(reversed(plans), key=rank)
     best.iterations = passes
     return best
 

@@ -18,7 +18,7 @@ Reference: Anderson and Moore, *Optimal Filtering* (1979), chapters 3 and 6.
 import numpy as np
 
 from ...arrays import Floats, Matrices, Matrix, Vector
-from ..backend.compile import builder, compact, entry, inline
+from ..backend.compile import compact, entry, inline
 
 CANCELLATION = 1e-12  # the share of a variance that rounding leaves of it after an exact reading
 TINY_VARIANCE = 1e-100  # keeps the filter defined where no noise at all is stated
@@ -44,12 +44,13 @@ def filter_step(
     Of A, B, w, `forecast` and `readout` = [C D], the first step is used. `noise` and `sensor` are the
     diagonals of Q and R, and `forecast` is the relative standard deviation of w. NaN in y is skipped.
     """
-    n, size, belief = A.shape[1], belief.shape[1], _copy(belief)
+    n, size, belief = A.shape[1], belief.shape[1], belief.copy()
     F, work = np.empty((n, size)), np.empty((n + 1, size))
     if predict:
         _write_transition(A[0], B[0], E, u, F)
-        predict_mean(F, w[0], belief, work[0])
+        predict_mean(F, belief[size], w[0], work[0])
         for i in range(n):
+            belief[size, i] = work[0, i]
             for j in range(size - n - E.shape[1], len(u)):  # without estimated gains, the inputs are not in F
                 belief[size, i] += B[0, i, j] * u[j]
         propagate(F, belief, work)
@@ -75,7 +76,7 @@ def predict_covariance(
     Step k uses A[k], B[k], u[k + 1] and forecast[k], or the last that there is. The relative errors of a
     state's forecast are taken to be fully correlated over time, which is the worst case for their sum.
     """
-    n, P = A.shape[1], _copy(belief)
+    n, P = A.shape[1], belief.copy()
     F, work = np.empty((n, belief.shape[1])), np.empty((n, belief.shape[1]))
     covariances = np.empty((steps, n, n))
     forecast_effect = np.zeros((n, n))  # column j: the effect on x of the error in w[:, j]
@@ -94,15 +95,6 @@ def predict_covariance(
                 for a in range(n):
                     covariances[k, i, j] += work[i, a] * work[j, a]
     return covariances
-
-
-@builder
-def _copy(matrix: Floats) -> Floats:
-    copy = np.empty(matrix.shape)
-    for i in range(len(matrix)):
-        for j in range(matrix.shape[1]):
-            copy[i, j] = matrix[i, j]
-    return copy
 
 
 @compact
@@ -134,16 +126,13 @@ def _update(
 
 
 @inline
-def predict_mean(F: Floats, w: Floats, belief: Floats, x: Floats) -> None:
-    """z ← F z + w, given the rows of F for x. `x` is working memory."""
-    n, size = F.shape
-    for i in range(n):
+def predict_mean(F: Floats, z: Floats, w: Floats, x: Floats) -> None:
+    """Write x = F z + w, given the rows of F for x."""
+    for i in range(len(F)):
         total = w[i]
-        for j in range(size):
-            total += F[i, j] * belief[size, j]
+        for j in range(F.shape[1]):
+            total += F[i, j] * z[j]
         x[i] = total
-    for i in range(n):
-        belief[size, i] = x[i]
 
 
 @inline

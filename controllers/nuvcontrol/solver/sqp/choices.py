@@ -139,8 +139,7 @@ class Rounding:
     def by_beam(self, incumbent: Floats, tolerances: Tolerances, wide: bool) -> tuple[list[Trajectory], bool]:
         """Return the best of a beam search near these inputs, and whether it was exhaustive."""
         problem = self.problem
-        narrow = max(ROUNDING.narrow_beam, 3 * ROUNDING.least_width * problem.horizon)
-        nodes = ROUNDING.wide_beam if wide else narrow
+        nodes = ROUNDING.wide_beam if wide else max(ROUNDING.narrow_beam, 96 * problem.horizon)
         if problem.system._f.takes_batches is False:
             nodes //= ROUNDING.point_by_point
         beam = BeamSearch(problem, incumbent, tolerances.accuracy)
@@ -149,7 +148,7 @@ class Rounding:
         if self.only_levels:
             return [problem.priced(stages) for stages in beam.best(1)], beam.exhaustive
         distinct: dict[bytes, Floats] = {}
-        for stages in beam.best(ROUNDING.looked_at if wide else 1):
+        for stages in beam.best(500 if wide else 1):  # many differ only in their continuous inputs
             distinct.setdefault(self._levels_of(stages), stages)
         starts = [*distinct.values()][: ROUNDING.polished]
         return [self.keeping_choices(stages, tolerances) for stages in starts], False

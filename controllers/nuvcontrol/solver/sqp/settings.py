@@ -48,8 +48,6 @@ class SubproblemSettings(NamedTuple):
     max_iterations: int = 50  # 4 to 15 are usual
     jammed: float = 0.1  # a warm start is given up after steps this short,
     most_jammed: int = 6  # if there are more than this many
-    to_boundary: float = 0.995  # the share of the way to a zero slack or multiplier that a step may go
-    residual: float = 1e-10  # of a row's size: how exactly the bounds' equations must hold
     compliance: float = 1e-11  # of a binding bound, in the problem's scales. Less would swamp the recursion
     first_damping: float = 1e-3  # of the inertia correction
     damping_growth: float = 2.5  # in each of its rounds
@@ -91,13 +89,11 @@ class RoundingSettings(NamedTuple):
     same_start: float = 0.1  # in sizes: trajectories this close have much the same linearisation
     intervals: tuple[float, float] = 0.2, 0.4  # in horizons, between searches: of levels, and of others
     wide_beam: int = 120_000  # evaluations of f in a search from cold,
-    narrow_beam: int = 3_000  # and in a closed loop,
+    narrow_beam: int = 3_000  # and in a closed loop (more on a long horizon, or it would be too narrow),
     point_by_point: int = 10  # or this many times fewer if f takes no batches
-    least_width: int = 32  # of a narrow beam, however long the horizon
     most_options: int = 128  # inputs that expand a node. Of more, those near the incumbent's and a sample
     grid: tuple[int, int] = 5, 3  # values of a continuous input, if there is one and if there are several
-    looked_at: int = 500  # the best of a wide beam,
-    polished: int = 8  # and the sequences of levels in them that SQP gets
+    polished: int = 8  # sequences of levels, the best of a wide beam, that SQP gets
     enumerated: int = 256  # sequences of levels that are all tried, if there are no more
     neighbours: int = 40  # that the local search tries
 

@@ -337,7 +337,7 @@ def _iterate(
             mu = max(predicted**3 * before, gap / 10) / (2 * bounds.length)
             _set_targets(bounds, mu, min(length, 1.0) ** 2)
             length = _newton_step(model, bounds, newton)
-        length = min(SUBPROBLEM.to_boundary * length, 1.0)
+        length = min(0.995 * length, 1.0)  # short of a zero slack or multiplier
         jammed += length < SUBPROBLEM.jammed
         if not length > 0 or (warm and jammed > SUBPROBLEM.most_jammed):
             break
@@ -346,7 +346,7 @@ def _iterate(
         add_row(bounds.variables, 0, length, bounds.steps, 0, bounds.variables.size)
         unsolved *= 1 - length
         solved = unsolved < 1e-5 and _gap_after(bounds, 0.0) <= gap
-        if solved and _residual(bounds, newton) <= SUBPROBLEM.residual:
+        if solved and _residual(bounds, newton) <= 1e-10:
             return True, iteration + 1
     return False, iteration + 1
 
