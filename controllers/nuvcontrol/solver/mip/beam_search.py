@@ -494,8 +494,9 @@ def _list_candidates(beam: Beam, count: int, columns: int, incumbent: int) -> in
     candidates, scores, listed = beam.selection.candidates, beam.selection.scores, 0
     for first in range(0, columns, padded(count)):
         for s in range(first, first + count):
-            candidates[np.uint64(listed)], scores[np.uint64(listed)] = s, _ranking(beam, s)
-            listed += (scores[np.uint64(listed)] < np.inf) & (s != incumbent)
+            score = _ranking(beam, s)
+            candidates[np.uint64(listed)], scores[np.uint64(listed)] = s, score
+            listed += (score < np.inf) & (s != incumbent)
     return listed
 
 

@@ -5,7 +5,10 @@ Each hinge of `penalties.py` is INACTIVE (g < 0, λ = 0), ACTIVE (g = 0) or, if 
 
 1. minimises the cost with g = 0 on the working set, in one pass,
 2. steps as far as the first blocking hinge, and adds that to the working set,
-3. or, after a full step, drops the hinges whose multipliers are outside [0, weight].
+3. drops the hinge of each row whose multiplier is furthest outside [0, weight].
+
+Wrong multipliers come in runs of consecutive steps, of which mostly one is to blame. If all were dropped, the
+others would have to be added again one by one. That is only tried when steps keep passing unblocked.
 
 The equalities are imposed by an augmented Lagrangian: a large precision ρ, and the update λ += ρ g. In the
 paper's terms, each NUV variance is at its fixed point: almost zero on the working set, and infinite
@@ -14,9 +17,12 @@ elsewhere.
 Reference: Nocedal and Wright, "Numerical Optimization", 2nd edition, Springer, 2006, sections 16.5 and 17.3.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...arrays import Matrix
+from ..backend.arena import mark, release, zeros
 from ..backend.compile import compact, entry, inline, kernel
 from ..backend.simd import LANES, absolute, add_row, broadcast, flat, lane_max, load, madd, maximum
 from ..core.ocp import OCP, ProblemArrays, build_ocp, compute_defects, deviation_ocp
@@ -26,6 +32,7 @@ from ..core.scaling import Scales, estimate_scales
 from ..table import ROW
 from .duality_gap import (
     CLOSED_LOOP,
+    EPSILON,
     NO_COST,
     NO_ROLLOUT,
     Bound,
@@ -51,15 +58,24 @@ from .variables import Iterate, allocate_iterate, measure_residuals
 INACTIVE, ACTIVE, VIOLATED = 0.0, 1.0, 2.0
 
 MAX_ITERATIONS = 20  # take as long as the interior-point method, which takes over after them
-ACCURACY = 1e-7  # the relative duality gap at which to stop: a tenth of what the certificate needs
-TIED, TIED_AT_ZERO = 1.5, 1e-12  # hinges that block within this factor, or this step, are added together
 
-# In the problem's scales:
-NEAR = 1e-5  # a guess this close to a bound starts in the working set
-ACTIVE_PRECISION = 1e10  # ρ. More would swamp the other messages to the state
-ACTIVE_INPUT_PRECISION = 1e13  # ρ for a bound on an input, which swamps nothing
-PROXIMAL = 1e-7  # the precision that holds the inputs to the guess, where nothing else determines them
-PROXIMAL_STEP, MIN_PROXIMAL = 1e3, 1e-12  # it falls by this factor while it keeps the gap open, down to this
+
+class Tuning(NamedTuple):
+    """Distances and precisions are in the problem's scales."""
+
+    accuracy: float = 1e-7  # the relative duality gap at which to stop: a tenth of what the certificate needs
+    near: float = 1e-3  # a guess this close to a bound starts in the working set, since bounds move a little
+    tied: float = 1.5  # hinges that block within this factor of the first one's step are added with it
+    short_step: float = 0.01  # after a shorter one, the multipliers say too little to drop a hinge
+    full_steps: int = 3  # in a row, after which every hinge with a wrong multiplier is dropped
+    precision: float = 1e10  # ρ. More would swamp the other messages to the state
+    input_precision: float = 1e13  # ρ for a bound on an input, which swamps nothing
+    proximal: float = 1e-7  # the precision that holds the inputs to the guess where nothing else does
+    proximal_step: float = 1e3  # it falls by this factor while it keeps the gap open,
+    min_proximal: float = 1e-12  # down to this
+
+
+TUNING = Tuning()
 ROUNDING = 4e-15  # of a state: a smaller defect in the dynamics needs no rollout
 
 
@@ -94,16 +110,16 @@ def _iterate(
     limit: int,
 ) -> tuple[float, int]:
     """Move the guess in `it.z` to the optimum. Return the bound, or −inf on failure, and the passes made."""
-    status, proximal = it.work, PROXIMAL
+    status, proximal = it.work, TUNING.proximal
     compute_defects(ocp, it.z, deviations.disturbance)
     for h in range(hinges.size):
         it.residual[h] = residual = residual_at(hinges, h, flat(it.z))
-        near = np.inf if hinges.centre[h] == EQUALITY else NEAR * hinges.scale[h]
+        near = np.inf if hinges.centre[h] == EQUALITY else TUNING.near * hinges.scale[h]
         violated = residual > near and h >= hinges.hard
         status[h] = INACTIVE if residual < -near else VIOLATED if violated else ACTIVE
         it.slope[h] = _initial_slope(hinges, h, status[h])
 
-    changed = True
+    changed, full_steps = True, 0
     for iteration in range(min(MAX_ITERATIONS, limit)):
         set_cost_precision(ocp, quadratic, scales, proximal * scales.cost, riccati, it.precision)
         set_cost_gradient(quadratic, it.z, it.gradient)
@@ -113,18 +129,20 @@ def _iterate(
         riccati_backward(deviations, riccati, it.gradient)
         riccati_forward(deviations, riccati, it.step, True)
         length = _ratio_test(hinges, it)
-        changed = _update_working_set(hinges, it, length)
+        full_steps = full_steps + 1 if length == 1 else 0
+        changed = _update_working_set(ocp, hinges, it, length, full_steps >= TUNING.full_steps)
         add_row(it.z, 0, length, it.step, 0, it.z.size)
         add_row(deviations.disturbance, 0, -length, deviations.disturbance, 0, deviations.disturbance.size)
         if length == 1 and not changed:
             now = measure_residuals(quadratic, hinges, it)
             error = regularisation_error(ocp, quadratic, hinges, scales, riccati, it)
-            bound = max(now.cost - now.gap - error - back_off_error(hinges, it), quadratic.least)
-            allowance = ACCURACY * abs(now.cost) + min(NO_COST * scales.cost, NO_COST / 2)
+            doubt = _multiplier_error(hinges, it) + back_off_error(hinges, it)
+            bound = max(now.cost - now.gap - error - doubt, quadratic.least)
+            allowance = TUNING.accuracy * abs(now.cost) + min(NO_COST * scales.cost, NO_COST / 2)
             if now.violation <= 1 and now.cost - bound <= allowance:
                 return bound, iteration + 1
-            if error > allowance / 2 and proximal > MIN_PROXIMAL:
-                proximal, changed = proximal / PROXIMAL_STEP, True
+            if error > allowance / 2 and proximal > TUNING.min_proximal:
+                proximal, changed = proximal / TUNING.proximal_step, True
     return -np.inf, min(MAX_ITERATIONS, limit)
 
 
@@ -157,7 +175,7 @@ def _add_hinge_messages(hinges: Hinges, it: Iterate, stage_cost: float) -> None:
     precision, gradient, status = flat(it.precision), flat(it.gradient), it.work
     for h in range(hinges.size):
         if status[h] == ACTIVE:
-            relative = ACTIVE_INPUT_PRECISION if hinges.on_input[h] else ACTIVE_PRECISION
+            relative = TUNING.input_precision if hinges.on_input[h] else TUNING.precision
             it.hinge_precision[h] = rho = relative * stage_cost / hinges.scale[h] ** 2
             add_message(precision, hinges, h, rho)
             add_message(gradient, hinges, h, hinges.sign[h] * (it.slope[h] + rho * it.residual[h]))
@@ -182,20 +200,54 @@ def _ratio_test(hinges: Hinges, it: Iterate) -> float:
     return max(length, 0.0)
 
 
+@inline
+def _next_slope(hinges: Hinges, it: Iterate, h: int) -> float:
+    """Return the slope that an active hinge has after the full step."""
+    return it.slope[h] + (it.residual[h] + residual_change(hinges, h, flat(it.step))) * it.hinge_precision[h]
+
+
+@inline
+def _excess(hinges: Hinges, h: int, slope: float) -> float:
+    """Return how far the multiplier of that slope is outside [0, weight]. It is negative inside."""
+    return max(-hinges.centre[h] - slope, slope - (hinges.weight[h] - hinges.centre[h]))
+
+
 @compact
-def _update_working_set(hinges: Hinges, it: Iterate, length: float) -> bool:
+def _update_working_set(ocp: OCP, hinges: Hinges, it: Iterate, length: float, drop_all: bool) -> bool:
     """Move the residuals by a step of that length, and add or drop hinges. Return whether any was."""
-    changed, step, status = False, flat(it.step), it.work
+    changed, step, status, rows, used = False, flat(it.step), it.work, ocp.table[ROW], mark(ocp.arena)
+    worst = zeros(ocp.arena, 1, len(ocp.rows))[0]  # the largest excess on each row
+    for h in range(0 if drop_all else hinges.size):
+        if status[h] == ACTIVE:
+            excess = _excess(hinges, h, _next_slope(hinges, it, h))
+            if excess > 0:
+                worst[int(rows[hinges.term[h]])] = max(worst[int(rows[hinges.term[h]])], excess)
     for h in range(hinges.size):
         change = residual_change(hinges, h, step)
-        residual = it.residual[h] + change
-        if status[h] == ACTIVE and length == 1:
-            it.slope[h] += residual * it.hinge_precision[h]
-            multiplier = it.slope[h] + hinges.centre[h]
-            if not 0 <= multiplier <= hinges.weight[h]:
-                changed, status[h] = True, INACTIVE if multiplier < 0 else VIOLATED
+        if status[h] == ACTIVE:
+            slope = _next_slope(hinges, it, h)
+            excess = _excess(hinges, h, slope)
+            if excess > 0 and length >= TUNING.short_step and excess >= worst[int(rows[hinges.term[h]])]:
+                changed, status[h] = True, INACTIVE if slope + hinges.centre[h] < 0 else VIOLATED
                 it.slope[h] = _initial_slope(hinges, h, status[h])
-        elif _crosses(status[h], residual) and not -it.residual[h] / change > TIED * length + TIED_AT_ZERO:
+            elif length == 1:
+                it.slope[h] = slope
+        elif (
+            _crosses(status[h], it.residual[h] + change)
+            and not -it.residual[h] / change > TUNING.tied * length
+        ):
             changed, status[h], it.slope[h] = True, ACTIVE, 0.0
         it.residual[h] += length * change
+    release(ocp.arena, used)
     return changed
+
+
+@compact
+def _multiplier_error(hinges: Hinges, it: Iterate) -> float:
+    """Return what wrong multipliers could hide. They are off by ρ times the rounding of the last step."""
+    error, step = 0.0, flat(it.step)
+    for h in range(hinges.size):
+        if it.work[h] == ACTIVE:
+            rounding = EPSILON * it.hinge_precision[h] * abs(residual_change(hinges, h, step))
+            error += max(rounding + _excess(hinges, h, it.slope[h]), 0.0) * hinges.scale[h]
+    return error
