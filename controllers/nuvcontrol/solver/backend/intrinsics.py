@@ -36,7 +36,7 @@ class _LanesModel(models.PrimitiveModel):
 
 def _address(context: Any, code: Any, kind: Any, matrix: Any, row: Any, column: Any) -> Any:
     array = context.make_array(kind)(context, code, matrix)
-    offset = code.add(code.mul(row, code.extract_value(array.shape, 1)), column)
+    offset = code.add(code.mul(row, code.extract_value(array.shape, kind.ndim - 1)), column)
     if config.BOUNDSCHECK:  # type: ignore[attr-defined]
         cgutils.do_boundscheck(context, code, offset, array.nitems)
     return code.bitcast(code.gep(array.data, [offset]), _VECTOR.as_pointer())
@@ -202,7 +202,8 @@ def check_interrupt(_: Any) -> Any:
 
 def unnamed(kind: Any) -> Any:
     """Return a type with plain tuples for its named ones, whose layout is the same."""
-    return types.Tuple([unnamed(member) for member in kind]) if isinstance(kind, types.BaseTuple) else kind
+    is_tuple = isinstance(kind, types.BaseTuple)
+    return types.Tuple([unnamed(member) for member in kind]) if is_tuple else kind
 
 
 def entry_signature(typing: Any, entry: Any, given: Any) -> Any:

@@ -3,7 +3,7 @@
 Plain loops over rows of three or seven numbers are fast only if the compiler knows their length, which costs
 a compile for each plant. Instead, rows are padded to a multiple of LANES and handled as vectors, which LLVM
 maps to whatever the processor has. An index counts from the start of its row and may run past its end, so
-row 0 reaches the whole matrix.
+row 0 reaches the whole matrix. A vector is a matrix of one row.
 """
 
 from typing import Any
@@ -18,7 +18,7 @@ Lanes = Any  # LANES floats. As an argument, a number stands for itself in every
 
 
 def _span(matrix: Floats, row: int, column: int, count: int) -> Floats:
-    first = int(row) * matrix.shape[1] + int(column)
+    first = int(row) * matrix.shape[-1] + int(column)
     if not 0 <= first <= matrix.size - count:
         raise IndexError(f"{count} numbers from [{row}, {column}] do not lie in a matrix of {matrix.shape}")
     return matrix.reshape(-1)[first : first + count]

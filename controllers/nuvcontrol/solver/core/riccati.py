@@ -140,6 +140,7 @@ def riccati_factorise(ocp: OCP, riccati: Riccati, precision: Floats, gradient: F
     n, m, width = ocp.n, ocp.m, ocp.n + ocp.m
     G, PF = riccati.hessian, riccati.product
     general_precision = flat(precision)[ocp.disturbance.size :]
+    distinct = n if width > LANES and n > ocp.plant_states else width  # columns of F that are multiplied
     count_work(ocp.arena, ocp.horizon * width * width)
     clear(G)
     for back in range(ocp.horizon):
@@ -152,11 +153,13 @@ def riccati_factorise(ocp: OCP, riccati: Riccati, precision: Floats, gradient: F
                 store(gradient, k, c, madd(load(ocp.masks, 0, c), dense_part, diagonal_part))
 
         F = backward_at(ocp, k)
-        multiply(PF, G, F, n, n, width)
+        multiply(PF, G, F, n, n, distinct)
         for i in range(n):
             regularisation = at(riccati.regularisation, k + 1, i)
-            add_row(PF, i, at(precision, k, i) + regularisation + REGULARISATION * at(G, i, i), F, i, width)
-        multiply(G, forward_at(ocp, k), PF, width, n, width)
+            add_row(PF, i, at(precision, k, i) + regularisation + REGULARISATION * at(G, i, i), F, i, distinct)
+        multiply(G, forward_at(ocp, k), PF, distinct, n, distinct)
+        if distinct < width:
+            _repeat_for_input_changes(ocp, G)
         _add_input_rows(ocp, k, general_precision, G, PF, gradient, affine)
 
         for i in range(width):
@@ -172,6 +175,18 @@ def riccati_factorise(ocp: OCP, riccati: Riccati, precision: Floats, gradient: F
                 store(riccati.gain, k * m + j, c, gain)
                 for i in range(pivot):
                     store(G, i, c, madd(-at(G, i, pivot), gain, load(G, i, c)))
+
+
+@inline
+def _repeat_for_input_changes(ocp: OCP, G: Floats) -> None:
+    """An input's change acts as its last value does, so their columns of F, and of G, are the same."""
+    n, m = ocp.n, ocp.m
+    for i in range(n):
+        for j in range(n, n + m):
+            G[np.uint64(i), np.uint64(j)] = at(G, i, j - m)
+    for j in range(n, n + m):
+        for c in range(0, n + m, LANES):
+            store(G, j, c, load(G, j - m, c))
 
 
 @inline

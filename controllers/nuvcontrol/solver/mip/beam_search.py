@@ -509,8 +509,9 @@ def _adopt_children(ocp: OCP, beam: Beam, count: int, decision: int, j: int) -> 
     ends_step = j == m - 1
     for row in range(beam.first_row, STAGE + n + (0 if ends_step else m)):
         target = row + n + m if ends_step and row >= STAGE else row
-        for s in range(padded(count)):
-            nodes[np.uint64(target), s] = at(children, row, kept[s])
+        for c in range(0, count, LANES):
+            for lane in range(LANES):
+                nodes[np.uint64(target), np.uint64(c + lane)] = at(children, row, kept[np.uint64(c + lane)])
     columns, inputs = beam.columns, beam.inputs
     first, row = decision * beam.stride, STAGE + ocp.plant_states + j
     for s in range(count):

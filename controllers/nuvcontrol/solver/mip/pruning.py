@@ -62,7 +62,8 @@ class Selection(NamedTuple):
     kept: Ints
     candidates: Ints
     scores: Floats  # of the candidates
-    slots: Ints  # of the candidates, in the hash table
+    keys: Floats  # of their cells
+    slots: Ints  # of those, in the hash table
     cells: Floats  # (1, columns): the key of each column's cell
     owners: Ints  # the hash table: the best candidate in each slot
 
@@ -71,7 +72,7 @@ class Selection(NamedTuple):
 def pruning_words(ocp: OCP, columns: int) -> int:
     """Return the memory that `allocate_selection` and `find_cuts` take. The hash table has 16 a column."""
     cuts = (ocp.horizon + 2) * (MAX_CUTS * padded(ocp.plant_states + 1) + 1)
-    return 21 * (columns + LANES) + cuts + 4 * RECORD_WORDS
+    return 22 * (columns + LANES) + cuts + 4 * RECORD_WORDS
 
 
 @compact
@@ -86,7 +87,7 @@ def allocate_selection(arena: Floats, columns: int, width: int, resolution: int,
         grids[0, g], grids[1, g], grids[2, g], grids[3, g] = places, min(most, occupied), most, occupied
     selection = Selection(
         grids[0][:count], grids[1], grids[2], grids[3], grids[4],
-        indices(arena, columns + LANES), indices(arena, columns), empty(arena, columns),
+        indices(arena, columns + LANES), indices(arena, columns), empty(arena, columns), empty(arena, columns),
         indices(arena, columns), zeros(arena, 1, columns), indices(arena, size),
     )  # fmt: skip
     return arena_record(arena, selection)
@@ -140,20 +141,19 @@ def _merge(selection: Selection, count: int) -> int:
     Where two cells fall into one slot, one of them stays unmerged. That is safe, and spares all branches.
     """
     candidates, scores, slots = selection.candidates, selection.scores, selection.slots
-    cells, owners, left = selection.cells, selection.owners, 0
+    keys, owners, left = selection.keys, selection.owners, 0
     for i in range(count):
-        slots[i] = slot = int(HASH_FACTOR * at(cells, 0, candidates[i])) & (len(owners) - 1)
+        keys[i] = key = at(selection.cells, 0, candidates[i])
+        slots[i] = slot = int(HASH_FACTOR * key) & (len(owners) - 1)
         owners[np.uint64(slot)] = i
     for i in range(count):
         owner = owners[np.uint64(slots[i])]
         owners[np.uint64(slots[i])] = owner + (i - owner) * (scores[i] < scores[np.uint64(owner)])
     for i in range(count):
         owner = owners[np.uint64(slots[i])]
-        same_cell = at(cells, 0, candidates[np.uint64(owner)]) == at(cells, 0, candidates[i])
-        slots[i] = (owner == i) | (not same_cell)
-    for i in range(count):
+        stays = (owner == i) | (keys[np.uint64(owner)] != keys[i])
         candidates[np.uint64(left)], scores[np.uint64(left)] = candidates[i], scores[i]
-        left += slots[i]
+        left += stays
     return left
 
 

@@ -18,7 +18,7 @@ Reference: Wright, "Primal-Dual Interior-Point Methods", SIAM, 1997, chapter 11.
 """
 
 from ..backend.compile import inline, kernel, reduction
-from ..backend.simd import LANES, add_row, broadcast, flat, lane_sum, load, madd
+from ..backend.simd import LANES, add_row, broadcast, flat, lane_max, lane_sum, load, madd, maximum
 from ..core.ocp import OCP
 from ..core.riccati import Riccati, riccati_backward, riccati_factorise, riccati_forward
 from ..core.scaling import TINY, Scales
@@ -119,14 +119,15 @@ def newton_direction(
     return decrement
 
 
-@reduction
+@kernel
 def step_to_boundary(pairs: Pairs) -> float:
     """Return the step length at which the first slack or multiplier reaches zero."""
-    fastest = TINY
-    for i in range(pairs.size):
-        slack_rate = pairs.slack_step[i] * pairs.inverse_slack[i]
-        fastest = max(fastest, -min(slack_rate, pairs.multiplier_step[i] * pairs.inverse_multiplier[i]))
-    return 1 / fastest
+    fastest = broadcast(TINY)
+    for c in range(0, pairs.size, LANES):
+        slack_rate = madd(load(pairs.slack_step, 0, c), load(pairs.inverse_slack, 0, c), 0.0)
+        multiplier_rate = madd(load(pairs.multiplier_step, 0, c), load(pairs.inverse_multiplier, 0, c), 0.0)
+        fastest = maximum(maximum(madd(-1.0, slack_rate, 0.0), madd(-1.0, multiplier_rate, 0.0)), fastest)
+    return 1 / lane_max(fastest)
 
 
 @reduction
