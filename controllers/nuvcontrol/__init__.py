@@ -26,6 +26,7 @@ from .modelling.system import LinearSystem
 from .modelling.uncertainty import Uncertainty
 
 if TYPE_CHECKING:
+    from .batch import Batch
     from .control.mpc import MPC
     from .control.policies import NUVPolicy
     from .identification.identify import identify
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "MPC",
+    "Batch",
     "Binary",
     "Box",
     "Gaussian",
@@ -70,6 +72,7 @@ def __getattr__(name: str) -> Any:
     """Import the solver on first use, so that a process that only steps an env does without numba."""
     module = {
         "MPC": ".control.mpc",
+        "Batch": ".batch",
         "LearningPolicy": ".learning.policy",
         "NUVPolicy": ".control.policies",
         "identify": ".identification.identify",

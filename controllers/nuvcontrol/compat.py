@@ -7,6 +7,7 @@ MOVED = {
     **{name: f"modelling.{name}" for name in ("plan", "priors", "problem", "system", "uncertainty")},
     "terms": "compat",
     "policies": "control.policies",
+    "estimation": "control.estimation",
     "statement": "modelling",
     "statement.clauses": "modelling.clauses",
     "statement.functions": "modelling.functions",
@@ -22,15 +23,19 @@ MOVED = {
     "statement.uncertainty": "modelling.uncertainty",
     "statement.weights": "modelling.weights",
     "loop": "control",
-    "loop.backoff": "control.backoff",
+    "loop.backoff": "control.released",
     "loop.estimation": "control.estimation",
     "loop.layers": "control.layers",
-    "loop.margins": "control.margins",
+    "loop.margins": "control.released",
     "loop.mpc": "control.mpc",
-    "loop.outlook": "control.compensation",
+    "loop.outlook": "control.released",
     "loop.policies": "control.policies",
     "loop.safety": "control.safety",
     "loop.updates": "control.released",
+    **{
+        f"control.{name}": "control.released"
+        for name in ("backoff", "compensation", "loop_solver", "margins", "readings")
+    },
     "solver.linearised": "solver.sqp.warm_start",
 }
 register_moved("nuvcontrol", MOVED)

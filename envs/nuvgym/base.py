@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from operator import add
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
     from .scenes.window import Window
 
 Observation = NDArray[np.float32]
+TAPER = 20  # steps over which a margin grows: see `tapered`
+Stated = tuple[Problem, dict[str, Any]]  # a problem, and arguments of `Batch.solve` in its own shapes
 
 
 class Limits(NamedTuple):
@@ -130,12 +133,19 @@ class PlantEnv(gym.Env[Observation, Any], ABC):
     def _observe(self, k: int, measured: list[float]) -> Observation:
         """Return a new array with the observation after step k."""
 
-    @abstractmethod
-    def _problem_ahead(self, obs: Floats, horizon: int) -> Problem:
-        """Read an observation as a problem, using nothing of the episode.
+    def _parameters_ahead(self, obs: Floats, horizon: int) -> Stated | None:
+        """Read rows of observations as a problem that is stated once, and its numbers for each row.
 
-        It runs at every step, so state the problem once and pass the numbers to its `replace`.
+        It uses nothing of the episode. A task that cannot do this overrides `_problem_ahead` instead.
         """
+        return None
+
+    def _problem_ahead(self, obs: Floats, horizon: int) -> Problem:
+        return first_row(self._parameters_ahead(obs[None], horizon))
+
+    def _model(self) -> Any:
+        """Return all that may differ between envs of this class in their problems and their actions."""
+        return None
 
     @abstractmethod
     def _whole_problem(self, x0: Floats) -> Problem:
@@ -251,9 +261,34 @@ class PlantEnv(gym.Env[Observation, Any], ABC):
             horizon = self.default_horizon if horizon is None else options.count("horizon", horizon)
         return self._problem_ahead(vector("obs", obs, shape[0]), horizon)
 
+    def control_parameters(
+        self, observations: Floats, horizon: int, copies: Sequence[Any] = ()
+    ) -> Stated | None:
+        """Return the problems ahead of rows of observations, as one problem and the arguments of `Batch.solve`.
+
+        It returns None if each row needs its own `control_problem`: where a subclass overrides that, and where
+        the rows come from `copies` of the env with other models.
+        """
+        kind, model = type(self), self._model()
+        if kind.control_problem is not PlantEnv.control_problem:
+            return None
+        for env in self, *copies:
+            if type(env) is not kind or "control_problem" in env.__dict__ or env._model() != model:
+                return None
+        if horizon is not self.default_horizon:
+            horizon = options.count("horizon", horizon)
+        return self._parameters_ahead(observations.astype(float), horizon)
+
     def to_action(self, u: ArrayLike) -> Any:
         """Return the action that applies the input `u`, or the nearest input that is allowed."""
-        return self._actions.encode(vector("u", u, len(self._gains)))
+        action = self._actions.encode(vector("u", u, len(self._gains)))
+        return action if action.ndim else int(action)
+
+    def to_actions(self, inputs: Floats) -> NDArray[Any]:
+        """Return `to_action` of each row of inputs."""
+        if type(self).to_action is PlantEnv.to_action and "to_action" not in self.__dict__:
+            return self._actions.encode(inputs)
+        return np.array([self.to_action(u) for u in inputs])
 
     def to_input(self, action: Any) -> Floats:
         """Return the input that an action applies."""
@@ -338,6 +373,18 @@ class PlantEnv(gym.Env[Observation, Any], ABC):
         return self.__dict__ | {"_window": None}
 
 
+def first_row(stated: Stated | None) -> Problem:
+    """Return the problem of the first row of a batch."""
+    assert stated is not None
+    problem, values = stated
+    parameters = {prior: _first(own) for prior, own in values.pop("parameters", {}).items()}
+    return problem.replace(**_first(values), parameters=parameters)
+
+
+def _first(values: dict[str, Any]) -> dict[str, Any]:
+    return {name: rows[0] for name, rows in values.items()}
+
+
 def _either(option: ArrayLike | None, preset: ArrayLike) -> ArrayLike:
     return preset if option is None else option
 
@@ -348,9 +395,9 @@ def axis(held: set[str], down: str, up: str) -> int:
 
 
 def tapered(margin: float, horizon: int) -> Floats:
-    """Return a margin from a bound for each step ahead, shape (horizon, 1), which grows over 20 steps.
+    """Return a margin from a bound for each step ahead, shape (horizon, 1), which grows at first.
 
     A plan that rides a bound then finds a little more room at every step as that step comes nearer, so
     rounding the state and the action to float32 never leaves the next problem without a solution.
     """
-    return margin * np.minimum(np.arange(1, horizon + 1), 20)[:, None]
+    return margin * np.minimum(np.arange(1, horizon + 1), TAPER)[:, None]

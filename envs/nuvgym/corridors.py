@@ -10,6 +10,7 @@ from nuvcontrol import Box, Gaussian, Levels, Problem, ShiftedBox, Uncertainty
 from nuvcontrol.arrays import Floats
 
 from .actions import LevelActions
+from .base import Stated, first_row
 from .lowpass import DELAY, STEPS, SYSTEM, LowPass, respond, staircase
 
 HALF_WIDTH = 0.05
@@ -68,19 +69,21 @@ class LowPassCorridor(LowPass):
         violation = outside if outside > 0 else 0.0
         return -EFFORT * u[0] * u[0] - PENALTY * violation, violation
 
-    def _problem_ahead(self, obs: Floats, horizon: int) -> Problem:
-        return self._problem(obs[:3], horizon, self._curves_ahead(obs).reshape(self.preview, -1)[:horizon])
+    def _parameters_ahead(self, obs: Floats, horizon: int) -> Stated:
+        middles = self._curves_ahead(obs).reshape(len(obs), self.preview, -1)
+        return self._parameters(obs[:, :3], horizon, middles[:, :horizon])
 
     def _whole_problem(self, x0: Floats) -> Problem:
-        return self._problem(x0, self.max_steps, self._curves[: self.max_steps])
+        return first_row(self._parameters(x0[None], self.max_steps, self._curves[None, : self.max_steps]))
 
-    def _problem(self, x0: Floats, horizon: int, middles: Floats) -> Problem:
-        first = middles[:, 0]
+    def _parameters(self, x0: Floats, horizon: int, middles: Floats) -> Stated:
+        """`middles` has the shape (rows, steps seen, corridors)."""
+        first = middles[..., 0]
         bounds = {"lower": first - (HALF_WIDTH - MARGIN), "upper": first + (HALF_WIDTH - MARGIN)}
         if self._curve_count == 2:
-            bounds["shift"] = middles[:, 1] - first
-        stated = _stated_problem(horizon, len(middles), self._curve_count)
-        return stated.replace(x0=x0, parameters={stated.outputs[0]: bounds})
+            bounds["shift"] = middles[..., 1] - first
+        stated = _stated_problem(horizon, middles.shape[1], self._curve_count)
+        return stated, {"x0": x0, "parameters": {stated.outputs[0]: bounds}}
 
 
 class LowPassTwoCorridors(LowPassCorridor):
@@ -130,8 +133,8 @@ class LowPassTwoCorridors(LowPassCorridor):
 @lru_cache(maxsize=16)
 def _stated_problem(horizon: int, seen: int, corridors: int) -> Problem:
     """Return the problem with corridors at the first `seen` steps, whose bounds are yet to be replaced."""
-    at = None if seen == horizon else range(seen)
-    inside = Box(0, 1, at=at) if corridors == 1 else ShiftedBox(0, 1, 2, at=at)
+    at, zero = None if seen == horizon else range(seen), np.zeros(seen)
+    inside = Box(zero, zero, at=at) if corridors == 1 else ShiftedBox(zero, zero, zero, at=at)
     return Problem(SYSTEM, np.zeros(3), horizon, inputs=INPUT_PRIORS, outputs=[inside])
 
 

@@ -1,6 +1,5 @@
 """Flappy bird through double slits."""
 
-from collections.abc import Sequence
 from functools import lru_cache
 from math import floor
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ from nuvcontrol.arrays import Floats
 
 from . import options, pokes
 from .actions import LevelActions
-from .base import Limits, Observation, PlantEnv
+from .base import Limits, Observation, PlantEnv, Stated, first_row
 
 DT = 0.1
 FALL = 0.025  # velocity lost in a step
@@ -26,6 +25,7 @@ MARGIN = 1e-4
 
 SYSTEM = LinearSystem([[1.0, DT], [0.0, 1.0]], [0, 1], [1, 0])
 GRAVITY = np.array([0, -FALL])
+UNSHIFT, UNSCALE = np.array([[1.0, 0.0], [3.0, 1.0]])  # from an observation to the state
 FLAP = Binary(0, 1)
 SKY = Box(MARGIN, CEILING - MARGIN)
 CALM = Gaussian([CEILING / 2, 0], [25, 1])  # makes a plan end slow and mid-air, ready for walls not yet seen
@@ -147,33 +147,28 @@ class FlappyBird(PlantEnv):
         sight = min(VISIBLE * self.spacing + THICKNESS, FARTHEST)
         return self.control_problem(obs, max(sight, self.default_horizon))
 
-    def _problem_ahead(self, obs: Floats, horizon: int) -> Problem:
-        position, velocity, *seen = obs.tolist()
-        height = 3 * (position + 1)
-        walls = [
-            (round(50 * seen[i + 1]), height + 2 * seen[i + 2], height + 2 * seen[i + 3])
-            for i in range(0, 4 * VISIBLE, 4)
-            if seen[i] > 0.5
-        ]
-        return self._problem(np.array((height, velocity)), horizon, walls)
+    def _parameters_ahead(self, obs: Floats, horizon: int) -> Stated:
+        x0, seen = (obs[:, :2] + UNSHIFT) * UNSCALE, obs[:, 2:].reshape(-1, VISIBLE, 4)
+        starts = np.where(seen[..., 0] > 0.5, np.rint(50 * seen[..., 1]), -THICKNESS)
+        return self._parameters(x0, horizon, starts, x0[:, :1, None] + 2 * seen[..., 2:])
+
+    def _model(self) -> Any:
+        return self.opening
 
     def _whole_problem(self, x0: Floats) -> Problem:
-        return self._problem(x0, self.max_steps, self._walls)
+        walls = np.reshape(self._walls, (1, -1, 3))
+        return first_row(self._parameters(x0[None], self.max_steps, walls[..., 0], walls[..., 1:]))
 
-    def _problem(self, x0: Floats, horizon: int, walls: Sequence[tuple[int, float, float]]) -> Problem:
-        half = self.opening / 2 - MARGIN
-        at: list[int] = []
-        numbers: list[float] = []
-        for start, lower, upper in walls:
-            steps = range(max(start, 1) - 1, min(start + THICKNESS - 1, horizon))
-            at += steps
-            numbers += [lower - half, lower + half, upper - lower] * len(steps)
-        stated = _stated_problem(horizon, len(at))
-        if not at:
-            return stated.replace(x0=x0)
-        bounds = np.array(numbers)
-        slits = {"lower": bounds[::3], "upper": bounds[1::3], "shift": bounds[2::3], "at": at}
-        return stated.replace(x0=x0, parameters={stated.outputs[1]: slits})
+    def _parameters(self, x0: Floats, horizon: int, starts: Floats, slits: Floats) -> Stated:
+        """`starts` has the first step of each wall of each row, and `slits` the two heights of each."""
+        steps = np.minimum(np.maximum(starts[..., None] + np.arange(THICKNESS), 0), horizon + 1).astype(int)
+        heights = np.full((len(x0), horizon + 2, 2), np.inf)  # the first and last take what is out of sight
+        heights[np.arange(len(x0))[:, None, None], steps] = slits[:, :, None]
+        at = heights[:, 1:-1, 0] < np.inf
+        lower, upper = np.where(at, heights[:, 1:-1].transpose(2, 0, 1), 0.0)
+        stated, half = _stated_problem(horizon), self.opening / 2 - MARGIN
+        bounds = {"lower": lower - half, "upper": lower + half, "shift": upper - lower, "at": at}
+        return stated, {"x0": x0, "parameters": {stated.outputs[1]: bounds}}
 
     def _disturb(self, what: str, values: tuple[float, ...]) -> None:
         match what, values:
@@ -189,12 +184,12 @@ class FlappyBird(PlantEnv):
         return float("space" in pressed or "up" in pressed)
 
 
-@lru_cache(maxsize=64)
-def _stated_problem(horizon: int, walled: int) -> Problem:
-    """Return the problem with `walled` steps inside walls, whose places and slits are yet to be replaced."""
-    slits = [ShiftedBox(0, 1, 2, at=range(min(walled, horizon)))] if walled else []
+@lru_cache(maxsize=8)
+def _stated_problem(horizon: int) -> Problem:
+    """Return the problem with a wall at every step, whose places and slits are yet to be replaced."""
+    slits = ShiftedBox(*np.zeros((3, horizon)), at=np.ones(horizon, bool))
     return Problem(
-        SYSTEM, (0, 0), horizon, inputs=[FLAP], outputs=[SKY, *slits], states=[CALM], disturbance=GRAVITY
+        SYSTEM, (0, 0), horizon, inputs=[FLAP], outputs=[SKY, slits], states=[CALM], disturbance=GRAVITY
     )
 
 

@@ -12,7 +12,7 @@ from nuvcontrol import Problem, Uncertainty
 from nuvcontrol.arrays import Floats, vector
 
 from . import options
-from .base import Limits, Observation, PlantEnv, axis
+from .base import Limits, Observation, PlantEnv, Stated, axis
 from .sizing import input_ranges, power_of_two, state_sizes
 from .timeline import Timeline
 
@@ -170,13 +170,16 @@ class LinearEnv(PlantEnv):
             [[*head, k] / self._scales, self._preview[first : first + PREVIEW].ravel()], dtype=np.float32
         )
 
-    def _problem_ahead(self, obs: Floats, horizon: int) -> Problem:
-        n, m = self.system.n_states, self.system.n_inputs
-        head = obs[: len(self._scales)] * self._scales
-        ahead = self.timeline.ahead(0 if self.timeline.constant else max(round(head.item(-1)), 0), horizon)
-        return ahead.replace(
-            x0=head[:n], previous_input=head[n : n + m] if self.problem.input_changes else None
-        )
+    def _parameters_ahead(self, obs: Floats, horizon: int) -> Stated | None:
+        n, m, head = self.system.n_states, self.system.n_inputs, obs[:, : len(self._scales)] * self._scales
+        times = {0} if self.timeline.constant else set(np.rint(head[:, -1]).tolist())
+        if len(times) > 1:  # each row has a window of its own
+            return None
+        last_input = {"previous_input": head[:, n : n + m]} if self.problem.input_changes else {}
+        return self.timeline.ahead(max(int(times.pop()), 0), horizon), {"x0": head[:, :n], **last_input}
+
+    def _model(self) -> Any:
+        return self.timeline  # each env has its own
 
     def _whole_problem(self, x0: Floats) -> Problem:
         return self.timeline.window(0, self.max_steps).replace(x0=x0)

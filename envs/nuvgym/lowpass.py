@@ -119,9 +119,9 @@ class LowPass(PlantEnv):
         return obs
 
     def _curves_ahead(self, obs: Floats) -> Floats:
-        """Return the curves that an observation shows, the curves of each step side by side."""
-        heights = obs[self._head :]
-        return (heights if self._zoom == 1 else heights / self._zoom) + obs.item(0)
+        """Return the curves that each row of observations shows, the curves of each step side by side."""
+        heights = obs[:, self._head :]
+        return (heights if self._zoom == 1 else heights / self._zoom) + obs[:, :1]
 
     def _steer(self, held: set[str], pressed: set[str]) -> ArrayLike:
         return axis(held, "down", "up")

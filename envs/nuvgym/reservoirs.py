@@ -13,7 +13,7 @@ from nuvcontrol.modelling.priors import Prior
 
 from . import options, pokes
 from .actions import RangeActions
-from .base import Limits, Observation, PlantEnv, axis, tapered
+from .base import Limits, Observation, PlantEnv, Stated, axis, tapered
 
 STEPS = 300
 PREVIEW = 40
@@ -164,20 +164,18 @@ class Reservoirs(PlantEnv):
         obs[:HEAD] = (v1 - 50) / s, (v2 - 50) / s, (v3 - TARGET) / s, a / f, b / f, c / f, d / f
         return obs
 
-    def _problem_ahead(self, obs: Floats, horizon: int) -> Problem:
-        values = obs * SCALES
-        rain = values[HEAD:].reshape(PREVIEW, 3)[:horizon]
-        if horizon > PREVIEW:
-            rain = np.concatenate([rain, np.zeros((horizon - PREVIEW, 3))])
-        return self._problem(values[:3] + USUAL_LEVELS, values[3:HEAD], rain)
+    def _parameters_ahead(self, obs: Floats, horizon: int) -> Stated:
+        values, rain = obs * SCALES, np.zeros((len(obs), horizon, 3))
+        rain[:, :PREVIEW] = values[:, HEAD:].reshape(-1, PREVIEW, 3)[:, :horizon]
+        start = {"x0": values[:, :3] + USUAL_LEVELS, "previous_input": values[:, 3:HEAD]}
+        return _dry_problem(horizon, self.flow_changes), start | {"disturbance": rain}
+
+    def _model(self) -> Any:
+        return self.flow_changes
 
     def _whole_problem(self, x0: Floats) -> Problem:
-        return self._problem(x0, np.zeros(4), self._rain[: self.max_steps])
-
-    def _problem(self, x0: Floats, flows: Floats, rain: Floats) -> Problem:
-        return _dry_problem(len(rain), self.flow_changes).replace(
-            x0=x0, previous_input=flows, disturbance=rain
-        )
+        dry = _dry_problem(self.max_steps, self.flow_changes)
+        return dry.replace(x0=x0, disturbance=self._rain[: self.max_steps])
 
     def _disturb(self, what: str, values: tuple[float, ...]) -> None:
         match what, values:

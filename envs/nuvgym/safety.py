@@ -37,6 +37,7 @@ class SafetyFilter(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         uncertainty: as for `NUVPolicy`.
 
     Attributes:
+        applied_input: the plant's input in the last step, which is what a `LearningPolicy` learns from.
         filter_seconds: the time that the filter took in the last step.
         log: if set to a list, each step appends the action that was received and the one that was applied.
     """
@@ -103,7 +104,7 @@ class SafetyFilter(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
             if hasattr(self._plant, "show_intervention"):
                 self._plant.show_intervention()
         self.filter_seconds = time.perf_counter() - began
-        self._applied_input = wanted if correction is None else correction  # a `LearningPolicy` reads it
+        self.applied_input = wanted if correction is None else correction
         if self.log is not None:
             self.log.append((np.array(received), np.array(action)))
         self._observation, reward, terminated, truncated, info = self.env.step(action)

@@ -1,7 +1,6 @@
 """Make the low-pass filter track a target, with a bounded, half-bounded or binary input."""
 
 from functools import lru_cache
-from math import sqrt
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,7 +12,7 @@ from nuvcontrol.modelling.priors import Prior
 
 from . import options
 from .actions import Actions, LevelActions, RangeActions
-from .base import Observation, axis
+from .base import Observation, Stated, axis
 from .lowpass import STEPS, SYSTEM, LowPass, respond, staircase
 
 EDGE = np.hanning(12) / np.hanning(12).sum()  # rounds a jump of the target over 10 steps
@@ -63,12 +62,13 @@ class Tracking(LowPass):
         error = x[0] - self._curves.item(k - 1)
         return -0.5 * error * error / self._variance, 0.0
 
-    def _problem_ahead(self, obs: Floats, horizon: int) -> Problem:
-        stated, target = _stated_problem(type(self), horizon), options.held(self._curves_ahead(obs), horizon)
-        last_input = obs[3:4] if self._change_priors else None
-        return stated.replace(
-            x0=obs[:3], previous_input=last_input, parameters={stated.outputs[0]: {"mean": target}}
+    def _parameters_ahead(self, obs: Floats, horizon: int) -> Stated:
+        stated, target = (
+            _stated_problem(type(self), horizon),
+            options.held(self._curves_ahead(obs).T, horizon).T,
         )
+        last_input = {"previous_input": obs[:, 3:4]} if self._change_priors else {}
+        return stated, {"x0": obs[:, :3], **last_input, "parameters": {stated.outputs[0]: {"mean": target}}}
 
     def _whole_problem(self, x0: Floats) -> Problem:
         return self._problem(x0, self._curves[: self.max_steps, 0])
@@ -138,9 +138,8 @@ class HalfLineActions(RangeActions):
         return u
 
     def encode(self, u: Floats) -> NDArray[np.float32]:
-        value = u.item()
-        action = 2 * value / (1 + sqrt(1 + 4 * self.BEND * value)) if value > 0 else value
-        return np.array([min(max(action, -1.0), 1.0)], np.float32)
+        action = 2 * u / (1 + np.sqrt(1 + 4 * self.BEND * np.maximum(u, 0.0)))
+        return np.minimum(np.maximum(action, -1.0), 1.0).astype(np.float32)
 
 
 class LowPassHalfSpace(Tracking):

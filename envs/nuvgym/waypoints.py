@@ -12,7 +12,7 @@ from nuvcontrol.arrays import Floats
 
 from . import pokes
 from .actions import RangeActions
-from .base import Limits, Observation, PlantEnv, axis, tapered
+from .base import TAPER, Limits, Observation, PlantEnv, Stated, axis, first_row
 
 DT = 0.1
 STEPS = 320
@@ -30,7 +30,11 @@ SYSTEM = LinearSystem(
     np.kron([[1, DT], [0, 1]], np.eye(2)), np.kron([[DT**2 / 2], [DT]], np.eye(2)), np.eye(2, 4)
 )
 INPUT_PRIORS = (Box(-1, 1), Gaussian(0, 0.5 / EFFORT))
-MARGINS = tapered(MARGIN, 20)[:, 0].tolist()
+FACES = np.arange(MAX_SIDES)
+STATE_SCALES, POLYGON_SCALES = (
+    np.array([4, 4, 1, 1.0]),
+    np.array([LEG, 4, 4, 1, MAX_SIDES, 1.0]),
+)  # of observations
 
 
 class Waypoint(NamedTuple):
@@ -113,21 +117,22 @@ class Waypoints(PlantEnv):
         obs += [0.0] * (4 + 6 * VISIBLE - len(obs))
         return np.array(obs, np.float32)
 
-    def _problem_ahead(self, obs: Floats, horizon: int) -> Problem:
+    def _parameters_ahead(self, obs: Floats, horizon: int) -> Stated:
         x0, ahead = _read(obs)
-        return _problem(x0, horizon, ahead)
+        return _parameters(_stated_problem(horizon), x0, ahead)
 
     def safety_problem(self, obs: ArrayLike) -> Problem:
         """Return what a `SafetyFilter` has to hold: every polygon in sight, the last of three slowly.
 
         An agent that is only just made to reach those would be too fast for the next, which is not yet seen.
         """
-        x0, ahead = _read(np.asarray(obs, float))
-        horizon = max(1, *(point.step for point in ahead))
-        return _problem(x0, horizon, ahead, costs=False)
+        x0, ahead = _read(np.array(obs, float, ndmin=2))
+        steps = ahead[0, :, 0]
+        stated = _stated_problem(max(1, int(steps.max())), costs=False, ends_slowly=steps.min() >= 1)
+        return first_row(_parameters(stated, x0, ahead))
 
     def _whole_problem(self, x0: Floats) -> Problem:
-        return _problem(x0, self.max_steps, self._waypoints)
+        return first_row(_parameters(_stated_problem(self.max_steps), x0[None], np.array([self._waypoints])))
 
     def _disturb(self, what: str, values: tuple[float, ...]) -> None:
         match what, values:
@@ -142,44 +147,41 @@ class Waypoints(PlantEnv):
         return axis(held, "left", "right"), axis(held, "down", "up")
 
 
-def _read(obs: Floats) -> tuple[Floats, list[Waypoint]]:
-    """Return the state, and the polygons with their steps counted from now."""
-    px, py, vx, vy = obs[:4].tolist()
-    px, py = 4 * px, 4 * py
-    return np.array((px, py, vx, vy)), [
-        Waypoint(round(LEG * wait), px + 4 * x, py + 4 * y, radius, round(MAX_SIDES * sides), angle)
-        for wait, x, y, radius, sides, angle in obs[4:].reshape(VISIBLE, 6).tolist()
-    ]
+def _read(obs: Floats) -> tuple[Floats, Floats]:
+    """Return each row's state, and its polygons as the fields of a `Waypoint`, with steps counted from now."""
+    x0, ahead = obs[:, :4] * STATE_SCALES, obs[:, 4:].reshape(-1, VISIBLE, 6) * POLYGON_SCALES
+    ahead[..., 1:3] += x0[:, None, :2]
+    ahead[..., ::4] = np.rint(ahead[..., ::4])  # the step and the sides
+    return x0, ahead
 
 
-def _problem(x0: Floats, horizon: int, waypoints: list[Waypoint], *, costs: bool = True) -> Problem:
-    at, shapes, offsets = [], [], []
-    for step, x, y, radius, sides, angle in waypoints:
-        if 1 <= step <= horizon and 3 <= sides <= MAX_SIDES:
-            inside = radius - MARGINS[min(step, len(MARGINS)) - 1]
-            at.append(step - 1)
-            shapes.append((sides, angle))
-            offsets += [a * x + b * y + inside for a, b in _normals(sides, angle)]
-            offsets += [inf] * (MAX_SIDES - sides)
-    stated = _stated_problem(horizon, tuple(shapes), costs)
-    if not at:
-        return stated.replace(x0=x0)
-    polygons = {"offsets": np.array(offsets).reshape(-1, MAX_SIDES), "at": at}
-    return stated.replace(x0=x0, parameters={stated.outputs[0]: polygons})
+def _parameters(stated: Problem, x0: Floats, polygons: Floats) -> Stated:
+    """Put each polygon at its step. One with fewer sides is filled up with faces at infinity."""
+    steps, sides, horizon = polygons[..., 0], polygons[..., 4], stated.horizon
+    is_due = (steps >= 1) & (steps <= horizon) & (sides >= 3) & (sides <= MAX_SIDES)
+    step, x, y, radius, sides, angle = polygons[is_due].T[..., None]
+    turns = angle + FACES * (2 * pi / sides)
+    cosines, sines, where = np.cos(turns), np.sin(turns), (is_due.nonzero()[0], step[:, 0].astype(int) - 1)
+    heights = cosines * x + sines * y + (radius - MARGIN * np.minimum(step, TAPER))
+    normals, offsets = np.ones((len(x0), horizon, MAX_SIDES, 2)), np.zeros((len(x0), horizon, MAX_SIDES))
+    at = np.zeros((len(x0), horizon), bool)
+    normals[..., 0][where], normals[..., 1][where], at[where] = cosines, sines, True
+    offsets[where] = np.where(sides > FACES, heights, inf)
+    return stated, {
+        "x0": x0,
+        "parameters": {stated.outputs[0]: {"normals": normals, "offsets": offsets, "at": at}},
+    }
 
 
-@lru_cache(maxsize=64)
-def _stated_problem(horizon: int, shapes: tuple[tuple[int, float], ...], costs: bool) -> Problem:
-    """Return the problem for polygons of these sides and angles, whose places are yet to be replaced.
-
-    Without `costs` it is the safety filter's. A polygon with fewer sides is filled up with faces at infinity.
-    """
-    normals = [_normals(sides, angle) + [(1.0, 0.0)] * (MAX_SIDES - sides) for sides, angle in shapes]
-    inside = Polyhedron(normals, 0, at=range(len(shapes))) if shapes else ()
-    if costs:
-        return Problem(SYSTEM, np.zeros(4), horizon, inputs=INPUT_PRIORS, outputs=inside)
-    slowly = Box(-READY, READY, on=[2, 3], at=-1) if len(shapes) == VISIBLE else ()
-    return Problem(SYSTEM, np.zeros(4), horizon, inputs=INPUT_PRIORS[0], outputs=inside, states=slowly)
+@lru_cache(maxsize=256)
+def _stated_problem(horizon: int, *, costs: bool = True, ends_slowly: bool = False) -> Problem:
+    """Return the problem with a polygon at every step, all yet to be replaced. The filter's has no `costs`."""
+    inside = Polyhedron(
+        np.ones((horizon, MAX_SIDES, 2)), np.zeros((horizon, MAX_SIDES)), at=np.ones(horizon, bool)
+    )
+    slowly = Box(-READY, READY, on=[2, 3], at=-1) if ends_slowly else ()
+    inputs = INPUT_PRIORS if costs else INPUT_PRIORS[0]
+    return Problem(SYSTEM, np.zeros(4), horizon, inputs=inputs, outputs=inside, states=slowly)
 
 
 def draw_waypoints(rng: np.random.Generator, start: Floats, steps: int) -> tuple[list[Waypoint], Floats]:

@@ -109,12 +109,7 @@ def replay(objects, calls, tolerance):
             assert result == pytest.approx(expected, abs=tolerance * size), f"call {number}, {path}"
 
 
-UNOPENED = pytest.mark.xfail(raises=AttributeError, strict=True, reason="policies.Memory has no stand-in")
-RUNS = [
-    pytest.param(release, name, marks=[UNOPENED] if release == 1 else [])
-    for release in (1, 2, 3)
-    for name in runs(release)
-]
+RUNS = [(release, name) for release in (1, 2, 3) for name in runs(release)]
 
 
 @pytest.mark.filterwarnings("ignore:MPC found no plan")

@@ -4,11 +4,11 @@ import pickle
 
 import numpy as np
 import pytest
+from nuvcontrol.control.readings import unwrapped
 from scipy.linalg import block_diag
 
 from nuvcontrol import MPC, Box, LinearSystem, NonlinearSystem, Problem, Quadratic, Uncertainty
 from nuvcontrol.control.estimation import Estimator
-from nuvcontrol.control.readings import unwrapped
 
 TANKS = LinearSystem([[0.9, 0.05], [0.02, 0.85]], [[0.2, 0.05], [0.03, 0.25]], [[1, 0.2], [0.1, 1]])
 TARGET = np.array([1, -0.5])

@@ -3,219 +3,186 @@
     x_k = f(x_{k-1}, diag(g) u_k) + w_k + E d + process noise,    y_k = h(x_k, u_k) + sensor noise
 
 It estimates the state x, the gains g of the inputs and the constant disturbances d. Planning with all three
-is offset-free MPC. `solver/robust/kalman.py` has the filter's equations, `disturbances.py` chooses E and the
-covariances that the user has not stated, and `readings.py` deals with outliers and with angles that wrap.
+is offset-free MPC. This module sets the filter up, and linearises a nonlinear plant for it. Its steps are in
+`solver/robust/estimator.py`, and `disturbances.py` chooses E and the covariances that the user has not stated.
 
 Reference: Rawlings, Mayne and Diehl, *Model Predictive Control: Theory, Computation, and Design*, 2nd
 edition, sections 1.4 and 1.5.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, wrong_shape
+from ..arrays import Floats, nonzero_rows, wrong_shape
 from ..modelling.nonlinear import NonlinearSystem, System
 from ..modelling.problem import Problem
 from ..modelling.system import Linearisation, LinearSystem
 from ..modelling.uncertainty import Uncertainty
-from ..solver.robust.kalman import filter_step, predict_covariance
+from ..solver.backend.arena import Pinned
+from ..solver.data import ProblemData
+from ..solver.robust.estimator import APPLIED, STARTED, Filter, start_from
+from ..solver.robust.estimator import TUNING as FILTER_TUNING
+from ..solver.robust.outliers import first_histories
+from ..solver.table import KIND, LEVELS, PENALTY, ROW
+from ..solver.terms import terms_of
+from .angles import unwrapped
 from .disturbances import disturbance_model, refuse_undetectable
-from .readings import OutlierPrior, unwrapped
 
-ROUNDING = 1e-6  # process noise, as a share of a state's largest size: observations and actions are float32
-DRIFT = 1e-6  # of their first variance, by which stated gains and disturbances may wander in a step
-DIVERGED = 8.0  # an innovation of more standard deviations than this is no noise: the estimate is wrong
-EXACT_SENSOR = 0.3  # a sensor with no stated noise has this share of what the process noise does to it
-LEAST_GAIN = 0.05  # keeps a poor estimate from turning an input off, or round
-LONGEST_HOLD = 100  # steps for which the planner's gains may lag behind their estimates
 
-# The arguments of `filter_step`, from `predict` to `readout`.
-Step = tuple[bool, Floats, Floats, Floats, Floats, Floats, Floats, Floats, Floats]
+class Tuning(NamedTuple):
+    drift: float = (
+        1e-6  # of their first variance, by which stated gains and disturbances may wander in a step
+    )
+    exact_sensor: float = 0.3  # a sensor with no stated noise has this share of what the process noise does
+    least_gain: float = 0.05  # keeps a poor estimate from turning an input off, or round
+    # In standard deviations of the estimate of an input's gain:
+    gain_lag: float = 1.0  # the error allowed before B is changed, which costs a QP its factorisation
+    discrete_gain_lag: float = 0.2  # a search has none to lose, and cannot make small corrections later
+    # Near hard bounds, a discrete input is taken to be this much stronger than estimated: too little can be
+    # made up by switching on again, but too much cannot be taken back.
+    caution: float = 0.8
+
+
+TUNING = Tuning()
 
 
 class Estimator:
     """The filter of one run. With `outputs`, they are what is measured, and `problem.x0` is a first guess.
 
     Attributes:
-        belief: the covariance of (x, g, d), and a last row with the mean. g is left out if it is known.
-        directions: E, shape (n, disturbances).
-        last: the latest problem, whose first step leads to the next measurement.
-        local: a nonlinear plant's linearisation along the latest step.
-        trusts_sizes: whether the covariance has a true size. With no noise stated, only its shape counts.
+        pinned: the `Filter`, where compiled code finds it.
+        last: a nonlinear plant, and the disturbance of its step to the next measurement.
     """
 
-    def __init__(self, problem: Problem, uncertainty: Uncertainty, outputs: bool = False) -> None:
-        system, self.outputs, self.last = problem.system, outputs, problem
-        n, m = self.n, _ = system.n_states, system.n_inputs
-        self.forecast = np.atleast_1d(np.asarray(uncertainty.forecast))
-        self.process = sized("process", uncertainty.process, n) ** 2
-        self.sensor = sized("sensor", uncertainty.sensor, system.n_outputs if outputs else n) ** 2
-        gain, steady = sized("gain", uncertainty.gain, m), sized("disturbance", uncertainty.disturbance, n)
-        gain = gain[: m if gain.any() else 0]
-        self.gains = slice(n, n + len(gain))
-        self.gain_limits = np.maximum(1 - 2 * gain, LEAST_GAIN), 1 + 2 * gain
-        self.directions = np.eye(n)[:, steady > 0].copy()
-        parameters = np.concatenate([gain**2 / 3, steady[steady > 0] ** 2])  # a gain is uniform in its range
-        self.first_variances = np.concatenate([self.sensor if not outputs else np.zeros(n), parameters])
-        self.noise = np.concatenate([self.process, DRIFT * parameters])
-        self.trusts_sizes, self.started = True, False
-        if outputs:
-            self._add_disturbance_model(problem)
-        self.size = np.zeros(n)  # the largest that each state has been, if it is measured exactly
-        self.local: Linearisation | None = None
-        self.belief = self._first_belief(problem.x0)
-        self._prepare(uncertainty.outliers)
+    def __init__(self, problem: Problem, uncertainty: Uncertainty, outputs: bool) -> None:
+        self.pinned = Pinned(_first_filter(problem, uncertainty, outputs))
+        self.last = problem.system, problem.disturbance[0]
+        self._geared: tuple[System, bytes, System] | None = None
 
-    def _add_disturbance_model(self, problem: Problem) -> None:
-        system, n = problem.system, self.n
-        plant = system.linearise(problem.x0, problem.previous_input)
+    @property
+    def filter(self) -> Filter:
+        return self.pinned.fields
+
+    def fits(self, system: System) -> bool:
+        """Return whether the filter can go on with another plant: one of the same kind, with as many outputs."""
+        f = self.filter
+        is_same_kind = isinstance(system, LinearSystem) == isinstance(self.last[0], LinearSystem)
+        has_same_outputs = not f.measures_outputs or len(f.reading) == system.n_outputs
+        size = len(f.process) + len(f.output_jacobian)
+        return is_same_kind and has_same_outputs and size == system.stacked.A.shape[1]
+
+    def with_gains(self, system: System) -> System:
+        """Return a plant with the gains that the planner holds. It is the same object until they move."""
+        factors = self.filter.gains[APPLIED]
+        if not len(factors):
+            return system
+        if self._geared is None or self._geared[:2] != (system, factors.tobytes()):
+            self._geared = system, factors.tobytes(), system._with_gains(factors.copy())
+        return self._geared[2]
+
+    def linearise(self, problem: Problem, measured: Floats, u: Floats) -> Floats:
+        """Give the filter a nonlinear plant's step to this measurement, and return that as its model reads it."""
+        f, (system, w), n = self.filter, self.last, len(problem.x0)
+        mean, first_disturbance, started = f.belief[-1], n + f.gains.shape[1], f.counts[STARTED]
+        x = mean[:n] if started or f.measures_outputs else measured
+        acting = u * mean[n:first_disturbance] if f.gains.size else u
+        plant = system.linearise(x, acting)
+        if f.measures_outputs:
+            assert isinstance(system, NonlinearSystem)
+            ahead = plant.x + w + f.directions @ mean[first_disturbance:] if started else x
+            f.readout[0, :, :n] = C = plant.C if started else system.linearise_outputs(x, u)[1]
+            measured = C @ ahead + unwrapped(system, ahead, u, measured, C, f.first_variances[:n])
+        f.A[0], f.B[0], f.w[0] = plant.A, plant.B, w + plant.x - plant.A @ x - plant.B @ acting
+        f.output_jacobian[:] = plant.C[: len(f.output_jacobian)]
+        self.last = problem.system, problem.disturbance[0]
+        return measured
+
+
+def _first_filter(problem: Problem, uncertainty: Uncertainty, outputs: bool) -> Filter:
+    system, terms = problem.system, terms_of(problem)
+    n, m, p = system.n_states, system.n_inputs, system.n_outputs
+    process = sized("process", uncertainty.process, n) ** 2
+    sensor = sized("sensor", uncertainty.sensor, p if outputs else n) ** 2
+    gain, steady = sized("gain", uncertainty.gain, m), sized("disturbance", uncertainty.disturbance, n)
+    gain, directions = gain[: m if gain.any() else 0], np.eye(n)[:, steady > 0]
+    parameters = np.concatenate([gain**2 / 3, steady[steady > 0] ** 2])  # a gain is uniform in its range
+    first_variances, noise = np.append(sensor, parameters), np.append(process, TUNING.drift * parameters)
+    trusts_sizes = True
+    if outputs:
+        plant, deviations = system.linearise(problem.x0, problem.previous_input), np.sqrt(sensor)
         if isinstance(system, LinearSystem) and system.steps is None:
             refuse_undetectable(plant.A, plant.C)
-        sensor = np.sqrt(self.sensor)
-        if not sensor.any():
-            sensor = EXACT_SENSOR * np.sqrt(plant.C**2 @ (self.process + plant.A**2 @ self.process))
-        model = disturbance_model(plant, sensor, problem.horizon)
-        self.trusts_sizes, self.sensor = bool(sensor.any()), model.sensor
-        self.directions = np.hstack([self.directions, model.directions])
-        self.first_variances = np.r_[model.first_state, self.first_variances[n:], model.first_disturbance]
-        self.noise = np.r_[self.process + model.state_noise, self.noise[n:], model.disturbance_noise]
+        if not deviations.any():
+            deviations = TUNING.exact_sensor * np.sqrt(plant.C**2 @ (process + plant.A**2 @ process))
+        model = disturbance_model(plant, deviations, problem.horizon)
+        trusts_sizes, sensor = bool(deviations.any()), model.sensor
+        directions = np.hstack([directions, model.directions])
+        first_variances = np.concatenate([model.first_state, parameters, model.first_disturbance])
+        noise = np.concatenate([process + model.state_noise, noise[n:], model.disturbance_noise])
 
-    def _prepare(self, outliers: bool) -> None:
-        self._outliers = OutlierPrior(len(self.sensor), known_scale=self.trusts_sizes) if outliers else None
-        self._state_readout = np.eye(self.n, self.n + self.last.system.n_inputs)[None]
-        self._exact_states = not (self.outputs or self.sensor.all())
-        self._held_gains: list[tuple[int, float]] = []
-        self._held_for = LONGEST_HOLD
-        self._nominal: System | None = None
-        self._add_rounding(self.size)
+    A, B, readout = system.stacked
+    is_discrete, size = len(terms.levels) > 0, len(first_variances)
+    on_states = nonzero_rows(terms.rows[:, : A.shape[1]])[terms.table[ROW].astype(int)]
+    has_bounds = ((terms.table[PENALTY] == np.inf) & (terms.table[KIND] != LEVELS) & on_states).any()
+    lag = TUNING.discrete_gain_lag if is_discrete else TUNING.gain_lag
+    first = Filter(
+        belief=np.empty((size + 1, size)),
+        directions=np.ascontiguousarray(directions),
+        first_variances=first_variances,
+        noise=noise,
+        process=process,
+        sensor=sensor,
+        forecast=np.array(uncertainty.forecast, ndmin=1),
+        reading=np.zeros(len(sensor)),
+        A=A[:1, :n, :n].copy(),
+        B=B[:1, :n].copy(),
+        w=problem.disturbance[:1].copy(),
+        readout=readout[:1, :, : n + m] * isinstance(system, LinearSystem)
+        if outputs
+        else np.eye(n, n + m)[None],
+        output_jacobian=np.zeros((A.shape[1] - n, n)),
+        largest=np.zeros(0 if outputs or sensor.all() else n),  # any stated sensor noise hides the rounding
+        gains=np.array([np.maximum(1 - 2 * gain, TUNING.least_gain), 1 + 2 * gain, *np.ones((2, len(gain)))]),
+        histories=first_histories(len(sensor) * uncertainty.outliers, trusts_sizes),
+        counts=np.array([0, FILTER_TUNING.longest_hold], np.int64),
+        measures_outputs=outputs,
+        trusts_sizes=trusts_sizes,
+        gain_lag=0.0
+        if directions.size
+        else lag,  # d and g stand in for each other, so a lag would be an offset
+        caution=TUNING.caution * (is_discrete and bool(has_bounds)),
+    )
+    start_from(first, problem.x0)
+    return first
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        if "_outliers" not in state:  # pickled by release 0.1
-            self._prepare(outliers=False)
 
-    def _add_rounding(self, x: Floats) -> None:
-        self.size, self._noise = np.maximum(self.size, np.abs(x)), self.noise.copy()
-        self._noise[: self.n] += (ROUNDING * self.size) ** 2
+def linearised_data(problem: Problem) -> ProblemData:
+    """Return the data of a problem with a nonlinear plant, linearised at its start."""
+    data, x0, u0 = ProblemData.of(problem), problem.x0, problem.previous_input
+    local: Linearisation = problem.system.linearise(x0, u0)
+    n, size = len(x0), data.A.shape[1]
+    lift = np.vstack([np.eye(n), local.C])[
+        :size
+    ]  # from x to the solver's states: x, then the outputs of an h
+    plant, inputs = np.zeros((1, size, size)), np.zeros_like(data.B)
+    plant[0, :, :n], inputs[0] = lift @ local.A, lift @ local.B
+    inputs[0, n:] += local.D[: size - n]
+    w = problem.disturbance + local.x - local.A @ x0 - local.B @ u0
+    return data._replace(A=plant, B=inputs, x0=lift @ x0, w=w @ lift.T)
 
-    def _first_belief(self, x: Floats) -> Floats:
-        mean = np.zeros(len(self.first_variances))
-        mean[: self.n], mean[self.gains] = x, 1.0
-        return np.vstack([np.diag(self.first_variances), mean])
 
-    def update(self, problem: Problem, measured: Floats, applied: Floats) -> None:
-        """Take in a measurement, the input that has led to it, and the problem that lies ahead of it."""
-        if self._exact_states:  # any stated sensor noise hides the rounding
-            self._add_rounding(measured)
-        if self.started or self.outputs:
-            self.belief = self._filter(measured, applied)
-        else:
-            self.belief = self._first_belief(measured)
-            if isinstance(problem.system, NonlinearSystem):
-                self.local = problem.system.linearise(measured, applied)
-        self.last, self.started = problem, True
-
-    def _filter(self, y: Floats, u: Floats) -> Floats:
-        system, w = self.last.system, self.last.disturbance
-        if isinstance(system, LinearSystem):
-            A, B, readout = system.stacked
-        else:
-            A, B, w, readout, y = self._linearised(system, y, u)
-        readout = readout if self.outputs else self._state_readout
-        step = self.started, A, B, self.directions, u, w, self._noise, self.forecast, readout
-        if self._outliers is not None:
-            return self._filter_outliers(self._outliers, step, y, u)
-        belief, innovation = filter_step(self.belief, *step, y, self.sensor)
-        if innovation > DIVERGED**2 + 2 * len(y) and self.trusts_sizes and self.started:
-            return self._reset_covariance(step, y, self.sensor, innovation, y)
-        return belief
-
-    def _filter_outliers(self, prior: OutlierPrior, step: Step, y: Floats, u: Floats) -> Floats:
-        n, readout = self.n, step[-1][0]
-        predicted = filter_step(self.belief, *step, np.full(len(y), np.nan), self.sensor)[0]
-        expected, C = readout @ np.concatenate([predicted[-1, :n], u]), readout[:, :n]
-        variances = np.abs((C @ predicted[:n, :n] * C).sum(axis=1)) + self.sensor
-        extra, changed = prior.extra_variances(y - expected, variances)
-        belief, innovation = filter_step(self.belief, *step, y, self.sensor + extra)
-        if changed:
-            return self._reset_covariance(
-                step, y, self.sensor + extra, innovation, np.where(extra, expected, y)
-            )
-        return belief
-
-    def _reset_covariance(
-        self, step: Step, y: Floats, sensor: Floats, innovation: float, x: Floats
-    ) -> Floats:
-        """Repeat a step as if g and d were unknown again. If a measured state stays unexplained, take x."""
-        added = self.first_variances.copy()
-        if self.outputs:  # the states need not show at once, so starting anew would lose more
-            added[self.gains.stop :] *= max(innovation / DIVERGED**2, 1.0)
-        else:
-            added[: self.n] = 0.0
-        belief, innovation = filter_step(self.belief + np.eye(*self.belief.shape) * added, *step, y, sensor)
-        return belief if self.outputs or innovation < DIVERGED**2 + 2 * len(y) else self._first_belief(x)
-
-    def _linearised(self, system: NonlinearSystem, y: Floats, u: Floats) -> tuple[Floats, ...]:
-        """Return A, B, w, [C 0] and the reading y of the plant, linearised at the estimate."""
-        mean, w = self.belief[-1], self.last.disturbance[0]
-        x, acting = mean[: self.n], u * mean[self.gains] if self.gains.stop > self.n else u
-        self.local = plant = system.linearise(x, acting)
-        C = plant.C
-        if self.outputs:
-            ahead = plant.x + w + self.directions @ mean[self.gains.stop :] if self.started else x
-            C = C if self.started else system.linearise_outputs(x, u)[1]
-            y = C @ ahead + unwrapped(system, ahead, u, y, C, self.first_variances[: self.n])
-        w = w + plant.x - plant.A @ x - plant.B @ acting
-        return *(M[None].copy() for M in (plant.A, plant.B, w, np.hstack([C, 0 * plant.D]))), y
-
-    def corrected(self, gain_lag: float = 0.0, caution: float = 0.0) -> Problem:
-        """Return the latest problem with the estimates in place of its start and its nominal model.
-
-        Args:
-            gain_lag: the standard deviations by which a gain may lag behind its estimate, so that the plant
-                stays the same object. The lag shrinks to nothing within `LONGEST_HOLD` steps.
-            caution: the standard deviations by which each gain is taken to exceed its estimate.
-        """
-        problem, belief = self.last, self.belief
-        system, w = problem.system, problem.disturbance
-        if self.directions.size:  # d and g stand in for each other, so a lag in one would leave an offset
-            w, gain_lag = w + self.directions @ belief[-1, self.gains.stop :], 0.0
-        if self.gains.stop > self.n:
-            system = self._with_gains(system, gain_lag, caution)
-        return problem._with(x0=belief[-1, : self.n], system=system, disturbance=w)
-
-    def _with_gains(self, system: System, lag: float, caution: float) -> System:
-        self._held_for += 1
-        tolerance, entry = lag * lag * (1 - self._held_for / LONGEST_HOLD), self.belief.item
-        hold = tolerance > 0
-        for i, gain in self._held_gains:
-            hold = hold and (entry(-1, i) - gain) ** 2 <= tolerance * entry(i, i)
-        if not hold:
-            gains, (least, most) = self.belief[-1, self.gains], self.gain_limits
-            self._held_gains, self._held_for = list(enumerate(gains.tolist(), self.n)), 0
-            self._factors = np.minimum(np.maximum(gains + caution * self.gain_deviations, least), most)
-        if not hold or system is not self._nominal:
-            self._nominal, self._estimated = system, system._with_gains(self._factors)
-        return self._estimated
-
-    @property
-    def plant(self) -> tuple[Floats, Floats]:
-        """A and B, each with a leading axis of steps."""
-        if self.local is None:
-            return self.last.system.stacked[:2]
-        return self.local.A[None].copy(), self.local.B[None].copy()
-
-    def predict_covariance(self, planned: Floats, forecast: Floats, steps: int) -> Floats:
-        """Return the state's open-loop covariance, shape (steps, n, n), given the previous plan's inputs."""
-        (A, B), w = self.plant, self.last.disturbance
-        return predict_covariance(
-            self.belief, A, B, self.directions, planned, w, self.process, forecast, steps
-        )
-
-    @property
-    def gain_deviations(self) -> Floats:
-        return np.sqrt(np.abs(self.belief.diagonal()[self.gains]))
+def check_sizes(uncertainty: Uncertainty | None, system: System) -> None:
+    """Refuse sizes that fit the plant neither if its states are measured, nor if its outputs are."""
+    if uncertainty is None:
+        return
+    if not isinstance(uncertainty, Uncertainty):
+        raise ValueError(f"uncertainty must be an Uncertainty or None, but is {uncertainty!r}")
+    sized("process", uncertainty.process, system.n_states)
+    sized("disturbance", uncertainty.disturbance, system.n_states)
+    sized("gain", uncertainty.gain, system.n_inputs)
+    if np.shape(uncertainty.sensor) != (system.n_outputs,):
+        sized("sensor", uncertainty.sensor, system.n_states)
 
 
 def sized(name: str, value: object, size: int) -> Floats:

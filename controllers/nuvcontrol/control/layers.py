@@ -15,6 +15,30 @@ HARMLESS = ("ClipAction",)  # it leaves every legal action as it is
 CHANGING_STEPS = {"RepeatAction", "MaxAndSkipObservation", "MaxAndSkipEnv", "StickyActionEnv"}
 
 
+class Layered:
+    """A wrapper that states the control problem, and leaves all else to the layers within it."""
+
+    def __init__(self, layers: list[Any]) -> None:
+        self.layers = layers
+
+    def __getattr__(self, name: str) -> Any:
+        layers = self.__dict__.get("layers", [])
+        for layer in layers[:1] if name.endswith("_problem") else layers:  # the others' would bypass its own
+            if not name.startswith("__") and hasattr(layer, name):
+                return getattr(layer, name)
+        raise AttributeError(f"no layer of the env has the attribute {name!r}")
+
+
+def plant_copies(env: Any) -> list[Any]:
+    """Return the layer that has the two methods, of each copy of a vector env. Any other env has no copies."""
+    for layer in _layers(env):
+        if _states_problem(layer):
+            break
+        if copies := getattr(layer, "__dict__", {}).get("envs"):
+            return [find_plant(copy)[0] for copy in copies]
+    return []
+
+
 def plant_env(env: Any) -> Any:
     """Return the layer that has the two methods. Warn if one above it changes what it gives or takes."""
     layer, changing = find_plant(env)
@@ -40,18 +64,24 @@ def planning_settings(plant: Any, horizon: int | None, uncertainty: Any) -> tupl
 def find_plant(env: Any) -> tuple[Any, list[str]]:
     """Return the layer that has the two methods, and the names of those above it that change something."""
     layers = _layers(env)
-    for layer in layers:
-        if hasattr(type(layer), "control_problem") or "control_problem" in getattr(layer, "__dict__", {}):
-            if hasattr(layer, "to_action"):
-                return layer, changing_wrappers(env, layer)
-            break
+    missing = "the methods control_problem(obs, horizon) and to_action(u)"
+    for depth, layer in enumerate(layers):
+        if _states_problem(layer):
+            plant = layer if hasattr(layer, "to_action") else Layered(layers[depth:])
+            if hasattr(plant, "to_action"):
+                return plant, changing_wrappers(env, layer)
+            raise ValueError(f"{type(layer).__name__} must have {missing}, but lacks to_action")
     bare = type(layers[-1])
     remedy = "if it runs in other processes, pass a local copy"
     if bare.__module__.startswith(("gymnasium.envs.classic_control", "flappy_bird_gymnasium")):
         remedy = "nuvgym.with_model(env) adds them to Pendulum, CartPole, Acrobot, MountainCar and FlappyBird"
-    raise ValueError(
-        f"{bare.__name__} must have the methods control_problem(obs, horizon) and to_action(u); {remedy}"
-    )
+        if hasattr(layers[-1], "num_envs"):
+            remedy = 'make it with gym.make_vec(..., vectorization_mode="sync", wrappers=[nuvgym.with_model])'
+    raise ValueError(f"{bare.__name__} must have {missing}; {remedy}")
+
+
+def _states_problem(layer: Any) -> bool:
+    return hasattr(type(layer), "control_problem") or "control_problem" in getattr(layer, "__dict__", {})
 
 
 def wrappers_of(env: Any) -> list[Any]:

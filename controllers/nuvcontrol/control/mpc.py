@@ -8,26 +8,37 @@ from copy import deepcopy
 from typing import Any, Self
 from warnings import warn
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats, positive_integer, readings, vector
+from ..arrays import FLOAT, Floats, positive_integer, readings, vector
 from ..modelling.plan import Plan, Status
 from ..modelling.priors import Prior
-from ..modelling.problem import Problem
+from ..modelling.problem import Problem, disturbance_over
 from ..modelling.system import LinearSystem
-from ..modelling.uncertainty import Uncertainty
+from ..modelling.uncertainty import Margins, Uncertainty
 from ..solver import check_options
-from .compensation import Compensation
-from .loop_solver import QuickPath
-from .margins import Margins
+from ..solver.loop.step import OUTPUTS, STATED, STATES
+from .loop import Loop, Progress
 from .released import migrate_controller
-from .updates import index_of, with_prior, with_system
 
 PLANT_UPDATES = ("disturbance", "previous_input", "system")
 FAILURES = {
     Status.VIOLATED: "MPC found no plan that keeps the hard constraints",
     Status.MAX_ITERATIONS: "MPC did not converge to a plan",
 }
+
+
+def _setting(name: str) -> Any:
+    """Return an attribute that the loop holds. Assigning to it takes effect at the next step."""
+
+    def assign(mpc: "MPC", value: Any) -> None:
+        loop = mpc._loop
+        problem, progress = loop.problem(), loop.progress()
+        setattr(loop, name, value)
+        mpc._go_on(problem, progress)
+
+    return property(lambda mpc: getattr(mpc._loop, name), assign, doc="As it was given.")
 
 
 class MPC:
@@ -46,6 +57,8 @@ class MPC:
         uncertainty: the noise and model error to allow for, by an estimate and by margins.
     """
 
+    horizon, method, effort = _setting("horizon"), _setting("method"), _setting("effort")
+
     def __init__(
         self,
         problem: Problem,
@@ -58,29 +71,23 @@ class MPC:
         if not isinstance(problem, Problem):
             raise ValueError(f"problem must be a Problem, but is a {type(problem).__name__}")
         check_options(method, effort)
-        self.problem, self.method, self.effort = problem, method, effort
-        self.horizon = None if horizon is None else positive_integer("horizon", horizon)
-        self._updated = problem  # as `update` has left it, but for the updates made while it is pinned
-        self._compensation = Compensation(uncertainty)
-        self._compensation.check(problem)
-        self._solver = QuickPath(problem.previous_input)
-        self._time, self._warned = 0, False
-        self._prepare()
-
-    def _prepare(self) -> None:
-        if self._solver.prepare(self._ahead(self._updated), self.method):
-            self._pin()
+        horizon = None if horizon is None else positive_integer("horizon", horizon)
+        self.problem, self._warned, self._shape = problem, False, problem.x0.shape
+        self._positions: dict[Prior, list[int]] = {}  # of the priors that `update` has been given
+        self._originals: list[int] | None = None  # in a copy, the ids that its priors had in the original
+        self._loop = Loop(problem, horizon, method, effort, uncertainty)
+        self._loop.prepare()
 
     def reset(self) -> None:
         """Forget the plan, the estimate and the last input, and go back to the start of a timeline.
 
         Updates stay.
         """
-        self._updated = self._solver.unpin(self._updated)
-        self._solver.reset(self.problem.previous_input)
-        self._compensation.reset()
-        self._time, self._warned = 0, False
-        self._prepare()
+        self._loop.estimator, self._warned = None, False
+        self._go_on(
+            self._loop.problem()._with({"x0": self.problem.x0}), Progress(self.problem.previous_input)
+        )
+        self._loop.prepare()
 
     def step(self, x: ArrayLike | None = None, *, y: ArrayLike | None = None) -> Floats:
         """Return the input to apply now, shape (m,).
@@ -92,21 +99,18 @@ class MPC:
             x: the measured state, shape (n,).
             y: or else the measured outputs, shape (p,). NaN and masked entries are missing readings.
         """
-        if y is None and x is not None and (u := self._solver.step(x)) is not None:
-            return u
+        loop = self._loop
         if (x is None) == (y is None):
             raise ValueError("step takes either the state, as step(x), or the outputs, as step(y=y)")
-        system = self._updated.system
-        if x is not None:
-            start, outputs = vector("x", x, system.n_states), None
+        if x is None:
+            plan = loop.step(readings("y", y, loop.stated.system.n_outputs), OUTPUTS)
+        elif type(x) is np.ndarray and x.dtype is FLOAT and x.shape == self._shape:
+            plan = loop.step(x, STATES)
         else:
-            outputs = readings("y", y, system.n_outputs)
-            start = self.problem.x0 if (state := self.state) is None else state
-        self._updated = self._solver.unpin(self._updated)
-        problem = self._ahead(self._updated)._with(x0=start, previous_input=self._solver.last_input.copy())
-        if self._plan(problem, outputs) is None and outputs is None:
-            self._pin()
-        return self._solver.last_input.copy()
+            plan = loop.step(vector("x", x, *self._shape), STATES)
+        if plan is not None or self._warned:
+            self._warn(plan)
+        return loop.state.applied.copy()
 
     def follow(self, problem: Problem) -> Floats:
         """Step on a whole new problem for the same plant, and return the input to apply now.
@@ -115,20 +119,12 @@ class MPC:
             problem: it takes the place of the controller's. Its `x0` is the measured state. Unless it states
                 a `previous_input`, that is the input returned last.
         """
-        solver = self._solver
-        if (
-            not isinstance(problem, Problem)
-            or len(problem.x0) != len(self.problem.x0)
-            or len(problem.previous_input) != len(solver.last_input)
-        ):
-            raise ValueError(f"follow takes a Problem with the states and inputs of {self.problem.system!r}")
-        self._updated = solver.unpin(self._updated)
+        loop = self._loop
+        loop.load(problem, steps_next=True)
         if problem is not self.problem:
-            self.problem = self._updated = problem
-        if not problem._previous_input_given and _reads_previous_input(problem) and solver.state is not None:
-            problem = problem._with(previous_input=solver.last_input.copy())
-        self._plan(self._ahead(problem), None)
-        return solver.last_input.copy()
+            self.problem, self._positions, self._originals = problem, {}, None
+        self._warn(loop.step(loop.state.x0, STATED))
+        return loop.state.applied.copy()
 
     def update(self, prior: Prior | None = None, /, **values: Any) -> None:
         """Change the problem from the next step on. If a value is refused, nothing changes.
@@ -143,53 +139,29 @@ class MPC:
         """
         if prior is None:
             self._update_plant(values)
-        elif not self._solver.update(prior, values):
-            self._updated = self._solver.unpin(self._updated)
-            self._updated = with_prior(self._updated, index_of(prior, self.problem.priors), values)
+            return
+        loop, positions = self._loop, self._positions.get(prior) or self._find(prior)
+        if loop.timeline is None and len(positions) == 1:
+            numbers = loop.stated._numbers({positions[0]: values})
+            if numbers is not None and loop.write(numbers, positions[0]):
+                return
+        problem, numbers = loop.problem()._accepting(dict.fromkeys(positions, values))
+        self._load(problem._with(numbers))
 
     @property
     def plan(self) -> Plan | None:
         """The latest plan, or None before the first step."""
-        return self._solver.plan
+        return self._loop.plan
 
     @property
     def state(self) -> Floats | None:
         """The state that the latest plan starts from: the measurement, or the estimate."""
-        state = self._solver.state
-        return None if state is None else state.copy()
+        return self._loop.estimate
 
     @property
     def margins(self) -> Margins | None:
         """How far the latest plan means to keep from hard bounds, or None if it allows for no uncertainty."""
-        return self._compensation.margins
-
-    def _ahead(self, problem: Problem) -> Problem:
-        return problem if self.horizon is None else problem.window(self._time, self.horizon)
-
-    def _plan(self, problem: Problem, y: Floats | None) -> Plan | None:
-        """Estimate the state, tighten the constraints, and solve. Return what `QuickPath.solve` does."""
-        solver, compensation = self._solver, self._compensation
-        previous = solver.plan if compensation.needs_plan else None
-        problem = compensation.problem(problem, solver.last_input, previous.u if previous else None, y)
-        plan = solver.solve(problem, self.method, self.effort)
-        self._time += 1
-        warned, self._warned = self._warned, plan is not None and plan.status in FAILURES
-        if plan is not None and self._warned and not warned:
-            self._warn(plan)
-        return plan
-
-    def _pin(self) -> None:
-        """If only the state changes from step to step, let the solver go on from that alone."""
-        if self.horizon is None and self._compensation.uncertainty is None:
-            self._solver.pin(self._updated, self.problem.priors)
-
-    def _warn(self, plan: Plan) -> None:
-        warn(
-            f"{FAILURES[plan.status]} (violation {plan.violation:.3g}), and applies the best that it has; "
-            "see mpc.plan.status. There is no further warning until a step has succeeded",
-            RuntimeWarning,
-            stacklevel=4,
-        )
+        return self._loop.margins
 
     def _update_plant(self, values: dict[str, Any]) -> None:
         for name in values.keys() - PLANT_UPDATES:
@@ -197,18 +169,63 @@ class MPC:
                 f"update has no {name!r} without a prior; it has {', '.join(PLANT_UPDATES)}, "
                 "or pass the prior first"
             )
-        solver, (disturbance, applied, system) = self._solver, map(values.get, PLANT_UPDATES)
+        loop, (disturbance, applied, system) = self._loop, map(values.get, PLANT_UPDATES)
+        stated, numbers = loop.timeline or loop.stated, {}
         if applied is not None:
-            applied = vector("previous_input", applied, len(solver.last_input))
-        if system is not None or (disturbance is not None and not solver.update_disturbance(disturbance)):
-            self._updated = problem = solver.unpin(self._updated)
-            problem = problem if system is None else with_system(problem, system)
-            self._updated = problem.replace(disturbance=disturbance)
+            applied = vector("previous_input", applied, stated.system.n_inputs)
+        if disturbance is not None:
+            numbers["disturbance"] = disturbance_over(stated.horizon, *self._shape, disturbance)
+        matrices = stated._matrices_of(system) if isinstance(system, LinearSystem) else None
+        if loop.timeline is None and (system is None or matrices):
+            loop.write(numbers | (matrices or {}), -1)
+        elif system is not None or numbers:
+            problem = loop.problem()._with(numbers)
+            self._load(problem if system is None else problem._with_system(system))
         if applied is not None:
-            solver.last_input[:] = applied
+            loop.set_applied(applied)
+
+    def _load(self, problem: Problem) -> None:
+        """Go over to an updated problem, once its priors have checked their numbers."""
+        problem.clauses  # noqa: B018
+        self._loop.load(problem)
+        self._loop.set_applied(self._loop.state.applied)
+
+    def _go_on(self, problem: Problem, progress: Progress) -> None:
+        self._loop.restore(problem, progress)
+        self._loop.set_applied(progress.applied)
+
+    def _find(self, prior: Any) -> list[int]:
+        """Return where a prior is among the problem's: itself, or else its equal, as in a controller's copy."""
+        priors = self.problem.priors
+        if prior not in priors:
+            equal = [i for i, own in enumerate(priors) if type(own) is type(prior) and _equal(own, prior)]
+            originals = [i for i in equal if self._originals and self._originals[i] == id(prior)]
+            found = {priors[i] for i in originals or equal}
+            if len(found) != 1:
+                raise ValueError(
+                    f"{prior!r} is not one of the problem's priors; pass the object that it was made with"
+                )
+            return self._find(found.pop())
+        self._positions[prior] = [i for i, own in enumerate(priors) if own is prior]
+        return self._positions[prior]
+
+    def _warn(self, plan: Plan | None) -> None:
+        """Only a plan that Python has made can have failed."""
+        warned, self._warned = self._warned, plan is not None and plan.status in FAILURES
+        if plan is not None and self._warned and not warned:
+            warn(
+                f"{FAILURES[plan.status]} (violation {plan.violation:.3g}), and applies the best that it has; "
+                "see mpc.plan.status. There is no further warning until a step has succeeded",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        originals = self._originals or [id(prior) for prior in self.problem.priors]
+        return self.__dict__ | {"_positions": {}, "_originals": originals}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state if "_solver" in state else migrate_controller(state))
+        self.__dict__.update(state if "_loop" in state else migrate_controller(state))
 
     def __copy__(self) -> Self:
         return deepcopy(self, {id(prior): prior for prior in self.problem.priors})
@@ -217,6 +234,6 @@ class MPC:
         return f"MPC({self.problem!r}{'' if self.horizon is None else f', horizon={self.horizon}'})"
 
 
-def _reads_previous_input(problem: Problem) -> bool:
-    """A nonlinear plant is first linearised at it."""
-    return bool(problem._stated.input_changes) or type(problem.system) is not LinearSystem
+def _equal(first: Prior, second: Prior) -> bool:
+    public = (name for name in vars(first) if not name.startswith("_"))
+    return all(np.array_equal(getattr(first, name), vars(second).get(name, ())) for name in public)

@@ -1,33 +1,41 @@
 """Receding-horizon policies: plan from the observation, apply the first input, repeat."""
 
 from abc import ABC, abstractmethod
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..arrays import Floats, all_finite, floats, wrong_shape
+from ..arrays import Floats, Ints, all_finite, floats, wrong_shape
+from ..modelling.layout import IS_LINEAR
 from ..modelling.plan import Plan
 from ..modelling.problem import Problem
-from ..modelling.uncertainty import Uncertainty
+from ..modelling.uncertainty import Margins, Uncertainty
 from ..solver import check_options
-from .layers import planning_settings, plant_env
-from .margins import Margins
-from .mpc import MPC
+from ..solver.loop.rows import default_threads, share_rows, step_rows
+from ..solver.loop.step import STATED
+from .layers import planning_settings, plant_copies, plant_env
+from .loop import Loop
+from .released import Follower, Stored, resume_first_release
+
+__all__ = ["Follower", "Memory", "NUVPolicy", "PlanningPolicy"]
+Memory = Stored  # like `Follower`, a name in the pickles of earlier releases
+NO_VALUES = np.zeros((0, 0)), np.zeros(0, np.int64)
 
 
-class Follower(MPC):
-    """A policy's `MPC`, which is handed a new problem at every step."""
+class Copy(NamedTuple):
+    """An env, or one copy of a vector env, and how to plan for it."""
 
-    def _prepare(self) -> None:
-        """The first step follows at once."""
-
-    def _warn(self, plan: Plan) -> None:
-        """An env reports violations itself, and a study of thousands of episodes expects some."""
+    env: Any
+    horizon: int
+    uncertainty: Uncertainty | None
 
 
 class PlanningPolicy(ABC):
     """What ties a controller to an env. Each row of a batch of observations has a controller of its own."""
+
+    _copies: tuple[Copy, ...] = ()  # of a vector env
+    _inherited: tuple[Any, ...] = ()  # what each row remembered, in a pickle of the first release
 
     def __init__(
         self,
@@ -38,22 +46,27 @@ class PlanningPolicy(ABC):
     ) -> None:
         self.env = plant_env(env)
         self.horizon, self.uncertainty = planning_settings(self.env, horizon, uncertainty)
+        self._copies = tuple(
+            Copy(each, *planning_settings(each, horizon, uncertainty)) for each in plant_copies(env)
+        )
         self._shape = getattr(getattr(self.env, "observation_space", None), "shape", None)
         self.reset()
 
     @abstractmethod
-    def _controller(self, problem: Problem) -> MPC:
-        """Return the controller for an episode that begins with this problem."""
+    def _controller(self, problem: Problem, uncertainty: Uncertainty | None) -> Any:
+        """Return the controller for an episode that begins with this problem: a `Loop`, or its like."""
 
     @property
     def plan(self) -> Plan | None:
         """The latest plan, or None before the first call of an episode."""
-        return self._controllers[0] and self._controllers[0].plan
+        return (
+            self._inherited[0].plan if self._inherited else self._controllers[0] and self._controllers[0].plan
+        )
 
     @property
     def state(self) -> Floats | None:
         """The estimate that the latest plan starts from, or None if the policy trusts the measurements."""
-        return self._controllers[0].state if self.uncertainty and self._controllers[0] else None
+        return self._controllers[0].estimate if self.uncertainty and self._controllers[0] else None
 
     @property
     def margins(self) -> Margins | None:
@@ -63,11 +76,15 @@ class PlanningPolicy(ABC):
     def reset(self) -> None:
         """Forget the episode so far."""
         self._controllers: list[Any] = [None]
+        self._inherited = ()
 
     def __call__(self, observation: ArrayLike) -> Any:
         """Return the action for one observation."""
         try:
-            action = self._act(self._checked(observation, self._shape), 0)
+            observation = self._checked(observation, self._shape)
+            action = self.env.to_action(
+                self._inputs([observation] if self._shape is None else observation[None])[0]
+            )
         except ValueError:
             self.reset()  # a step is missing, so the plan and the estimate no longer line up
             raise
@@ -97,11 +114,15 @@ class PlanningPolicy(ABC):
         starts = np.zeros(count, bool) if episode_start is None else np.ravel(episode_start)
         if starts.shape != (count,):
             raise wrong_shape("episode_start", (count,), starts.shape)
-        kept = self._controllers if len(self._controllers) == count else [None] * count
-        self._controllers = [None if start else each for start, each in zip(starts, kept, strict=True)]
+        if len(self._controllers) != count:
+            self._controllers, self._inherited = [None] * count, ()
+        for row in starts.nonzero()[0].tolist():
+            self._controllers[row] = None
+            if self._inherited:
+                self._inherited[row].plan = None
         if single:
             return np.asarray(self(observations)), state
-        return np.array([self._act(each, row) for row, each in enumerate(observations)]), state
+        return self._actions(self._inputs(observations)), state
 
     def _checked(self, observation: Any, shape: tuple[int, ...] | None) -> Any:
         if shape is None:  # the env's observations are not arrays, and only it can judge them
@@ -122,16 +143,121 @@ class PlanningPolicy(ABC):
             raise wrong_shape("the observation", shape, found)
         return np.asarray(observation)
 
-    def _act(self, observation: Any, row: int) -> Any:
-        problem = self.env.control_problem(observation, self.horizon)
+    def _copy_of(self, row: int, rows: int) -> Copy:
+        """Return a row's env. Its own horizon and uncertainty hold unless the policy's have been changed."""
+        if len(self._copies) != rows:
+            return Copy(self.env, self.horizon, self.uncertainty)
+        first, own = self._copies[0], self._copies[row]
+        horizon = own.horizon if self.horizon == first.horizon else self.horizon
+        return Copy(
+            own.env, horizon, own.uncertainty if self.uncertainty is first.uncertainty else self.uncertainty
+        )
+
+    def _problem(self, observations: Any, row: int) -> Problem:
+        """Return a row's problem. If its episode begins, give it a controller."""
+        env, horizon, uncertainty = self._copy_of(row, len(observations))
+        problem = env.control_problem(observations[row], horizon)
         if not isinstance(problem, Problem):
             raise ValueError(f"control_problem must return a Problem, but returned {type(problem).__name__}")
         if self._controllers[row] is None:
-            self._controllers[row] = self._controller(problem)
-        return self.env.to_action(self._controllers[row].follow(problem))
+            self._controllers[row] = self._controller(problem, uncertainty)
+            if self._inherited and self._inherited[row].plan is not None:
+                resume_first_release(self._controllers[row], problem, self._inherited[row])
+        return problem
+
+    def _inputs(self, observations: Any) -> Any:
+        """Step the controller of each row, and return their inputs."""
+        problems = [self._problem(observations, row) for row in range(len(observations))]
+        return [each.follow(problem) for each, problem in zip(self._controllers, problems, strict=False)]
+
+    def _actions(self, inputs: Any) -> NDArray[Any]:
+        return np.array([self._copy_of(row, len(inputs)).env.to_action(u) for row, u in enumerate(inputs)])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if "_memories" in state:  # pickled by the first release
+            self._inherited = tuple(self.__dict__.pop("_memories"))
+            self._controllers = [None] * len(self._inherited)
 
 
-class NUVPolicy(PlanningPolicy):
+class LoopPolicy(PlanningPolicy):
+    """A policy whose controllers are `Loop`s, all of which take their step in one compiled call.
+
+    An env with `control_parameters` states the numbers of all rows at once. Any other states each problem.
+    """
+
+    _stated: Problem | None = None  # the problem whose numbers the env has given last
+    _loaded: tuple[list[Loop], Ints] | None = None  # the loops that hold it, and their addresses
+    _is_batched = False  # whether the env has stated the latest step for all rows at once
+
+    def _inputs(self, observations: Any) -> Floats:
+        rows, stated = len(observations), self._numbers(observations)
+        loops = self._controllers if len(self._controllers) == rows else self._controllers[:rows]
+        self._is_batched = stated is not None
+        if (
+            stated is None
+            or stated[0] is not self._stated
+            or self._loaded is None
+            or self._loaded[0] != loops
+        ):
+            self._load(observations, stated and stated[0])
+        assert self._loaded is not None
+        (loops, addresses), (values, targets) = self._loaded, stated[1] if stated else NO_VALUES
+        inputs, results = np.empty((rows, len(loops[0].state.applied))), np.empty(rows, np.int64)
+        if rows == 1:
+            step_rows(np.zeros(1, np.int64), addresses, values, targets, inputs, results)
+        else:
+            share_rows(
+                rows,
+                default_threads(),
+                lambda taken: step_rows(taken, addresses, values, targets, inputs, results),
+            )
+        for row in results.nonzero()[0].tolist():
+            inputs[row] = loops[row].after_step(results[row]).u[0]
+        return inputs
+
+    def _numbers(self, observations: Any) -> tuple[Problem, tuple[Floats, Ints]] | None:
+        """Return the env's problem and the `columns` of all rows' numbers, if it states them at once."""
+        if not hasattr(type(self.env), "control_parameters"):
+            return None
+        copies = self._copies if len(self._copies) == len(observations) else ()
+        if any(copy.horizon != copies[0].horizon for copy in copies):
+            return None
+        stated = self.env.control_parameters(observations, self.horizon, [copy.env for copy in copies])
+        if stated is None:
+            return None
+        problem, values = stated
+        numbers = problem._numbers(problem._numbered(values.pop("parameters", {})), rows=1)
+        if numbers is None or not problem._structure.layout[IS_LINEAR]:
+            return None
+        return problem, problem._structure.columns(values | numbers, len(observations))
+
+    def _load(self, observations: Any, stated: Problem | None) -> None:
+        """Give each row a loop that holds its problem. That is `stated`, if the env gives numbers for it."""
+        rows, holders = len(observations), self._loaded[0] if self._loaded and stated is self._stated else ()
+        self._loaded = None
+        for row in range(rows):
+            loop = self._controllers[row]
+            if stated is None or loop is None:
+                problem, loop = self._problem(observations, row), self._controllers[row]
+                loop.load(problem, steps_next=True)
+            elif row < len(holders) and holders[row] is loop:
+                continue
+            if stated is not None:
+                loop.load(stated, steps_next=True)
+            loop.before_step(loop.state.x0, STATED)
+        loops = self._controllers[:rows]
+        self._stated, self._inherited = stated, ()
+        self._loaded = loops, np.array([loop.address for loop in loops], np.int64)
+
+    def _actions(self, inputs: Floats) -> NDArray[Any]:
+        return self.env.to_actions(inputs) if self._is_batched else super()._actions(inputs)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_stated": None, "_loaded": None}
+
+
+class NUVPolicy(LoopPolicy):
     """The NUV controller as a policy: `env.step(policy(obs))`. Call `reset()` between episodes.
 
     Args:
@@ -157,5 +283,6 @@ class NUVPolicy(PlanningPolicy):
         self.method, self.effort = method, effort
         super().__init__(env, horizon, uncertainty=uncertainty)
 
-    def _controller(self, problem: Problem) -> MPC:
-        return Follower(problem, method=self.method, effort=self.effort, uncertainty=self.uncertainty)
+    def _controller(self, problem: Problem, uncertainty: Uncertainty | None) -> Loop:
+        check_options(self.method, self.effort)
+        return Loop(problem, None, self.method, self.effort, uncertainty)

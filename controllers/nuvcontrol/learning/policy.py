@@ -6,12 +6,11 @@ import numpy as np
 
 from ..arrays import Floats, positive_integer
 from ..control.layers import DEFAULT_HORIZON, find_plant, wrappers_of
-from ..control.mpc import MPC
-from ..control.policies import Follower, PlanningPolicy
-from ..control.updates import with_system
+from ..control.loop import Loop
+from ..control.policies import PlanningPolicy
 from ..modelling.nonlinear import System
 from ..modelling.problem import Priors, Problem
-from ..modelling.system import LinearSystem
+from ..modelling.uncertainty import Uncertainty
 from . import exploration
 from .experience import wrapped
 from .learner import Learner
@@ -112,7 +111,7 @@ class LearningPolicy(PlanningPolicy):
             if isinstance(self.env, PlainEnv):
                 self.env.wrap(self.model.periods, self.model.bounds.mean(axis=0)[: len(self.model.periods)])
 
-    def _controller(self, problem: Problem) -> Any:
+    def _controller(self, problem: Problem, uncertainty: Uncertainty | None) -> Any:
         sizes = problem.system.n_states, problem.system.n_inputs
         if self.model is not None and self.model.sizes != sizes:
             raise ValueError(f"the model has {self.model.sizes} states and inputs, but the env has {sizes}")
@@ -120,11 +119,11 @@ class LearningPolicy(PlanningPolicy):
 
 
 class _Episode:
-    """A `LearningPolicy` within one episode. It stands in for an `MPC`, and makes one for each new model."""
+    """A `LearningPolicy` within one episode. It stands in for a `Loop`, and makes one for each new model."""
 
     def __init__(self, policy: LearningPolicy) -> None:
         self.policy, self.number = policy, -1
-        self.mpc: MPC | None = None
+        self.mpc: Loop | None = None
         self.model: LearnedModel | None = None
         self.stated: System | None = None
         self.last: tuple[Floats, Floats, Floats] | None = (
@@ -136,7 +135,7 @@ class _Episode:
         self.exploring: list[Floats] = []  # the inputs still to be tried
 
     plan = property(lambda self: self.mpc and self.mpc.plan)
-    state = property(lambda self: self.mpc and self.mpc.state)
+    estimate = property(lambda self: self.mpc and self.mpc.estimate)
     margins = property(lambda self: self.mpc and self.mpc.margins)
 
     def follow(self, problem: Problem) -> Floats:
@@ -168,7 +167,7 @@ class _Episode:
         else:
             x, u, w = self.last
             for wrapper in policy._wrappers if len(policy._controllers) == 1 else ():
-                u = vars(wrapper).get("_applied_input", u)  # a safety filter may have changed it
+                u = vars(wrapper).get("applied_input", u)  # a safety filter may have changed it
             learner.add(x, u, w, problem.x0, self.number)
         self._check_forecast(problem.disturbance)
         if learner.model is not before or self.last is None:
@@ -214,11 +213,8 @@ class _Episode:
             x0 = self.start = (
                 x0 if self.start is None else self.start + wrapped(x0 - self.start, self.model.periods)
             )
-        if isinstance(problem.system, LinearSystem) and getattr(self.system, "has_readout", False):
-            given = problem._previous_input_given  # outputs are now variables, so cached terms do not fit
-            problem = with_system(problem, self.system)._with(_previous_input_given=given)
-        learned = problem._with(system=self.system, disturbance=self.constant, x0=x0)
+        learned = problem._with_system(self.system).replace(x0=x0, disturbance=self.constant)
         if self.mpc is None:
-            self.mpc = Follower(learned, uncertainty=self.model.uncertainty)
+            self.mpc = Loop(learned, uncertainty=self.model.uncertainty)
         self.applied = self.mpc.follow(learned)
         return self.applied

@@ -9,7 +9,7 @@ import sys
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from copy import deepcopy
-from functools import cache, cached_property
+from functools import cache
 from inspect import Parameter, Signature, signature
 from typing import Any, ClassVar, Self
 from warnings import warn
@@ -17,7 +17,7 @@ from warnings import warn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats, floats, wrong_shape
+from ..arrays import Floats, all_finite, floats, wrong_shape
 from .clauses import Choices, Clause, Faces, Intervals, Place, Prices, Ruled, Squares, TwoIntervals, Values
 from .weights import Axes, dense, last_place, principal_axes
 
@@ -37,6 +37,7 @@ class Prior(ABC):
     """
 
     _matrices: ClassVar[tuple[str, ...]] = ()  # the parameters that are a matrix at each step
+    _is_terminal = False  # whether `with_terminal_set` has made it
 
     def __init__(self, *, on: ArrayLike | None = None, at: ArrayLike | None = None) -> None:
         self.on = None if on is None else np.array(on)
@@ -72,9 +73,16 @@ class Prior(ABC):
     def _clause(self, place: Place) -> Clause:
         """Check the parameters against a place in a problem, and say what they ask there."""
 
-    def _in_table(self, name: str, value: Floats, place: Place) -> Floats:
-        """Return a value of one of `TABLE_PARAMETERS` as the prior's clause, at this place, would hold it."""
-        return place.fit(name, value)
+    def _is_argument(self, name: str) -> bool:
+        """Return whether the user gave the attribute, which is otherwise worked out from the others."""
+        return name[0] != "_"
+
+    def _derived_from(self, given: ArrayLike, value: Floats) -> dict[str, Floats] | None:
+        """Return the attributes that follow from a new weight or new levels, or None if their shapes change.
+
+        `value` is `given` as floats. It may have a leading axis of rows, which they then have too.
+        """
+        return {}
 
     def _scalars_per_step(self, channels: int) -> int:
         return channels
@@ -193,16 +201,34 @@ class Quadratic(Prior):
             place.fit_matrix("weight", self.weight, channels)
         if directions is not None:
             place = place.along(place.fit_matrix("weight", directions, directions.shape[-2]))
-        target = self._in_table("target", self.target, place)
-        return Squares(place, target, 2 * place.fit("weight", strengths))
+        return Squares(place, self._target_along(place), 2 * place.fit("weight", strengths))
 
-    def _in_table(self, name: str, value: Floats, place: Place) -> Floats:
-        directions, channels = place.directions, len(place.channels)
+    def _target_along(self, place: Place) -> Floats:
+        directions, channels, target = place.directions, len(place.channels), self.target
         if directions is None:
-            return place.fit(name, value)
-        if directions.ndim == 2 and value.shape == (channels,):  # a set point, the usual case
-            return directions.dot(value)[None]
-        return (directions @ (place.fit(name, value, channels) + np.zeros(channels))[..., None])[..., 0]
+            return place.fit("target", target)
+        if directions.ndim == 2 and target.shape == (channels,):  # a set point, the usual case
+            return directions.dot(target)[None]
+        return (directions @ (place.fit("target", target, channels) + np.zeros(channels))[..., None])[..., 0]
+
+    _directions = property(lambda self: self._axes.directions)
+    _strengths = property(lambda self: self._axes.strengths)
+
+    def _derived_from(self, given: ArrayLike, value: Floats) -> dict[str, Floats] | None:
+        if self.weight.ndim < 2:
+            return {"_strengths": value}
+        if last_place(given) != self._precision or not all_finite(value):
+            return None
+        directions, strengths = principal_axes(value, self._precision)
+        if self._directions is None:
+            return {"_strengths": strengths} if directions is None else None
+        missing = self._strengths.shape[-1] - strengths.shape[-1]
+        directions = np.eye(value.shape[-1]) if directions is None else directions
+        if missing > 0:  # the rank has fallen, so the last direction is repeated at no cost
+            repeated = np.arange(self._strengths.shape[-1]).clip(max=strengths.shape[-1] - 1)
+            directions, strengths = directions[..., repeated, :], strengths[..., repeated]
+            strengths[..., -missing:] = 0.0
+        return {"_directions": directions, "_strengths": strengths} if missing >= 0 else None
 
 
 class Linear(Prior):
@@ -300,6 +326,9 @@ class HalfSpace(Box):
     def _arguments(self) -> dict[str, Any]:
         return super()._arguments() | {self._absent: None}
 
+    def _is_argument(self, name: str) -> bool:
+        return name != self._absent
+
 
 class _Faceted(Prior):
     """A prior that is given by the faces of a polyhedron."""
@@ -336,19 +365,6 @@ class _Faceted(Prior):
         lengths = np.sqrt((normals * normals).sum(axis=-1))
         faces = place.along(normals / lengths[..., None])
         return faces, faces.fit("offsets", self.offsets) / lengths
-
-    def _in_table(self, name: str, value: Floats, place: Place) -> Floats:
-        return place.fit(name, value) / place.fit("normals", self._lengths)
-
-    @cached_property
-    def _lengths(self) -> Floats:
-        """Of the normals, shape (steps, faces)."""
-        return np.atleast_2d(np.sqrt((self.normals * self.normals).sum(axis=-1)))
-
-    def _at_steps(self, at: ArrayLike | None, parameters: Mapping[str, Floats]) -> Self:
-        copy = super()._at_steps(at, parameters)
-        copy.__dict__.pop("_lengths", None)
-        return copy
 
 
 class Polyhedron(_Faceted):
@@ -475,6 +491,9 @@ class Levels(Prior):
     def _per_step(self, channels: int) -> dict[str, Floats]:
         return {}
 
+    def _derived_from(self, given: ArrayLike, value: Floats) -> dict[str, Floats] | None:
+        return {} if (np.diff(value) > 0).all() else None
+
     def _clause(self, place: Place) -> Clause:
         return Choices(place, self.values)
 
@@ -545,21 +564,6 @@ class Sparse(NUVPrior):
 
     def cost(self, z: Floats) -> Values:
         return 0.0
-
-
-TABLE_PARAMETERS: dict[type[Prior], dict[str, tuple[int, ...]]] = {
-    Gaussian: {"mean": (0,)},
-    Quadratic: {"target": (0,)},
-    Linear: {"price": (0,)},
-    Laplace: {"center": (0, 1)},
-    Box: {"lower": (0,), "upper": (1,)},
-    HalfSpace: {"lower": (0,), "upper": (1,)},
-    Polyhedron: {"offsets": (1,)},
-    Obstacle: {"offsets": (0,)},
-    ShiftedBox: {"lower": (0,), "upper": (1,), "shift": (2,)},
-}
-"""The parameters that can change without a problem being stated again, and which of the three numbers of a
-term (A, B and SHIFT in `solver.table`) each one is. Subclasses may mean something else by them."""
 
 
 def _gamma(gamma: ArrayLike) -> Floats:

@@ -1,30 +1,32 @@
 """The planning problem."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import FrozenInstanceError
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..arrays import FLOAT, Floats, Ints, floats, positive_integer, vector, wrong_shape
+from ..arrays import Floats, Ints, floats, positive_integer, vector, wrong_shape
 from .clauses import Clause, Place, Prices
 from .guides import Guides, read_guides
 from .nonlinear import NonlinearSystem, System
-from .priors import TABLE_PARAMETERS, Prior
-from .schedule import Schedule
+from .priors import Prior
+from .schedule import Schedule, Windows, cut_windows
+from .structure import Numbers, Structure
 from .system import LinearSystem
 
 SIGNALS = ("inputs", "outputs", "states", "input_changes")
-DEFERRED = (*SIGNALS, "clauses")
+START = ("x0", "previous_input", "disturbance")
 MAX_HORIZON = 1_000_000
 MAX_STAGE_WIDTH = 1_000
 MAX_BYTES = 8e9
-KEPT_WINDOWS = 64  # structures of windows that one problem remembers
+KEPT = 64  # other structures that a problem remembers: of its windows, and for values of other shapes
 
 Priors = Iterable[Prior] | Prior
 Parameters = Mapping[Prior, Mapping[str, Any]]  # new values, by the names of the priors' arguments
+Value = TypeVar("Value")
 
 
 class Price(NamedTuple):
@@ -34,7 +36,33 @@ class Price(NamedTuple):
     violation: float  # the largest distance from a hard constraint
 
 
-@dataclass(frozen=True, init=False, eq=False, repr=False)
+class _Lazy(Generic[Value]):
+    """An attribute that is worked out when it is first read, unless it has been set.
+
+    It is no `cached_property`, since fingerprints leave those out.
+    """
+
+    def __init__(self, compute: Callable[[Any], Value]) -> None:
+        self.compute, self.__doc__ = compute, compute.__doc__
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, problem: Any, owner: type) -> Value:
+        if problem is None:
+            return self  # type: ignore[return-value]
+        value = problem.__dict__[self.name] = self.compute(problem)
+        return value
+
+
+def _start(name: str) -> _Lazy[Floats]:
+    return _Lazy(lambda problem: problem._structure.slices[name].of(problem._vector))
+
+
+def _listed(signal: str) -> _Lazy[tuple[Prior, ...]]:
+    return _Lazy(lambda problem: problem._by_signal(problem.priors)[signal])
+
+
 class Problem:
     """An optimal control problem: choose the inputs u_1..u_K of a plant that minimise the priors' costs.
 
@@ -52,21 +80,15 @@ class Problem:
         disturbance: w, which is added to the state at each step, shape (n,) or (K, n). Zero by default.
     """
 
+    # A problem is a structure and a vector of numbers. A copy with other numbers has only those and the
+    # first four attributes, and reads the others from them if it is asked.
     system: System
-    x0: Floats
     horizon: int
-    inputs: tuple[Prior, ...]
-    outputs: tuple[Prior, ...]
-    states: tuple[Prior, ...]
-    input_changes: tuple[Prior, ...]
-    previous_input: Floats
-    disturbance: Floats  # always (K, n)
-    clauses: tuple[Clause, ...]  # the canonical form of each of `priors`
     _previous_input_given: bool
-    _derived: dict[str, Any]  # caches of what follows from the clauses, shared by copies with the same ones
-    # If `_basis` is a problem, this one is that with new `_parameters`. See `_Deferred`.
-    _basis: "Problem | None" = None
-    _parameters: Parameters | None = None
+    _derived: dict[Any, Any]  # caches, shared by the copies that differ only in `START`
+    x0, previous_input, disturbance = _start("x0"), _start("previous_input"), _start("disturbance")
+    inputs, outputs = _listed("inputs"), _listed("outputs")
+    states, input_changes = _listed("states"), _listed("input_changes")
 
     def __init__(
         self,
@@ -111,13 +133,28 @@ class Problem:
             if previous_input is None
             else vector("previous_input", previous_input, m),
             _previous_input_given=given,
-            disturbance=_disturbance(disturbance, horizon, n),
+            disturbance=disturbance_over(horizon, n, disturbance),
         )
+        self.__dict__.update(priors=sum(priors.values(), ()))
+        self.__dict__.update(_vector=self._structure.vector)  # now, since a prior is read only once
 
-    @property
+    @_Lazy
     def priors(self) -> tuple[Prior, ...]:
         """All priors: those on the inputs, then the outputs, the states and the input changes."""
-        return self.inputs + self.outputs + self.states + self.input_changes
+        return tuple(self._structure.priors_in(self._vector))
+
+    @_Lazy
+    def clauses(self) -> tuple[Clause, ...]:
+        """The canonical form of each of `priors`."""
+        return _resolve(self.system, self.horizon, self._by_signal(self.priors))
+
+    @_Lazy
+    def _structure(self) -> Structure:
+        return Structure(self.system, [getattr(self, name) for name in START], self.priors, self.clauses)
+
+    @_Lazy
+    def _vector(self) -> Floats:
+        return self._structure.vector
 
     @property
     def convex(self) -> bool:
@@ -141,26 +178,20 @@ class Problem:
             disturbance: as in `Problem`.
             priors: maps some of the problem's priors to those that take their places.
             parameters: maps some of its priors to new values of their arguments, such as
-                `{track: {"mean": r}, box: {"upper": b}}`. Targets, bounds, offsets, prices and as many steps
-                `at` as before take only microseconds. Those are checked when the copy is first used.
+                `{track: {"mean": r}, box: {"upper": b}}`. Numbers take only microseconds, and are checked
+                when the copy is first used.
         """
-        problem = self._with(**self._swapped(priors)) if priors else self
-        changes: dict[str, Any] = {}
+        problem, numbers = self._swapped(priors) if priors else self, {}
+        if parameters:
+            problem, numbers = problem._accepting(problem._numbered(parameters))
+        n, m = self.system.n_states, self.system.n_inputs
         if x0 is not None:
-            changes["x0"] = vector("x0", x0, len(self.x0))
+            numbers["x0"] = vector("x0", x0, n)
         if previous_input is not None:
-            changes["previous_input"] = vector("previous_input", previous_input, len(self.previous_input))
-            changes["_previous_input_given"] = True
+            numbers["previous_input"] = vector("previous_input", previous_input, m)
         if disturbance is not None:
-            changes["disturbance"] = _disturbance(disturbance, self.horizon, len(self.x0))
-        if not parameters:
-            return problem._with(**changes)
-        copied = {}
-        for prior, values in parameters.items():
-            copied[prior] = own = table_values(prior, values)
-            if own is None:
-                return problem._with(**problem._restated(parameters), **changes)
-        return problem._with_parameters(copied, changes)
+            numbers["disturbance"] = disturbance_over(self.horizon, n, disturbance)
+        return problem._with(numbers)
 
     def window(self, start: int, horizon: int, *, end: int | None = None) -> Self:
         """Return steps start + 1 … start + horizon as a problem, which still starts from `x0`.
@@ -173,43 +204,49 @@ class Problem:
         stop = start + positive_integer("horizon", horizon)
         if start < 0:
             raise ValueError(f"start must not be negative, but is {start}")
-        rows = (
-            slice(start, stop) if stop <= self.horizon else np.arange(start, stop).clip(0, self.horizon - 1)
-        )
-        if "windows" not in self._derived:
-            self._derived["windows"] = self.schedule, {}
-        schedule, stated = self._derived["windows"]
-        values, counts = schedule.values_at(rows, None if end is None else max(end - start, 0))
-        basis, disturbance = stated.get((horizon, counts)), self.disturbance[rows]
-        if basis is None:
-            system = self.system.during(np.arange(start, stop).clip(0, self.horizon - 1))
-            basis = type(self)(system, self.x0, horizon, **schedule.priors_with(values))
+        basis, windows = self._windows(horizon)
+        inside = stop <= self.horizon
+        rows = slice(start, stop) if inside else np.arange(start, stop).clip(0, self.horizon - 1)
+        allowed, system = None if end is None else max(end - start, 0), self.system
+        if system.steps:
+            system = system.during(np.arange(start, stop).clip(0, self.horizon - 1))
+        if windows is None:
+            priors = self.schedule.priors_with(self.schedule.values_at(rows, allowed)[0])
+            basis = type(self)(system, self.x0, horizon, **priors)
+            numbers = basis._vector.copy()
+        else:
+            numbers = windows.vector.copy()
+            numbers[windows.targets] = windows.source[rows]
+            if allowed is not None and allowed < horizon:
+                numbers[windows.masks[allowed:]] = 0.0
+        start_values = self.x0, self.previous_input, self.disturbance[rows]
+        basis._structure.write(numbers, dict(zip(START, start_values, strict=True)))
+        return basis._holding(numbers, system, self._previous_input_given)
+
+    def _windows(self, horizon: int) -> tuple[Self, Windows | None]:
+        """Return a stated window, and how to write the others into it. That is None if they differ in more."""
+        if ("windows", horizon) in self._derived:
+            return self._derived["windows", horizon]
+        whole, system = self._structure, self.system
+        _check_size(system, horizon, self._by_signal(whole.priors), every_step=True)
+        if horizon not in whole.windows:
+            schedule = Schedule(whole.priors, whole.clauses, self.disturbance, system)
+            basis = None
             if schedule.only_table_parameters_vary:
-                if len(stated) == KEPT_WINDOWS:
-                    stated.clear()
-                stated[horizon, counts] = basis
-            values = ()
-        disturbance.setflags(write=False)
-        changes = {
-            "system": basis.system if self.system.steps else self.system,
-            "x0": self.x0,
-            "previous_input": self.previous_input,
-            "_previous_input_given": self._previous_input_given,
-            "disturbance": disturbance,
-        }
-        parameters = {
-            prior: new
-            for prior, clause, new in zip(basis.priors, basis.clauses, values, strict=False)
-            if new and len(clause.place.steps)
-        }
-        return basis._with_parameters(parameters, changes) if parameters else basis._with(**changes)
+                priors = schedule.priors_with(schedule._values_with_every_step(horizon))
+                rows = np.arange(horizon).clip(max=self.horizon - 1)
+                basis = type(self)(system.during(rows), self.x0, horizon, **priors)
+            _remember(whole.windows, horizon, basis)
+        basis = whole.windows[horizon]
+        found = basis or self, basis and cut_windows(whole, self._vector, basis._structure)
+        return _remember(self._derived, ("windows", horizon), found)
 
     def with_terminal_set(self) -> Self:
         """Return this regulator with the LQR's terminal cost, and its maximal invariant set as terminal set.
 
         From a feasible start, the closed loop on the nominal plant then stays feasible and converges. The two
-        are added to `states`, as a `Quadratic` and a `Polyhedron` at the last step. They hold only for the
-        present targets, bounds and plant, so call this again on the original problem if those change.
+        are added to `states`, as a `Quadratic` and a `Polyhedron` at the last step. They are worked out again
+        whenever `replace` or `MPC.update` changes another prior or the plant, which takes many milliseconds.
 
         Raises:
             ValueError: if the set is empty or does not close, or the problem is no regulator. A regulator
@@ -218,12 +255,11 @@ class Problem:
         """
         from .terminal import terminal_priors  # scipy.optimize is slow to import
 
-        priors = {signal: getattr(self, signal) for signal in SIGNALS}
-        priors["states"] += tuple(terminal_priors(self.system, self.clauses, self.disturbance))
-        before = self.previous_input if self._previous_input_given else None
-        return type(self)(
-            self.system, self.x0, self.horizon, previous_input=before, disturbance=self.disturbance, **priors
-        )
+        added = terminal_priors(self.system, self.clauses, self.disturbance)
+        for prior in added:
+            prior._is_terminal = True
+        lists = self._by_signal(self.priors)
+        return self._stated_with(self.system, lists | {"states": (*lists["states"], *added)})
 
     @cached_property
     def schedule(self) -> Schedule:
@@ -284,118 +320,142 @@ class Problem:
             raise wrong_shape(name, (self.horizon, channels), array.shape)
         return array
 
-    @property
-    def _stated(self) -> "Problem":
-        """A problem with the same kinds of clauses, which are ready to be read."""
-        return self._basis or self
+    def _by_signal(self, priors: Sequence[Prior]) -> dict[str, tuple[Prior, ...]]:
+        """Return the four lists of priors, given one prior for each of `priors`."""
+        pairs = list(zip(priors, self._structure.clauses, strict=True))
+        return {name: tuple([p for p, clause in pairs if clause.place.signal == name]) for name in SIGNALS}
 
-    def _with_parameters(self, parameters: Any, changes: Mapping[str, Any]) -> Self:
-        """Return a copy with other fields, and with private copies of `TABLE_PARAMETERS` for some priors."""
-        basis = self if self._basis is None else self._with(**self._deferred_fields())
-        stated, fields = basis.__dict__, {**basis.__dict__, **changes}
+    def _numbered(self, parameters: Parameters) -> dict[int, Mapping[str, Any]]:
+        """Return new parameters by the positions of their priors in `priors`."""
         for prior in parameters:
-            found = False
-            for signal in SIGNALS:
-                if prior in stated[signal]:
-                    fields.pop(signal, None)
-                    found = True
-            if not found:
+            if prior not in self.priors:
                 raise _stranger(prior)
-        del fields["clauses"]
-        fields.pop("schedule", None)
-        fields["_basis"], fields["_parameters"], fields["_derived"] = basis, parameters, {}
-        copy = object.__new__(type(self))
-        object.__setattr__(copy, "__dict__", fields)
-        return copy
+        return {i: parameters[prior] for i, prior in enumerate(self.priors) if prior in parameters}
 
-    def _deferred_fields(self) -> dict[str, Any]:
-        """Return the fields that make this a problem with no `_basis`."""
-        return {name: getattr(self, name) for name in DEFERRED} | {"_basis": None, "_parameters": None}
+    def _accepting(self, changes: Mapping[int, Mapping[str, Any]]) -> tuple[Self, Numbers]:
+        """Return a problem, and what to write into it to give this one with new parameters.
 
-    def _restated(self, parameters: Parameters) -> dict[str, Any]:
-        """Return the fields that differ if some priors are stated again with other parameters."""
-        for prior in parameters.keys() - set(self.priors):
-            raise _stranger(prior)
-        return self._swapped({prior: prior.replace(**values) for prior, values in parameters.items()})
+        It is this one if its structure takes them. If not, it is stated again, and kept for the next time.
+        """
+        if (numbers := self._numbers(changes)) is not None:
+            return self, numbers
+        shapes = tuple(
+            (i, name, _shape(new)) for i, values in changes.items() for name, new in values.items()
+        )
+        other = self._derived.get(shapes)
+        if other is not None and (numbers := other._numbers(changes)) is not None:
+            start = self._structure.slices["disturbance"].stop
+            whole = np.concatenate([self._vector[:start], other._vector[start:]])
+            return other._holding(whole, self.system, self._previous_input_given), numbers
+        priors = [
+            prior.replace(**changes[i]) if i in changes else prior for i, prior in enumerate(self.priors)
+        ]
+        return _remember(self._derived, shapes, self._restated(self.system, priors)), {}
 
-    def _swapped(self, priors: Mapping[Prior, Prior]) -> dict[str, Any]:
-        """Return the fields that differ if some priors give way to others."""
-        own, clauses = self.priors, list(self.clauses)
-        origin = self._stated._derived.get("origin", self._stated)  # whose terms may need few changes
-        changes: dict[str, Any] = self._deferred_fields() | {"_derived": {"origin": origin}}
-        for old, new in priors.items():
-            if old not in own:
+    def _numbers(self, changes: Mapping[int, Mapping[str, Any]], rows: int = 0) -> Numbers | None:
+        """Return `Structure.prior_numbers` of several priors."""
+        structure, numbers = self._structure, {}
+        for index, values in changes.items():
+            own = structure.prior_numbers(index, values, rows)
+            if own is None or (self._has_terminal_set and not structure.priors[index]._is_terminal):
+                return None
+            numbers |= own
+        return numbers
+
+    @property
+    def _has_terminal_set(self) -> bool:
+        priors = self._structure.priors
+        return bool(priors) and priors[-1]._is_terminal
+
+    def _swapped(self, swaps: Mapping[Prior, Prior]) -> Self:
+        """Return the problem in which some priors give way to others."""
+        for old, new in swaps.items():
+            if old not in self.priors:
                 raise _stranger(old)
             if not isinstance(new, Prior):
                 raise ValueError(f"a prior can only be replaced by a prior, not by {new!r}")
-        for i, old in enumerate(own):
-            if old in priors:
-                place, new = clauses[i].place, priors[old]
-                listed = getattr(self, place.signal)
-                everywhere = new.on is old.on is new.at is old.at is place.directions is None
-                if not (everywhere and type(new) is type(old)):
-                    steps, width = np.arange(self.horizon), _widths(self.system)[place.signal]
-                    place = _place(new, place.signal, listed.index(old), width, steps)
-                clauses[i] = _clause(new, place)
-                changes[place.signal] = tuple([priors.get(prior, prior) for prior in listed])
-        changes["clauses"] = tuple(clauses)
-        return changes
+        return self._restated(self.system, [swaps.get(prior, prior) for prior in self.priors])
 
-    def _with(self, **checked: Any) -> Self:
-        """Return a copy with some fields swapped, unchecked, for values that the package made itself."""
-        copy = object.__new__(type(self))
-        copy.__dict__.update(self.__dict__, **checked)
-        copy.__dict__.pop("schedule", None)
+    def _with_system(self, system: System) -> Self:
+        """Return the problem for another plant, which must have as many states and inputs."""
+        sizes = self.system.n_states, self.system.n_inputs
+        if isinstance(system, System):
+            if (found := (system.n_states, system.n_inputs)) != sizes:
+                raise ValueError(f"system must keep its {sizes} states and inputs, but has {found}")
+            if isinstance(system, NonlinearSystem):
+                system.meet(self.x0)
+            if (numbers := self._matrices_of(system)) is not None:
+                copy = self._with(numbers if isinstance(system, LinearSystem) else {})
+                copy.__dict__["system"] = system
+                return copy
+        return self._restated(system, self.priors)
+
+    def _matrices_of(self, system: System) -> Numbers | None:
+        """Return `Structure.plant_numbers`, or None if a terminal set would have to follow them."""
+        return None if self._has_terminal_set else self._structure.plant_numbers(system)
+
+    def _restated(self, system: System, priors: Sequence[Prior]) -> Self:
+        """State the problem again. A terminal set follows the new priors, unless it is itself among them."""
+        lists = self._by_signal(priors)
+        count = sum(prior._is_terminal for prior in self._structure.priors) * self._has_terminal_set
+        if count and tuple(priors[-count:]) == self.priors[-count:]:
+            return self._stated_with(system, lists | {"states": lists["states"][:-count]}).with_terminal_set()
+        return self._stated_with(system, lists)
+
+    def _stated_with(self, system: System, lists: Mapping[str, Sequence[Prior]]) -> Self:
+        before, w = self.previous_input, self.disturbance
+        problem = type(self)(system, self.x0, self.horizon, previous_input=before, disturbance=w, **lists)
+        problem.__dict__["_previous_input_given"] = self._previous_input_given
+        return problem
+
+    def _with(self, numbers: Numbers) -> Self:
+        """Return a copy with new values, of the right shapes, in some slices of its vector."""
+        written = self._vector.copy()
+        self._structure.write(written, numbers)
+        copy = self._holding(written, self.system, self._previous_input_given or "previous_input" in numbers)
+        if all(key in START for key in numbers):
+            kept = ("_derived", "priors", "clauses")
+            copy.__dict__.update({name: self.__dict__[name] for name in kept if name in self.__dict__})
         return copy
 
+    def _holding(self, numbers: Floats, system: System, previous_input_given: bool) -> Self:
+        """Return the problem with this structure and a whole other vector, which it then owns."""
+        numbers.setflags(write=False)
+        copy = object.__new__(type(self))
+        copy.__dict__.update(
+            _structure=self._structure, _vector=numbers, system=system, horizon=self.horizon,
+            _previous_input_given=previous_input_given, _derived={},
+        )  # fmt: skip
+        return copy
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise FrozenInstanceError(f"cannot assign to field {name!r}")
+
     def __getstate__(self) -> dict[str, Any]:
-        """Leave out the caches. The terms stay, since they may have been tightened."""
-        terms = {name: self._derived[name] for name in self._derived.keys() & {"terms"}}
-        order = dict.fromkeys(name for name in self._stated.__dict__ if name != "schedule")
-        return order | self.__dict__ | self._deferred_fields() | {"_derived": terms}
+        """Store the statement, in the order that fingerprints have always had."""
+        names = *SIGNALS, "system", "x0", "horizon", "clauses", "previous_input", "disturbance"
+        return {name: getattr(self, name) for name in (*names, "_previous_input_given")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_terms" not in state:
-            self.__dict__.update(state)
-            return
-        stated = {name: value for name, value in state.items() if name[0] != "_"}  # by the first release
-        Problem.__init__(self, **stated)
-        self.__dict__["_previous_input_given"] = state["_previous_input_given"]
+        """The structure waits until it is needed, since a plant that refers to its env may not be whole yet."""
+        given = state["_previous_input_given"]
+        state = {name: value for name, value in state.items() if name[0] != "_"}
+        if "clauses" not in state:  # pickled by the first release
+            Problem.__init__(self, **state)
+        priors = tuple(prior for signal in SIGNALS for prior in state[signal])
+        self.__dict__.update(state, priors=priors, _previous_input_given=given, _derived={})
 
 
-class _Deferred:
-    """A field that a problem with new `_parameters` works out only if it is read.
-
-    The solver reads none of them: it writes the parameters into a copy of the basis's table of terms.
-    """
-
-    def __init__(self, name: str) -> None:
-        self.name = name
-
-    def __get__(self, problem: Any, owner: type) -> Any:
-        if problem is None:
-            return self
-        fields = problem._basis._restated(problem._parameters)
-        problem.__dict__.update({name: fields[name] for name in DEFERRED})
-        return fields[self.name]
+def _remember(cache: dict[Any, Any], key: Any, value: Value) -> Value:
+    if len(cache) >= KEPT:
+        cache.clear()
+    cache[key] = value
+    return value
 
 
-for _name in DEFERRED:
-    setattr(Problem, _name, _Deferred(_name))
-
-
-def table_values(prior: Prior, values: Mapping[str, Any]) -> dict[str, Any] | None:
-    """Return private copies of new values for a prior, or None unless the table of terms can take them."""
-    names, copies = TABLE_PARAMETERS.get(type(prior), ()), {}
-    for name, value in values.items():
-        if name in names and value is not None:
-            usual = type(value) is np.ndarray and value.dtype is FLOAT
-            copies[name] = value.copy() if usual else floats(name, value, infinite=True)
-        elif name == "at" and names and value is not None:
-            copies[name] = np.array(value)
-        else:
-            return None
-    return copies
+def _shape(value: Any) -> Any:
+    """Return what tells values of different shapes apart, without converting a list that may be ragged."""
+    return len(value) if isinstance(value, list | tuple) else getattr(value, "shape", value is None)
 
 
 def _stranger(prior: Any) -> ValueError:
@@ -417,7 +477,8 @@ def _priors(name: str, priors: Priors) -> tuple[Prior, ...]:
     return listed
 
 
-def _disturbance(disturbance: ArrayLike | None, horizon: int, n: int) -> Floats:
+def disturbance_over(horizon: int, n: int, disturbance: ArrayLike | None) -> Floats:
+    """Return a user's disturbance in the shape (K, n)."""
     w = None if disturbance is None else floats("disturbance", disturbance)
     if w is not None and w.shape == (horizon, n):
         return w
@@ -438,16 +499,8 @@ def _widths(system: System) -> dict[str, int]:
 
 
 def _resolve(system: System, horizon: int, priors: dict[str, tuple[Prior, ...]]) -> tuple[Clause, ...]:
-    widths = _widths(system)
-    scalars = sum(
-        (horizon if prior.at is None else prior.at.size)
-        * prior._scalars_per_step(widths[name] if prior.on is None else prior.on.size)
-        for name, listed in priors.items()
-        for prior in listed
-    )
-    n, m = widths["states"], widths["inputs"]
-    _check_size(horizon, n + m * (2 if priors["input_changes"] else 1), m, scalars)
-    steps = np.arange(horizon)
+    _check_size(system, horizon, priors)
+    widths, steps = _widths(system), np.arange(horizon)
     return tuple(
         [
             _clause(prior, _place(prior, name, i, widths[name], steps))
@@ -470,7 +523,17 @@ def _clause(prior: Prior, place: Place) -> Clause:
     )  # nothing
 
 
-def _check_size(horizon: int, width: int, m: int, scalars: int) -> None:
+def _check_size(
+    system: System, horizon: int, priors: dict[str, tuple[Prior, ...]], *, every_step: bool = False
+) -> None:
+    widths, m = _widths(system), system.n_inputs
+    width = system.n_states + m * (2 if priors["input_changes"] else 1)
+    scalars = sum(
+        (horizon if prior.at is None or every_step else prior.at.size)
+        * prior._scalars_per_step(widths[name] if prior.on is None else prior.on.size)
+        for name, listed in priors.items()
+        for prior in listed
+    )
     if horizon > MAX_HORIZON:
         raise ValueError(f"horizon is {horizon:,}, but the limit is {MAX_HORIZON:,}")
     if width > MAX_STAGE_WIDTH:

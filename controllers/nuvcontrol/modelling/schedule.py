@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from ..arrays import Floats, Ints
 from .clauses import Clause, Place
 from .nonlinear import System
-from .priors import TABLE_PARAMETERS, Prior
+from .priors import Prior
+from .structure import FORMS, Structure
 
 Mask = NDArray[np.bool_]
 
@@ -23,13 +24,13 @@ class _Timed(NamedTuple):
     active: Mask | None  # None if it has no `at=`
     parameters: dict[str, Floats]
 
-    def values_at(self, rows: Ints | slice, allowed: int | None) -> dict[str, Any]:
+    def values_at(self, rows: Ints | slice, allowed: int | Mask | None) -> dict[str, Any]:
         """Return the prior's arguments for a window of these rows, as far as they depend on the step."""
         if self.active is None:
             return {name: value[rows] for name, value in self.parameters.items()}
         at = self.active[rows].copy()
         if allowed is not None:
-            at[allowed:] = False
+            at[~allowed if isinstance(allowed, np.ndarray) else slice(allowed, None)] = False
         return {name: value[rows][at] for name, value in self.parameters.items()} | {"at": at}
 
 
@@ -55,11 +56,9 @@ class Schedule:
 
     @cached_property
     def only_table_parameters_vary(self) -> bool:
-        """Whether windows with as many steps for each prior differ only in what the table can take."""
-        return self._system.steps is None and all(
-            timed.parameters.keys() <= TABLE_PARAMETERS[type(timed.prior)].keys()
-            if type(timed.prior) in TABLE_PARAMETERS
-            else timed.active is None and not timed.parameters
+        """Whether all that varies is part of the parameter vector, so that windows can share a structure."""
+        return all(
+            type(timed.prior) in FORMS or (timed.active is None and not timed.parameters)
             for timed in self._timed
         )
 
@@ -68,10 +67,22 @@ class Schedule:
     ) -> tuple[list[dict[str, Any]], tuple[Any, ...]]:
         """Return each prior's arguments for a window of these rows. `at=` ends after `allowed` of them.
 
-        Also returns the number of steps of each prior that has `at=`, which fix the window's structure.
+        Also returns the number of steps of each prior that has `at=`.
         """
         values = [timed.values_at(rows, allowed) for timed in self._timed]
         return values, tuple([np.count_nonzero(each["at"]) for each in values if "at" in each])
+
+    def _values_with_every_step(self, horizon: int) -> list[dict[str, Any]]:
+        """Return the arguments of a window in which every prior applies at every step."""
+        rows, at = np.arange(horizon).clip(max=len(self._disturbance) - 1), np.ones(horizon, bool)
+        return [
+            timed._replace(active=None).values_at(rows, None) | ({} if timed.active is None else {"at": at})
+            for timed in self._timed
+        ]
+
+    def priors_at(self, rows: Ints, allowed: Mask | None) -> dict[str, list[Prior]]:
+        """Return the lists of priors of a window of these rows. `at=` applies only where it is `allowed`."""
+        return self.priors_with([timed.values_at(rows, allowed) for timed in self._timed])
 
     def priors_with(self, values: list[dict[str, Any]]) -> dict[str, list[Prior]]:
         """Return the lists of priors of the window that has these arguments."""
@@ -93,3 +104,45 @@ def _timed(prior: Prior, place: Place) -> _Timed:
             parameters[name][place.steps] = value
     active = None if place.every_step else np.isin(np.arange(place.horizon), place.steps)
     return _Timed(place.signal, prior, active, parameters)
+
+
+class Windows(NamedTuple):
+    """The priors and matrices of a problem's windows of one horizon, as writes to a parameter vector.
+
+    The window of some rows of the problem is `vector`, with `vector[targets] = source[rows]`.
+    """
+
+    vector: Floats
+    source: Floats  # (K, count): each number that varies
+    targets: Ints  # (horizon, count)
+    masks: Ints  # (horizon, priors with `at=`): the targets that say whether a prior applies
+
+
+def cut_windows(whole: Structure, numbers: Floats, window: Structure) -> Windows | None:
+    """Return the windows of the problem with a structure and these numbers; None if `window` does not fit."""
+    (steps, _), (horizon, _) = whole.slices["disturbance"].shape, window.slices["disturbance"].shape
+    if whole.slices.keys() != window.slices.keys():
+        return None
+    vector, none = window.vector.copy(), np.zeros((horizon, 0), np.int64)
+    sources, targets, masks = [np.zeros((steps, 0))], [none], [none]
+    for key, where in whole.slices.items():
+        value, into = where.of(numbers), window.slices[key]
+        is_at = isinstance(key, tuple) and key[1] == "at"
+        if key == "disturbance":
+            continue
+        if not (is_at or where.varies):
+            if value.shape != into.shape:
+                return None
+            into.of(vector)[...] = value
+            continue
+        if not where.has_row_per_step:  # spread the rows over the chosen steps
+            at = whole.slices[key[0], "at"]  # type: ignore[index]
+            chosen = at.of(numbers).astype(bool if at.has_row_per_step else int)
+            spread = np.zeros(steps) if is_at else value[:1].repeat(steps, axis=0)
+            spread[chosen], value = 1.0 if is_at else value, spread
+        if value.size // steps * horizon != into.stop - into.start:
+            return None
+        sources.append(value.reshape(steps, -1))
+        targets.append(np.arange(into.start, into.stop).reshape(horizon, -1))
+        masks += targets[-1:] * is_at
+    return Windows(vector, np.hstack(sources), np.hstack(targets), np.hstack(masks))

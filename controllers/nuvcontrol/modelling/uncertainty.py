@@ -1,11 +1,12 @@
 """What a controller may know about the ways in which its model is wrong."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import floats
+from ..arrays import Floats, floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,3 +43,15 @@ class Uncertainty:
             self.__dict__[name] = array
         if outliers:  # otherwise the class's default serves, and stored fingerprints of envs still match
             self.__dict__["outliers"] = True
+
+
+class Margins(NamedTuple):
+    """How far a plan means to keep from a hard bound, if there is room.
+
+    Attributes:
+        x: for each step and state, shape (K, n).
+        y: for each step and output, shape (K, p).
+    """
+
+    x: Floats
+    y: Floats

@@ -2,11 +2,12 @@
 
 from typing import Any
 
-from ..control.loop_solver import QuickPath
-from ..control.mpc import MPC
-from ..control.policies import Follower, PlanningPolicy
+from ..control.loop import Loop
+from ..control.policies import LoopPolicy
+from ..control.released import Follower, Stored
 from ..modelling.plan import Plan
 from ..modelling.problem import Problem
+from ..modelling.uncertainty import Uncertainty
 from ..solver.terms import terms_of
 from .peer import Peer, backend
 from .program import group, on_plant
@@ -16,7 +17,7 @@ OPTIMISING: dict[str, Any] = {"tolerance": 1e-4, "node_limit": 200}
 SCIP_SATISFYING: dict[str, Any] = {"variant": "feasibility", "first_feasible": True, "node_limit": 5000}
 
 
-class PeerPolicy(PlanningPolicy):
+class PeerPolicy(LoopPolicy):
     """`NUVPolicy` with another solver: the same problems, state estimate and margins.
 
     Where discrete inputs meet both a quadratic cost and hard constraints on the plant, as in flappy bird,
@@ -43,8 +44,8 @@ class PeerPolicy(PlanningPolicy):
         self._hasty = Peer(solver, **SCIP_SATISFYING) if solver == "scip" and not settings else None
         super().__init__(env, horizon, uncertainty=uncertainty)
 
-    def _controller(self, problem: Problem) -> MPC:
-        return _PeerMPC(problem, self)
+    def _controller(self, problem: Problem, uncertainty: Uncertainty | None) -> Loop:
+        return Loop(problem, uncertainty=uncertainty, solver=self._solve)
 
     def _solve(self, problem: Problem, previous: Plan | None) -> Plan:
         peer = self._hasty if self._hasty and _too_hard_to_optimise(problem) else self._peer
@@ -53,29 +54,7 @@ class PeerPolicy(PlanningPolicy):
         return peer.solve(problem, previous=previous)
 
 
-class _PeerMPC(Follower):
-    """A policy's `MPC`, with its peer for a solver."""
-
-    def __init__(self, problem: Problem, policy: PeerPolicy) -> None:
-        super().__init__(problem, uncertainty=policy.uncertainty)
-        self._solver = _PeerSolver(problem.previous_input)
-        self._solver.policy = policy
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "_policy" in state:  # pickled by release 0.1
-            released, self._solver = self._solver, object.__new__(_PeerSolver)
-            vars(self._solver).update(vars(released), policy=state["_policy"])
-
-
-class _PeerSolver(QuickPath):
-    policy: PeerPolicy
-
-    def _solve_condensed(self, problem: Problem) -> bool:
-        return False
-
-    def _solve(self, problem: Problem, previous: Plan | None, method: str, effort: float) -> Plan:
-        return self.policy._solve(problem, previous)
+_PeerMPC, _PeerSolver = Follower, Stored  # names in the pickles of earlier releases
 
 
 def _too_hard_to_optimise(problem: Problem) -> bool:

@@ -1,6 +1,6 @@
 """`solve`, which picks the method. docs/architecture.md says where each algorithm is."""
 
-from functools import cache
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,8 +8,7 @@ from ..arrays import positive_integer, wrong_shape
 from ..modelling.nonlinear import NonlinearSystem
 from ..modelling.plan import Plan, Status
 from ..modelling.problem import Problem
-from ..modelling.system import LinearSystem
-from .data import NO_GUESS, Guess, ProblemData, evaluate_plan
+from .data import NO_GUESS, Guess, ProblemData
 from .mip.disjunctions import choices
 from .mip.search import search
 from .qp.solve import solve_qp
@@ -48,23 +47,29 @@ def solve(
         max_iterations = positive_integer("max_iterations", max_iterations)
     if warm_start is not None:
         _check_warm_start(warm_start, problem)
-    return dispatch(problem, method, warm_start, max_iterations, effort)
+    start = problem.x0.tobytes()
+    steps = int(warm_start is not None and warm_start._start != start)
+    return replace(dispatch(problem, method, warm_start, steps, max_iterations, effort), _start=start)
 
 
 def dispatch(
-    problem: Problem, method: str, warm_start: Plan | None, max_iterations: int | None, effort: float
+    problem: Problem,
+    method: str,
+    warm_start: Plan | None,
+    steps: int,
+    max_iterations: int | None,
+    effort: float,
 ) -> Plan:
-    """Pick the solver and run it. This is `solve` without its checks, which a closed loop makes once."""
-    start, guess = problem.x0.tobytes(), NO_GUESS
-    if warm_start is not None and (warm_start.status != "violated" or method != "auto"):
-        u, x = np.ascontiguousarray(warm_start.u, float), np.ascontiguousarray(warm_start.x, float)
-        guess = Guess(u, x, 0 if warm_start._start == start else 1)
+    """Pick the solver and run it, with no checks. `steps` of the warm start have passed: 0 or 1."""
     if isinstance(problem.system, NonlinearSystem):
         if method != "auto":
             raise ValueError(f'method="{method}" cannot take a NonlinearSystem; use method="auto"')
-        plan = solve_nonlinear(problem, warm_start, max_iterations, effort)
-        plan._start = start
-        return plan
+        return solve_nonlinear(problem, warm_start, steps, max_iterations, effort)
+    guess = NO_GUESS
+    if warm_start is not None and (warm_start.status != "violated" or method != "auto"):
+        guess = Guess(
+            np.ascontiguousarray(warm_start.u, float), np.ascontiguousarray(warm_start.x, float), steps
+        )
     data, terms = ProblemData.of(problem), terms_of(problem)
 
     if method == "reweighted":
@@ -89,16 +94,7 @@ def dispatch(
         plan = solve_custom(data, terms, guess, lambda m, g: solve_qp(m, g, max_iterations))
     if plan.bound == -np.inf and plan.status is not Status.VIOLATED:
         refuse_unbounded(data)
-    plan._start = start
     return plan
-
-
-@cache
-def load_convex() -> None:
-    """Compile or load the convex solver now, so that no step of a loop has to wait for it."""
-    problem = Problem(LinearSystem(0, 1), 0, 1)
-    plan = solve(problem, warm_start=solve(problem))
-    evaluate_plan(ProblemData.of(problem), plan.u, plan.x, plan.status)
 
 
 def check_options(method: str, effort: float) -> None:

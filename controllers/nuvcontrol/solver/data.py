@@ -10,9 +10,11 @@ from ..arrays import Floats, nonzero_rows
 from ..modelling.passes import Stage
 from ..modelling.plan import Plan, Status
 from ..modelling.problem import Problem
-from .backend.simd import LANES
+from .backend.compile import builder, inline
+from .backend.simd import LANES, assign
+from .core.ocp import ProblemArrays
 from .core.postsolve import PlainOutcome, evaluate_trajectory
-from .table import ROW, STEP
+from .table import FIELDS, ROW, STEP
 from .terms import terms_of
 
 
@@ -61,12 +63,17 @@ class ProblemData(NamedTuple):
 
 def allocate_arena(horizon: int, rows: Floats, A: Floats, B: Floats, table: Floats) -> Floats:
     """Return enough working memory for any one entry. What is not used is never touched."""
-    (count, width), m = rows.shape, B.shape[2]
+    return np.empty(arena_words(horizon, rows.shape, max(len(A), len(B)), B.shape[2], table.shape[1]))
+
+
+def arena_words(horizon: int, rows: tuple[int, ...], plants: int, m: int, terms: int) -> int:
+    """Return its size, given the shape of the rows and the number of different matrices A and B."""
+    count, width = rows
     stage_arrays = horizon * (m + 20)  # the gains, and up to 20 scalar arrays
-    matrices = 2 * max(len(A), len(B)) * (width + LANES) + 6 * width + count
+    matrices = 2 * plants * (width + LANES) + 6 * width + count
     records = 500
-    for_rows, for_terms = (m + 18) * count, 16 * table.size
-    return np.empty((width + LANES) * (stage_arrays + matrices + records) + for_rows + for_terms)
+    for_rows, for_terms = (m + 18) * count, 16 * FIELDS * terms
+    return (width + LANES) * (stage_arrays + matrices + records) + for_rows + for_terms
 
 
 class Guess(NamedTuple):
@@ -85,7 +92,9 @@ class ContradictoryInputs(ValueError):
     """The hard priors on an input leave it no value."""
 
 
-def make_plan(data: ProblemData, outcome: PlainOutcome, status: Status, iterations: int) -> Plan:
+def make_plan(
+    data: ProblemData, outcome: PlainOutcome, status: Status, iterations: int, bound: float = -np.inf
+) -> Plan:
     """Return the plan of an outcome. If it is infeasible, a status that claims otherwise becomes VIOLATED."""
     u, x, y, cost, violation, feasible, contradiction = outcome
     if contradiction >= 0:
@@ -96,7 +105,34 @@ def make_plan(data: ProblemData, outcome: PlainOutcome, status: Status, iteratio
         )
     if not feasible and status is not Status.MAX_ITERATIONS:
         status = Status.VIOLATED
-    return Plan(u, x, y, cost, violation, status, iterations)
+    return Plan(u, x, y, cost, violation, status, iterations, min(bound, cost))
+
+
+@builder
+def with_table(data: ProblemArrays, table: Floats) -> Any:
+    """Return the same plant with other terms, in compiled code. The arena must have room for them."""
+    return data[0], data[1], data[2], data[3], data[4], data[5], table, data[7], data[8], data[9]
+
+
+@builder
+def no_outcome() -> PlainOutcome:
+    none = np.empty((0, 0))
+    return none, none, none, np.inf, np.inf, False, -1
+
+
+@inline
+def is_usable(outcome: PlainOutcome) -> bool:
+    """Return whether an outcome is feasible, and all its inputs have a legal value."""
+    return outcome[5] and outcome[6] < 0
+
+
+@builder
+def shifted(rows: Floats, horizon: int, steps: int) -> Floats:
+    """Return a plan's rows some steps later, with the last one held. No rows stay none."""
+    later = np.empty((horizon if len(rows) else 0, rows.shape[1]))
+    for k in range(len(later)):
+        assign(later[k], rows[min(k + steps, len(rows) - 1)])
+    return later
 
 
 def rank(plan: Plan) -> tuple[float, float]:

@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable
 from math import prod
 from typing import Any, TypeVar
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -25,6 +26,7 @@ WORK_BETWEEN_CHECKS = 4_000_000  # in units of some nanoseconds. To wait for the
 
 _counting = threading.Lock()
 _records: dict[int, Any] = {}  # by address, while kernels run as plain Python
+_pinned: "WeakValueDictionary[int, Pinned]" = WeakValueDictionary()  # likewise
 
 
 @primitive
@@ -113,6 +115,18 @@ def zeros(arena: Floats, rows: int, columns: int) -> Floats:
 
 
 @builder
+def shaped(memory: Floats, rows: int, columns: int) -> Floats:
+    """Return a writable matrix over the start of a vector."""
+    return _view(memory, 0, (rows, columns), 0.0)
+
+
+@builder
+def stacked(memory: Floats, shape: tuple[int, ...]) -> Floats:
+    """Return a stack of matrices over the start of a vector."""
+    return _view(memory, 0, shape, 0.0)
+
+
+@builder
 def empty(arena: Floats, size: int) -> Floats:
     return _view(arena, _reserve(arena, size), (size,), 0.0)
 
@@ -157,5 +171,27 @@ def address_of(record: Any) -> int:
 
 @primitive
 def record_at(address: int, make: Callable[..., Record]) -> Record:
-    """Return the record at an address. `make` is the kernel that made it, which gives it its type."""
-    return _records[address]
+    """Return the record at an address. Its type comes from `make`: the kernel that made it, or its class."""
+    return _pinned[address].fields if isinstance(make, type) else _records[address]
+
+
+class Pinned:
+    """A named tuple of arrays and numbers that Python owns, laid out as a record for `record_at`.
+
+    Its class's annotations give the types. An array must be contiguous, and compiled code may write to it.
+    """
+
+    def __init__(self, fields: Any) -> None:
+        words: list[int] = []
+        for value, hint in zip(fields, type(fields).__annotations__.values(), strict=True):
+            if isinstance(value, np.ndarray):
+                assert value.flags.c_contiguous and value.itemsize == 8  # noqa: PT018
+                words += value.__array_interface__["data"][0], *value.shape
+            else:
+                words.append(int(np.float64(value).view(np.int64) if hint is float else value))
+        self.fields, self._words = fields, np.array(words, np.int64)
+        self.address: int = self._words.__array_interface__["data"][0]
+        _pinned[self.address] = self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.fields,)

@@ -46,6 +46,7 @@ def _describe(value: Any, seen: set[Any]) -> Iterator[str]:
             yield _describe_signature(value)
     elif isinstance(value, type):
         yield f"{value.__name__}{getattr(value, '_fields', '')}{getattr(value, '_field_defaults', '')}"
+        yield from map(_describe_hint, getattr(value, "__annotations__", {}).values())
     elif hasattr(value, "tolist"):
         yield repr(value.tolist())
     elif isinstance(value, bool | int | float | str | tuple):

@@ -13,7 +13,7 @@ from numba.core.typeconv import Conversion
 from numba.core.typing import templates
 from numba.extending import lower_getattr_generic, models, register_model
 
-from .signatures import LANES, RECORD_WORDS, name_of, result_of, signature_of
+from .signatures import LANES, RECORD_WORDS, fields_of, name_of, result_of, signature_of
 
 _WORD = ir.IntType(64)
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -328,7 +328,10 @@ def address_of(_: Any, record: Any) -> Any:
 
 
 def record_at(typing: Any, address: Any, make: Any) -> Any:
-    kind = make.get_call_type(typing, signature_of(make.dispatcher.py_func), {}).return_type
+    if isinstance(make, types.NamedTupleClass):
+        kind = _Record(types.NamedTuple(fields_of(make.instance_class), make.instance_class))
+    else:
+        kind = make.get_call_type(typing, signature_of(make.dispatcher.py_func), {}).return_type
     return kind(types.intp, make), lambda _, code, __, args: code.inttoptr(args[0], _WORD.as_pointer())
 
 

@@ -29,6 +29,11 @@ def result_of(function: Callable[..., Any]) -> Any:
         return None
 
 
+def fields_of(record: type) -> list[Any]:
+    """Return numba's types for the fields of a named tuple. Its arrays are writable."""
+    return [_numba_type(hint, readonly=False) for hint in record.__annotations__.values()]
+
+
 def _numba_type(hint: Any, readonly: bool) -> Any:
     from numba import types
 

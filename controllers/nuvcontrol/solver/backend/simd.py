@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Floats
-from .compile import inline, primitive
+from .compile import inline, kernel, primitive
 from .signatures import LANES
 
 Lanes = Any  # LANES floats. As an argument, a number stands for itself in every lane
@@ -125,6 +125,14 @@ def copy(target: Floats, source: Floats) -> None:
     """Copy one padded matrix over another of its shape."""
     for c in range(0, source.size, LANES):
         store(target, 0, c, load(source, 0, c))
+
+
+@kernel
+def assign(target: Floats, source: Floats) -> None:
+    """Copy any contiguous array over the start of another. numba's `[:] =` takes seconds to compile."""
+    to, numbers = flat(target), flat(source)
+    for i in range(len(numbers)):
+        to[i] = numbers[i]
 
 
 @inline

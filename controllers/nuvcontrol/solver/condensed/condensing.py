@@ -42,7 +42,7 @@ from ..core.riccati import (
     riccati_forward,
     unspecialised,
 )
-from ..table import FIELDS, INTERVAL, KIND, LINEAR, SQUARE, A, B
+from ..table import INTERVAL, KIND, LINEAR, SQUARE, A, B
 
 AT_REFERENCE, AT_START = range(2)  # rows of `CondensedQP.unconstrained`
 UNTESTED, REGULAR, SINGULAR, UNUSABLE = range(4)  # kinds of H; a singular one has proximal terms
@@ -63,7 +63,7 @@ class CondensedQP(NamedTuple):
     ocp: OCP
     homogeneous: OCP  # the same plant from a zero state, with no disturbance
     riccati: Riccati
-    table: Floats  # a copy of the problem's terms, in which targets and bounds are updated
+    table: Floats  # the problem's terms, whose targets and bounds may change between steps
     term: Ints  # each row's column of the table; −1 for the first inputs
     scalar: Ints  # each row's index into a flattened scalar array
     proximal_weight: Floats  # scalar array: ρ
@@ -82,14 +82,12 @@ class CondensedQP(NamedTuple):
 def allocate_condensed(ocp: OCP) -> CondensedQP:
     """Give a row to each of the first inputs and to each constraint."""
     arena, n_terms, m = ocp.arena, ocp.table.shape[1], ocp.m
-    table = zeros(arena, FIELDS, n_terms)
+    table = ocp.table
     term, scalar = indices(arena, m + n_terms), indices(arena, m + n_terms)
     for j in range(m):
         term[j], scalar[j] = -1, ocp.plant_states + j
     n_rows = m
     for t in range(n_terms):
-        for field in range(FIELDS):
-            table[field, t] = ocp.table[field, t]
         if table[KIND, t] == INTERVAL:
             term[n_rows], scalar[n_rows] = t, ocp.scalar_of[t]
             n_rows += 1

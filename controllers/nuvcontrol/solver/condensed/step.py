@@ -1,19 +1,20 @@
-"""The compiled functions behind `Workspace`: set up the condensed QP, update its numbers, and solve it.
+"""The condensed QP of a closed loop: set it up once, and solve it again at each step.
 
-All its data stay in one arena, which the functions find by its address. An update only marks what has
-changed, and the next step recomputes what depends on that.
+All its data stay in one arena, which the functions find by its address. It reads its terms from the caller's
+table, and each step recomputes only what depends on the numbers that have changed.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Floats, Ints, Matrix, StridedVector
-from ..backend.arena import address_of, arena_record, integers, record_at, zeros
+from ...arrays import Floats, Ints, Matrix, Vector
+from ...modelling.layout import NEW_BOUNDS, NEW_DISTURBANCE, NEW_TARGETS
+from ..backend.arena import address_of, arena_record, integers, record_at, writable, zeros
 from ..backend.compile import compact, entry, inline
-from ..backend.simd import at, clear, flat
+from ..backend.simd import LANES, at, clear, flat
 from ..core.ocp import ProblemArrays, build_ocp
-from ..table import INTERVAL, KIND, LINEAR, PENALTY, ROW, SQUARE, STEP, A, B
+from ..table import KIND, LINEAR, PENALTY, SQUARE, A, B
 from .condensing import (
     AT_START,
     CondensedQP,
@@ -41,11 +42,12 @@ from .dual_active_set import (
     solve_dual,
 )
 
-SOLVE, PREPARE, RECOVER = range(3)  # the tasks of `run`
-SINGULAR, NOT_FINITE = -2, -3  # like FAILED, in place of a number of iterations
+SOLVE, SOLVE_COLD, PREPARE = range(3)  # the tasks of `run`
+SINGULAR = -2  # like FAILED, in place of a number of iterations
 DISTURBANCE, TARGETS, BOUNDS, SENSITIVITY = range(4)  # entries of `Memory.stale`
-APPLIED, PLANNED = range(2)  # rows of `Memory.inputs`
 
+MAX_WORKING_SET = 600  # an iteration costs its square, so beyond this the interior-point method is faster
+MAX_WORDS = 4_000_000  # of memory for columns of the dual Hessian
 MIN_STATE_RATIO = 1e-4  # a state this much smaller than the reference state would be lost in its rounding
 MAX_PROXIMAL_ITERATIONS = 20  # one to three are usual
 
@@ -54,112 +56,75 @@ class Memory(NamedTuple):
     qp: CondensedQP
     active: ActiveSet
     stale: Ints
-    inputs: Floats  # (2, m): the input applied last, which the caller may overwrite, and the one planned last
     input_limits: Floats  # (2, 2m): lower and upper hard bounds on the first inputs, then their changes
-    dual_bound: Floats  # (1, 1)
+
+
+def condensed_words(n_rows: int, width: int) -> int:
+    """Return the memory that up to so many constraints need, besides that of any other solver."""
+    columns, factor = min(n_rows**2, MAX_WORDS + 3 * n_rows), (min(n_rows, MAX_WORKING_SET) + 2 * LANES) ** 2
+    return columns + factor + (width + 16 + LANES) * (n_rows + LANES)
 
 
 @compact
-def _allocate(data: ProblemArrays, capacity: int, slots: int) -> Memory:
+def _allocate(data: ProblemArrays) -> Memory:
     ocp = build_ocp(data)
     qp, arena = allocate_condensed(ocp), ocp.arena
-    memory = Memory(
-        qp, allocate_active_set(qp, capacity, slots), integers(arena, 4, 1),
-        zeros(arena, 2, ocp.m), zeros(arena, 2, 2 * ocp.m), zeros(arena, 1, 1),
-    )  # fmt: skip
-    for i in range(ocp.plant_states, ocp.n):
-        memory.inputs[APPLIED, i - ocp.plant_states] = ocp.start[0, i]
-    return arena_record(arena, memory)
-
-
-@inline
-def _memory_at(address: int) -> Memory:
-    return record_at(address, _allocate)
+    capacity = min(qp.n_rows, MAX_WORKING_SET, MAX_WORDS // qp.n_rows + 1)
+    active = allocate_active_set(qp, capacity, min(qp.n_rows, max(capacity + 2, MAX_WORDS // qp.n_rows)))
+    return arena_record(arena, Memory(qp, active, integers(arena, 4, 1), zeros(arena, 2, 2 * ocp.m)))
 
 
 @entry
-def set_up(data: ProblemArrays, capacity: int, slots: int) -> tuple[int, int, int, int, int, int, int]:
-    """Lay the problem out in its arena, which must then stay where it is, as must its other arrays.
+def set_up(data: ProblemArrays) -> int:
+    """Lay a problem out in its arena, and return its address. The arena and the table must then stay."""
+    return address_of(_allocate(data))
 
-    Return the address that the other functions take, and those of the table, `stale`, the state, the inputs,
-    the trajectory and the dual bound.
+
+@entry
+def run(address: int, task: int, changed: int, x0: Vector, u0: Vector, w: Matrix, first_input: Vector) -> int:
+    """Solve, and write the first input. Return the iterations, or FAILED or SINGULAR.
+
+    `changed` has the bits of `layout.SPOILS` since the last call. With SOLVE_COLD the result does not depend
+    on earlier calls, and is unique. PREPARE does only the work that no state affects.
     """
-    memory = _allocate(data, capacity, slots)
-    qp = memory.qp
-    return (
-        address_of(memory), qp.table.ctypes.data, memory.stale.ctypes.data, qp.ocp.start.ctypes.data,
-        memory.inputs.ctypes.data, qp.z.ctypes.data, memory.dual_bound.ctypes.data,
-    )  # fmt: skip
-
-
-@entry
-def update_terms(address: int, table: Matrix, w: Matrix) -> bool:
-    """Take new targets, bounds, penalties and disturbances. Return False if the table differs in more."""
-    memory = _memory_at(address)
-    own, ocp, stale = memory.qp.table, memory.qp.ocp, memory.stale
-    terms = table.shape[1]
-    differs = new_bounds = new_targets = new_disturbance = False
-    for t in range(terms):
-        for field in KIND, STEP, ROW:
-            differs |= at(table, field, t) != at(own, field, t)
-        differs |= (at(table, KIND, t) == SQUARE) & (at(table, B, t) != at(own, B, t))
-    if differs:
-        return False
-    for field in A, B, PENALTY:
-        for t in range(terms):
-            changed, is_bound = at(table, field, t) != at(own, field, t), at(table, KIND, t) == INTERVAL
-            new_bounds |= changed & is_bound
-            new_targets |= changed & (not is_bound)
-            own[np.uint64(field), np.uint64(t)] = at(table, field, t)
-    for k in range(len(w)):
-        for i in range(w.shape[1]):
-            new_disturbance |= at(w, k, i) != at(ocp.disturbance, k, i)
-            ocp.disturbance[np.uint64(k), np.uint64(i)] = at(w, k, i)
-    stale[BOUNDS] |= new_bounds
-    stale[TARGETS] |= new_targets
-    stale[DISTURBANCE] |= new_disturbance
-    return True
-
-
-@entry
-def run(address: int, x: StridedVector, task: int) -> int:
-    """Do one of three tasks, which share so much code that one entry compiles faster than three.
-
-    SOLVE from the state x and the input applied last, which is overwritten. Return the iterations.
-    PREPARE all that does not depend on x.
-    RECOVER the last step's whole trajectory and its dual bound. This fails if the cost has changed since.
-    """
-    memory = _memory_at(address)
-    if task == RECOVER:
-        memory.dual_bound[0, 0] = _dual_bound(memory.qp, memory.active)
-        return FAILED if memory.stale[TARGETS] or memory.stale[DISTURBANCE] else 0
-    if not _set_state(memory, x):
-        return NOT_FINITE
-    if not _refresh(memory, task == PREPARE):
+    memory = record_at(address, _allocate)
+    qp, ocp, stale = memory.qp, memory.qp.ocp, memory.stale
+    for i in range(ocp.n):
+        ocp.start[0, i] = x0[i] if i < len(x0) else u0[i - len(x0)]
+    if changed & NEW_DISTURBANCE:
+        stale[DISTURBANCE] = 1
+        for k in range(len(w)):
+            for i in range(len(x0)):
+                ocp.disturbance[np.uint64(k), np.uint64(i)] = at(w, k, i)
+    stale[TARGETS] |= changed & NEW_TARGETS or task == SOLVE_COLD
+    stale[BOUNDS] |= changed & NEW_BOUNDS or task == SOLVE_COLD
+    if task == SOLVE_COLD:
+        clear_working_set(memory.active)
+    if not _refresh(memory, task == PREPARE) or (task == SOLVE_COLD and is_singular(qp)):
         return SINGULAR
     if task == PREPARE:
-        cache_all_columns(memory.qp, memory.active)
+        cache_all_columns(qp, memory.active)
         return 0
-    iterations = _solve(memory.qp, memory.active)
+    iterations = _solve(qp, memory.active)
     if iterations == FAILED:
         clear_working_set(memory.active)
-        memory.stale[BOUNDS] = 1
+        stale[BOUNDS] = 1
     else:
-        _store_first_input(memory)
+        _store_first_input(memory, u0, writable(first_input))
     return iterations
 
 
-@inline
-def _set_state(memory: Memory, x: Floats) -> bool:
-    """Start from x, and from the last input if input changes have priors. Return False if x is not finite."""
-    ocp, nan_check = memory.qp.ocp, 0.0
-    for i in range(len(x)):
-        nan_check += 0 * x[i]
-    if nan_check != 0:
-        return False
-    for i in range(ocp.n):
-        ocp.start[0, i] = x[i] if i < len(x) else at(memory.inputs, APPLIED, i - len(x))
-    return True
+@entry
+def recover(address: int, u: Matrix, x: Matrix) -> float:
+    """Write the rest of the last step's trajectory, after its first input. Return a lower bound on the cost."""
+    memory = record_at(address, _allocate)
+    bound, z, n = _dual_bound(memory.qp, memory.active), memory.qp.z, x.shape[1]
+    for k in range(memory.qp.ocp.horizon):
+        for i in range(n):
+            writable(x)[k, i] = z[k, i]
+        for j in range(u.shape[1] if k else 0):
+            writable(u)[k, j] = z[k, n + j]
+    return bound
 
 
 @inline
@@ -207,15 +172,13 @@ def _solve(qp: CondensedQP, active: ActiveSet) -> int:
 
 
 @inline
-def _store_first_input(memory: Memory) -> None:
+def _store_first_input(memory: Memory, last: Floats, first_input: Floats) -> None:
     """Its hard bounds hold to rounding, and are to hold exactly."""
     limits, m = memory.input_limits, memory.qp.ocp.m
     for j in range(m):
-        u, last = at(memory.active.rows, VALUE, j), at(memory.inputs, APPLIED, j)
-        u = min(max(u, last + at(limits, 0, m + j)), last + at(limits, 1, m + j))
-        memory.inputs[APPLIED, j] = memory.inputs[PLANNED, j] = min(
-            max(u, at(limits, 0, j)), at(limits, 1, j)
-        )
+        u = at(memory.active.rows, VALUE, j)
+        u = min(max(u, last[j] + at(limits, 0, m + j)), last[j] + at(limits, 1, m + j))
+        first_input[j] = min(max(u, at(limits, 0, j)), at(limits, 1, j))
 
 
 @compact

@@ -156,7 +156,9 @@ def riccati_factorise(ocp: OCP, riccati: Riccati, precision: Floats, gradient: F
         multiply(PF, G, F, n, n, distinct)
         for i in range(n):
             regularisation = at(riccati.regularisation, k + 1, i)
-            add_row(PF, i, at(precision, k, i) + regularisation + REGULARISATION * at(G, i, i), F, i, distinct)
+            add_row(
+                PF, i, at(precision, k, i) + regularisation + REGULARISATION * at(G, i, i), F, i, distinct
+            )
         multiply(G, forward_at(ocp, k), PF, distinct, n, distinct)
         if distinct < width:
             _repeat_for_input_changes(ocp, G)

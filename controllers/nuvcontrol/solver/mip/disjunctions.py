@@ -12,13 +12,18 @@ INTERVAL term in the same column, so that values and multipliers line up between
 Reference: Balas, Disjunctive Programming, Springer, 2018.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...arrays import Floats, Matrix, Vector
+from ...modelling.passes import Stage
 from ...modelling.plan import Plan, Status
-from ..backend.compile import compact, entry
-from ..data import NO_GUESS, ProblemData, evaluate_plan
-from ..qp.interior_point import solve_relaxation
+from ..backend.compile import compact, entry, load
+from ..core.ocp import ProblemArrays
+from ..core.postsolve import PlainOutcome, evaluate_trajectory
+from ..data import NO_GUESS, ProblemData, evaluate_plan, make_plan, no_outcome, report, with_table
+from ..qp.interior_point import minimise_convex
 from ..qp.solve import DEFAULT_ITERATIONS, solve_qp
 from ..table import EITHER, FACE, INTERVAL, KIND, LAST_FACE, LEVELS, PENALTY, ROW, SHIFT, STEP, A, B
 
@@ -29,10 +34,18 @@ def choices(table: Floats) -> np.ndarray:
 
 
 def all_inputs_have_levels(data: ProblemData) -> bool:
-    step, channel = data.table[STEP], data.table[ROW] - data.n
-    listed = (data.table[KIND] == LEVELS) & (channel >= 0) & (channel < data.m)
-    slots = (step * data.m + channel)[listed].astype(int)
-    return np.count_nonzero(np.bincount(slots)) == len(data.w) * data.m
+    return count_inputs_with_levels(data.table, data.n, data.m, len(data.w)) == len(data.w) * data.m
+
+
+@entry
+def count_inputs_with_levels(table: Matrix, first_row: int, m: int, horizon: int) -> int:
+    """Return how many of the K × m inputs have levels."""
+    has_levels, count = np.zeros((horizon, m)), 0
+    for t in range(table.shape[1]):
+        k, j = int(table[STEP, t]), int(table[ROW, t]) - first_row
+        if table[KIND, t] == LEVELS and 0 <= j < m and not has_levels[k, j]:
+            has_levels[k, j], count = 1.0, count + 1
+    return count
 
 
 def relaxed(table: Floats, levels: Floats) -> Floats:
@@ -50,9 +63,8 @@ def nearest(table: Floats, levels: Floats, values: Floats) -> Floats:
     return round_disjunctions(table, levels, values)[0]
 
 
-def with_sides_near(data: ProblemData, values: Floats, sides: np.ndarray | None = None) -> Floats:
-    """Return the table with the `nearest` options for the terms in a mask: by default all but levels."""
-    sides = data.table[KIND] != LEVELS if sides is None else sides
+def with_sides_near(data: ProblemData, values: Floats, sides: np.ndarray) -> Floats:
+    """Return the table with the `nearest` options for the terms in a mask."""
     return np.where(sides, nearest(data.table, data.levels, values), data.table)
 
 
@@ -67,18 +79,24 @@ def round_and_solve(data: ProblemData, values: Floats, *, least_violation: bool 
     Should that be infeasible, the plan violates it least only if `least_violation` asks for the extra work.
     Returns None if the options taken leave an input no value.
     """
-    decided = data.with_table(nearest(data.table, data.levels, values))
     if least_violation:
-        solved = solve_qp(decided, NO_GUESS, None)
-        u, x, iterations = solved.u, solved.x, solved.iterations
-    else:
-        solution = solve_relaxation(decided, DEFAULT_ITERATIONS)
-        if solution.outcome.contradiction >= 0:
-            return None
-        u, x, iterations = solution.outcome.u, solution.outcome.x, solution.iterations
-    plan = evaluate_plan(data, u, x, Status.FEASIBLE)[0]
-    plan.iterations = iterations
-    return plan
+        solved = solve_qp(data.with_table(nearest(data.table, data.levels, values)), NO_GUESS, None)
+        return replace(
+            evaluate_plan(data, solved.u, solved.x, Status.FEASIBLE)[0], iterations=solved.iterations
+        )
+    load(round_disjunctions, minimise_convex, evaluate_trajectory)
+    outcome, iterations, decided = solve_rounded(data[:], values)
+    report(Stage.INTERIOR, iterations, data.with_table(decided), 0.0)
+    return make_plan(data, outcome, Status.FEASIBLE, iterations) if len(outcome[0]) else None
+
+
+@entry
+def solve_rounded(data: ProblemArrays, values: Vector) -> tuple[PlainOutcome, int, Matrix]:
+    """Return the outcome of `round_and_solve`, which may be empty, its iterations, and the decided table."""
+    decided = round_disjunctions(data[6], data[7], values)[0]
+    solved, _, iterations, _, _, _ = minimise_convex(with_table(data, decided), DEFAULT_ITERATIONS, 0.0, True)
+    outcome = evaluate_trajectory(data, solved[0], solved[1])[0] if solved[6] < 0 else no_outcome()
+    return outcome, iterations, decided
 
 
 @entry

@@ -20,11 +20,13 @@ Reference: Bemporad and Morari, Control of systems integrating logic, dynamics, 
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from ...arrays import Floats
-from ...modelling.plan import Plan, Status
+from ...modelling.plan import LoopState, Plan, Status
+from ..backend.compile import load
 from ..data import EMPTY, NO_GUESS, WATCHER, Guess, ProblemData, evaluate_plan, make_plan, rank
 from ..qp.interior_point import SCALE, Solution, solve_relaxation
 from ..qp.predictor_corrector import INFEASIBLE
@@ -35,9 +37,9 @@ from .beam_search import beam_search
 from .big_m import presolve
 from .branch_and_bound import BranchAndBound
 from .cost_to_go import surrogates_from_relaxation
-from .disjunctions import choices, round_and_solve, term_values, with_sides_near
+from .disjunctions import choices, round_and_solve, solve_rounded, term_values, with_sides_near
 from .settings import Settings
-from .warm_start import continue_loop, repair, restart_loop
+from .warm_start import CALLED, NO_SCHEDULE, NODES, TEMPERATURE, continue_search, repair, reschedule
 
 Steps = Iterator[float]  # yields after each step the work that it took
 
@@ -65,16 +67,50 @@ def search(
     """
     shifted = None
     if previous is not None and previous._loop is not None and guess.shift:
-        shifted = continue_loop(data, guess, previous, effort)
-        if shifted and shifted._loop and nonnegative:
-            shifted.bound = 0.0
-            return shifted
+        load(repair, solve_rounded, *CALLED)
+        schedule = schedule_of(previous)
+        outcome, iterations, will_do = continue_search(
+            data[:], guess.u, guess.x, previous.cost, schedule, effort
+        )
+        shifted = make_plan(data, outcome, Status.FEASIBLE, iterations) if len(outcome[0]) else None
+        if shifted and will_do and nonnegative:
+            return replace(shifted, bound=0.0, _loop=loop_state(schedule))
+    return full_search(data, guess, limit, effort, stated, previous, shifted)
+
+
+def full_search(
+    data: ProblemData,
+    guess: Guess,
+    limit: int | None,
+    effort: float,
+    stated: int | None,
+    previous: Plan | None,
+    shifted: Plan | None,
+) -> Plan:
+    """Run steps 2 to 5, and schedule the next improvement. `shifted` is the plan of step 1."""
     full = FullSearch(data, guess, limit or np.inf, effort, stated, previous, shifted)
     plan = full.run()
-    can_continue = full.feasible and not full.settings.is_schedule  # a narrow beam is blind to prices
-    loop = previous._loop if previous else None
-    plan._loop = restart_loop(loop, shifted, plan, full.beam_temperature) if can_continue else None
-    return plan
+    if not full.feasible or full.settings.is_schedule:  # a narrow beam is blind to prices
+        return plan
+    schedule, before = schedule_of(previous), shifted.cost if shifted and not rank(shifted)[0] else np.inf
+    reschedule(schedule, len(data.w), before, plan.cost)
+    schedule[TEMPERATURE] = full.beam_temperature
+    return replace(plan, _loop=loop_state(schedule))
+
+
+def schedule_of(plan: Plan | None) -> Floats:
+    """Return what a plan says about when to search again, in the form that `warm_start` takes."""
+    return np.array([*((plan and plan._loop) or NO_SCHEDULE), 0.0], float)
+
+
+def loop_state(schedule: Floats) -> LoopState | None:
+    """Return a schedule in the form that a plan carries."""
+    age, interval, temperature, noise = schedule[:NODES].tolist()
+    return (
+        None
+        if np.isnan(age)
+        else LoopState(int(age), interval, None if np.isnan(temperature) else temperature, noise)
+    )
 
 
 class FullSearch:
@@ -110,9 +146,9 @@ class FullSearch:
         return self.incumbent.status is Status.FEASIBLE
 
     @property
-    def beam_temperature(self) -> float | None:
-        """That of a beam near an earlier plan; None if a beam alone cannot make a plan."""
-        return self.settings.temperature if self.settings.all_discrete else None
+    def beam_temperature(self) -> float:
+        """That of a beam near an earlier plan; NaN if a beam alone cannot make a plan."""
+        return self.settings.temperature if self.settings.all_discrete else np.nan
 
     def run(self) -> Plan:
         bound = self._solve_presolved()
@@ -121,13 +157,12 @@ class FullSearch:
                 self.work += work
                 if self._may_stop():
                     break
-        plan = self.incumbent
-        plan.iterations, plan.bound = self.iterations, self.tree.bound if bound is None else bound
+        plan, bound = self.incumbent, self.tree.bound if bound is None else bound
         if self.feasible:
-            plan.bound = min(plan.bound, plan.cost)
-        elif self.iterations >= self.limit and not self.infeasible:
-            plan.status = Status.MAX_ITERATIONS
-        return plan
+            bound = min(bound, plan.cost)
+        is_stopped = self.iterations >= self.limit and not (self.feasible or self.infeasible)
+        status = Status.MAX_ITERATIONS if is_stopped else plan.status
+        return replace(plan, status=status, iterations=self.iterations, bound=bound, _loop=None)
 
     def _solve_presolved(self) -> float | None:
         """Search the problem without its big-M indicators. Return the bound, if that has solved it."""
@@ -187,7 +222,11 @@ class FullSearch:
             return
         data, cost = self.data, max(self.root.bound, 0.0)
         if len(self.guess.u):
-            self._offer(repair(data, self.guess, self.beam_temperature, cost))
+            load(solve_rounded, *CALLED)
+            schedule = schedule_of(None)
+            schedule[TEMPERATURE] = self.beam_temperature
+            outcome, iterations = repair(data[:], *self.guess, cost, schedule)
+            self._offer(make_plan(data, outcome, Status.FEASIBLE, iterations) if len(outcome[0]) else None)
         if self.settings.all_discrete:
             relaxed, temperature = (
                 Guess(self.root.outcome.u, self.root.outcome.x, 0),

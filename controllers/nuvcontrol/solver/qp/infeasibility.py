@@ -12,6 +12,8 @@ those bounds force them to.
 Reference: Boyd and Vandenberghe, "Convex Optimization", Cambridge University Press, 2004, section 11.4.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...arrays import Floats
@@ -59,11 +61,11 @@ def least_violation(data: ProblemData, failed: Plan, diverged: bool, limit: int)
     if best.status is Status.VIOLATED or status is Status.VIOLATED:
         best = fallback if best.violation > SAME_VIOLATION * fallback.violation else best
         status = Status.MAX_ITERATIONS if status is Status.OPTIMAL else status
-    best.status = status
-    if status is not Status.VIOLATED:  # each table above is a relaxation of the problem
-        best.bound = min(max(cheapest.bound, failed.bound), best.cost)
-    best.iterations = spent + closest.iterations + cheapest.iterations
-    return best
+    # Each table above is a relaxation of the problem.
+    bound = best.bound if status is Status.VIOLATED else min(max(cheapest.bound, failed.bound), best.cost)
+    return replace(
+        best, status=status, bound=bound, iterations=spent + closest.iterations + cheapest.iterations
+    )
 
 
 def _widened(data: ProblemData, chosen: np.ndarray, u: Floats, x: Floats) -> ProblemData:

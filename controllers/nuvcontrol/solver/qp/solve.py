@@ -7,65 +7,73 @@
 5. As a last resort, steps 2 to 4 run again with the origin moved to the initial state.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
+from ...arrays import Matrix
 from ...modelling.passes import Stage
 from ...modelling.plan import Plan, Status
-from ..data import Guess, ProblemData, evaluate_plan, make_plan, report
+from ..backend.compile import entry, load
+from ..core.ocp import ProblemArrays
+from ..core.postsolve import PlainOutcome
+from ..data import NO_GUESS, Guess, ProblemData, evaluate_plan, make_plan, report
 from ..table import INTERVAL, KIND, LINEAR, PENALTY, ROW, SQUARE, A, B
 from .infeasibility import least_violation
-from .interior_point import Solution, solve_interior_point
+from .interior_point import minimise_convex
 from .predictor_corrector import CONVERGED, INFEASIBLE, ITERATION_LIMIT
 from .primal_active_set import resume_convex
 
 DEFAULT_ITERATIONS = 200  # unless the caller says otherwise; 10 to 20 are usual
 
 
+@entry
+def solve_convex(
+    data: ProblemArrays, u: Matrix, x: Matrix, shift: int, limit: int
+) -> tuple[PlainOutcome, int, int, int, float]:
+    """Steps 1 and 2, from a guess that may be empty.
+
+    Return the outcome, the exit flag, the iterations of each of the two methods, and the bound.
+    """
+    spent = 0
+    if len(u):
+        outcome, certified, spent, bound = resume_convex(data, u, x, shift, limit - 1)
+        if certified:
+            return outcome, CONVERGED, spent, 0, bound
+    outcome, exit_flag, passes, bound, _, _ = minimise_convex(data, limit - spent, 0.0, False)
+    return outcome, exit_flag, spent, passes, bound
+
+
 def solve_qp(data: ProblemData, guess: Guess, max_iterations: int | None) -> Plan:
     """Return the optimal plan of a convex problem, or the best that was found, with a status that says so."""
-    limit, spent = max_iterations or DEFAULT_ITERATIONS, 0
-    if len(guess.u):
-        resumed, spent = _solve_active_set(data, guess, limit - 1)
-        if resumed is not None:
-            return resumed
-
-    solution = solve_interior_point(data, limit - spent)
-    plan = _plan_of(data, solution, spent)
-    stopped_by_caller = solution.exit_flag == ITERATION_LIMIT and max_iterations is not None
-    if solution.exit_flag == CONVERGED or stopped_by_caller:
-        return plan
-    plan = _recover(data, solution, plan, limit)
-    if plan.status is Status.MAX_ITERATIONS and data.x0.any():
+    limit = max_iterations or DEFAULT_ITERATIONS
+    plan = _solve(data, guess, limit, stops_at_limit=max_iterations is not None)
+    is_stopped = max_iterations is not None and plan.iterations >= limit
+    if plan.status is Status.MAX_ITERATIONS and data.x0.any() and not is_stopped:
         return _solve_recentred(data, plan, limit)
     return plan
 
 
-def _solve_active_set(data: ProblemData, guess: Guess, limit: int) -> tuple[Plan | None, int]:
-    """Return the optimal plan if the active-set method reaches it from a guess, and the passes spent."""
-    (u, x, y, cost, violation, _, _), certified, passes, bound = resume_convex(data[:], *guess, limit)
-    if not certified:
-        return None, passes
-    report(Stage.WARM, 1, data, u, x)
-    return Plan(u, x, y, cost, violation, Status.OPTIMAL, passes, bound if bound < cost else cost), passes
-
-
-def _plan_of(data: ProblemData, solution: Solution, spent: int) -> Plan:
-    status = Status.OPTIMAL if solution.exit_flag == CONVERGED else Status.MAX_ITERATIONS
-    plan = make_plan(data, solution.outcome, status, spent + solution.iterations)
-    plan.bound = min(solution.bound, plan.cost)
-    return plan
-
-
-def _recover(data: ProblemData, solution: Solution, plan: Plan, limit: int) -> Plan:
-    """Return the best that can be made of an interior-point solution without a certificate."""
-    if solution.outcome.feasible:
-        polished, _ = _solve_active_set(data, Guess(plan.u, plan.x, 0), limit)
-        if polished is not None:
-            polished.iterations += plan.iterations
-            return polished
+def _solve(data: ProblemData, guess: Guess, limit: int, stops_at_limit: bool = False) -> Plan:
+    """Steps 1 to 4."""
+    load(minimise_convex, *[resume_convex] * bool(len(guess.u)))
+    outcome, exit_flag, spent, passes, bound = solve_convex(data[:], *guess, limit)
+    if passes:
+        report(Stage.INTERIOR, passes, data, 0.0)
+    else:
+        report(Stage.WARM, 1, data, *outcome[:2])
+    status = Status.OPTIMAL if exit_flag == CONVERGED else Status.MAX_ITERATIONS
+    plan = make_plan(data, outcome, status, spent + passes, bound)
+    if exit_flag == CONVERGED or (exit_flag == ITERATION_LIMIT and stops_at_limit):
+        return plan
+    if outcome[5]:
+        polished, certified, spent, bound = resume_convex(data[:], plan.u, plan.x, 0, limit)
+        if certified:
+            report(Stage.WARM, 1, data, *polished[:2])
+            return make_plan(data, polished, Status.OPTIMAL, plan.iterations + spent, bound)
     constrains_states = (data.table[PENALTY, data.on_states()] == np.inf).any()
     if constrains_states or plan.violation > 0:
-        return least_violation(data, plan, solution.exit_flag == INFEASIBLE, limit)
+        return least_violation(data, plan, exit_flag == INFEASIBLE, limit)
     return plan
 
 
@@ -81,11 +89,9 @@ def _solve_recentred(data: ProblemData, stalled: Plan, limit: int) -> Plan:
     disturbance = (data.w + (data.A @ x0 - x0)).astype(float, order="C")
     centred = data._replace(x0=np.zeros(data.n), w=disturbance, table=table)
 
-    solution = solve_interior_point(centred, limit)
-    found = _plan_of(centred, solution, stalled.iterations)
-    if found.status is not Status.OPTIMAL:
-        found = _recover(centred, solution, found, limit)
+    found = _solve(centred, NO_GUESS, limit)
     plan, _ = evaluate_plan(data, found.u, found.x + data.x0, found.status)
-    price_of_offsets = float(table[A, kind == LINEAR] @ offsets[kind == LINEAR])
-    plan.bound, plan.iterations = min(found.bound + price_of_offsets, plan.cost), found.iterations
-    return plan if plan.status is Status.OPTIMAL else stalled
+    if plan.status is not Status.OPTIMAL:
+        return stalled
+    bound = found.bound + float(table[A, kind == LINEAR] @ offsets[kind == LINEAR])
+    return replace(plan, bound=min(bound, plan.cost), iterations=stalled.iterations + found.iterations)

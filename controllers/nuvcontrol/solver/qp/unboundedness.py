@@ -36,6 +36,10 @@ MIN_DESCENT = 1e-6  # of Σ |price × d|. A smaller fall in the cost may be roun
 AT_LIMIT = 0.99  # a true direction can be scaled up, so one of its inputs is this close to ±1
 
 
+class Unbounded(ValueError):
+    """The cost can fall without end."""
+
+
 def refuse_unbounded(data: ProblemData) -> None:
     """Raise a ValueError that names an input, if the cost can fall without end."""
     priced = data.table[KIND] == LINEAR
@@ -62,7 +66,7 @@ def refuse_unbounded(data: ProblemData) -> None:
     if direction.feasible and size.max() > AT_LIMIT and direction.cost < -MIN_DESCENT * turnover:
         step, channel = np.argwhere(size > AT_LIMIT)[0]
         way = "grows" if direction.u[step, channel] > 0 else "falls"
-        raise ValueError(
+        raise Unbounded(
             f"the problem is unbounded: its Linear prices pay ever more as input {channel} {way} at step "
             f"index {step}; bound it with a Box, or give it a cost that outgrows the price"
         )

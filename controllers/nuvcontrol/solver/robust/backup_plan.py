@@ -9,180 +9,235 @@ Reference: Wabersich and Zeilinger, "A predictive safety filter for learning-bas
 nonlinear dynamical systems", Automatica 129 (2021).
 """
 
-from collections.abc import Iterator
-from functools import lru_cache
-from math import isclose
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Floats
+from ...arrays import Floats, Matrix, Vector
 from ...modelling.plan import Plan, Status
 from ...modelling.problem import Problem
 from ...modelling.system import LinearSystem
-from .. import solve
-from ..core.postsolve import evaluate_trajectory
+from .. import dispatch
+from ..backend.arena import record_at
+from ..backend.compile import builder, compact, entry, inline
+from ..backend.simd import assign
+from ..core.ocp import ProblemArrays
+from ..core.postsolve import PlainOutcome, evaluate_trajectory
 from ..core.scaling import INFINITE_BOUND
-from ..data import EMPTY, NO_GUESS, ContradictoryInputs, Guess, ProblemData
-from ..mip.beam_search import beam_search
+from ..data import ContradictoryInputs, is_usable, no_outcome, shifted, with_table
+from ..mip.beam_search import _beam_search
 from ..mip.settings import WARM
-from ..qp.interior_point import GRADIENT, PRECISION, solve_relaxation
+from ..qp.interior_point import GRADIENT, PRECISION, minimise_convex
 from ..qp.predictor_corrector import CONVERGED
-from ..qp.solve import DEFAULT_ITERATIONS
+from ..qp.solve import DEFAULT_ITERATIONS, solve_convex
 from ..table import EITHER, FIELDS, INTERVAL, KIND, PENALTY, ROW, SQUARE, STEP, A, B
 from ..terms import Terms, terms_of, with_terms
 
-# Weights for continuous inputs, each on a variable in units of its half range. A whole margin costs 1.
-FIRST_INPUT = 0.03  # on the distance from the wanted input: small, so that margins come first
-CENTRING = (
-    1e-7 * FIRST_INPUT
-)  # on the distance from the middle of each box: too small to move the first input
-LATER_INPUTS = 0.01 * CENTRING  # keeps later inputs determined if they have no box
 
-# Discrete inputs.
-WARM_WIDTHS = (2, 24)  # of the beams that start from the previous plan; the first nearly always succeeds
-COLD_WIDTH = 150  # of the beam that starts from the relaxation
-TOLERATED_RISK = 0.05  # that an input may add to the least possible, and still be let through
-INFEASIBLE_ITERATIONS = 40  # in which to look for the least violation, if no input is safe
+class Tuning(NamedTuple):
+    # Weights for continuous inputs, each on a variable in units of its half range. A whole margin costs 1.
+    first_input: float = 0.03  # on the distance from the wanted input: small, so that margins come first
+    centring: float = 3e-9  # on the distance from the middle of each box: too small to move the first input
+    later_inputs: float = 3e-11  # keeps later inputs determined if they have no box
+    # Discrete inputs.
+    warm_widths: tuple[int, int] = (
+        2,
+        24,
+    )  # of beams from the previous plan; the first nearly always succeeds
+    cold_width: int = 150  # of the beam that starts from the relaxation
+    tolerated_risk: float = 0.05  # that an input may add to the least possible, and still be let through
+    infeasible_iterations: int = 40  # in which to look for the least violation, if no input is safe
 
 
-def shifted_backup(problem: Problem, first: Floats, previous: Plan, *, discrete: bool) -> Plan | None:
-    """Return the previous plan, shifted by a step and begun with `first`, if that is feasible at no risk.
+TUNING = Tuning()
 
-    This takes no search. A discrete input is swapped with the next equal one, which keeps their sum.
+
+class Request(NamedTuple):
+    """What the agent wants in this step."""
+
+    wanted: Vector
+    size: Vector  # half the range of each input, in which distances are measured
+    options: Matrix  # if the inputs are discrete, all that there are, the nearest to `wanted` first
+
+
+@entry
+def find_backup(
+    address: int, data: ProblemArrays, stated: int, price: float, u: Matrix, x: Matrix, risk: float
+) -> PlainOutcome:
+    """Return a backup plan for a linear plant, which is not feasible if `solve_backup` has to go on.
+
+    The terms after the first `stated` are margins, a whole one of which costs `price`. `u`, `x` and `risk` are
+    those of the previous plan, and may be empty.
     """
-    terms, u = terms_of(problem), _shifted(previous.u, problem.horizon)
-    if terms.stated < terms.table.shape[1]:
-        if discrete or previous.cost > TOLERATED_RISK:
-            return None  # such plans seldom keep all of their margins
-        problem = _with_table(problem, terms, [_constraints(terms)])
-    if discrete:
-        u[(u == first).all(axis=1).argmax()] = u[0]
-    u[0] = first
-    u, x, y, cost, violation, feasible, contradiction = evaluate_trajectory(
-        ProblemData.of(problem)[:], u, EMPTY
-    )[0]
-    riskless = cost == 0 or terms.stated == terms.table.shape[1]
-    unclipped = all(map(isclose, u[0].tolist(), first.tolist()))
-    if feasible and riskless and unclipped and contradiction < 0:
-        return Plan(u, x, y, 0.0, violation, Status.FEASIBLE, 0)
-    return None
+    request, horizon = record_at(address, Request), len(data[4])
+    free = with_table(data, constraints_of(data[6], stated, price))
+    u, x, has_margins = shifted(u, horizon, 1), shifted(x, horizon, 1), stated < data[6].shape[1]
+    # Discrete or risky plans seldom keep all of their margins when they are shifted.
+    if len(u) and not (has_margins and (len(request.options) or risk > TUNING.tolerated_risk)):
+        outcome = _begun_with(free, request.wanted, u.copy(), len(request.options) > 0)
+        if is_usable(outcome) and outcome[3] == 0 and _begins_with(outcome[0], request.wanted, 1e-9):
+            return outcome
+    if len(request.options):
+        return _discrete_backup(free, request.options, u, x, risk)
+    table = with_distance(free[6], request.wanted, request.size, len(data[2]), horizon)
+    for kind in table[KIND]:
+        if kind >= EITHER:
+            return no_outcome()
+    outcome, exit_flag, _, _, _ = solve_convex(with_table(data, table), u, x, 0, DEFAULT_ITERATIONS)
+    return outcome if exit_flag == CONVERGED else no_outcome()
 
 
-def continuous_backup(problem: Problem, wanted: Floats, size: Floats, previous: Plan | None) -> Plan:
-    """Return a feasible plan whose first input is nearest to `wanted`, in units of `size`.
+def solve_backup(problem: Problem, request: Request, previous: Plan | None) -> Plan:
+    """Return a backup plan by `solve`: for a nonlinear plant, or where `find_backup` has found none."""
+    terms, first_row = terms_of(problem), problem.system.stacked.A.shape[1]
+    constraints = constraints_of(terms.table, terms.stated, terms.margin_price)
 
-    After that it keeps near the middle of each box, so that it may still be feasible after the next input.
-    """
-    terms, shape = terms_of(problem), (problem.horizon, len(wanted))
-    distance = _input_terms(SQUARE, _first_input_row(problem), *shape).copy()
-    weights = distance[B].reshape(shape)
-    distance[A].reshape(shape)[:] = wanted
-    weights[0], weights[1:] = FIRST_INPUT / size**2, LATER_INPUTS / size**2
-    constraints = _constraints(terms)
-    width = constraints[B] - constraints[A]
-    boxes = (constraints[KIND] == INTERVAL) & (constraints[PENALTY] == np.inf)
-    boxes &= (width > 0) & (width < INFINITE_BOUND)
-    centring, half = constraints.compress(boxes, axis=1), width[boxes] / 2
-    centring[A] += half
-    centring[KIND], centring[B], centring[PENALTY] = SQUARE, CENTRING / half**2, 0.0
-    return solve(_with_table(problem, terms, [constraints, distance, centring]), warm_start=previous)
+    def solve(table: Floats, limit: int | None = None) -> Plan:
+        spans, convex = (slice(0, table.shape[1]),), table[KIND].max(initial=0) < EITHER
+        changed = with_terms(problem, Terms(table, terms.rows, terms.levels, (), convex, spans))
+        return dispatch(changed, "auto", previous, 1, limit, 1.0)
 
-
-def discrete_backup(problem: Problem, options: Floats, previous: Plan | None) -> Plan:
-    """Return a feasible plan that begins with the first row of `options` that allows one at little risk."""
-    terms = terms_of(problem)
-    constraints = _constraints(terms)
-    free = _with_table(problem, terms, [constraints])
-    safest = _least_risk(free, previous)
-    fixing = _input_terms(INTERVAL, _first_input_row(problem), 1, options.shape[1]).copy()
-    plans: list[Plan] = []
-    for option in options:
-        if safest and safest.u[0].tolist() == option.tolist():
-            return safest
-        fixing[A], fixing[B], fixing[PENALTY] = option, option, np.inf
-        fixed = _with_table(problem, terms, [constraints, fixing])
-        if plan := _feasible_plan(fixed, option, previous, cold_start=not (plans or safest)):
-            if plan.cost <= TOLERATED_RISK + (safest.cost if safest else 0.0):
-                return plan
-            plans.append(plan)
+    if not len(request.options):
+        return solve(with_distance(constraints, request.wanted, request.size, first_row, problem.horizon))
+    plans = []
+    for option in () if isinstance(problem.system, LinearSystem) else request.options:
+        with suppress(ContradictoryInputs):  # it is not a legal input at this step
+            plan = solve(with_first_input(constraints, option, first_row))
+            plans += [plan] * (plan.status is Status.FEASIBLE)
+        if plans and plans[-1].cost <= TUNING.tolerated_risk:
+            return plans[-1]
     if not plans:
-        return solve(free, warm_start=previous, max_iterations=INFEASIBLE_ITERATIONS)
+        return solve(constraints, TUNING.infeasible_iterations)
     least = min(plan.cost for plan in plans)
-    return next(plan for plan in plans if plan.cost <= least + TOLERATED_RISK)
+    return next(plan for plan in plans if plan.cost <= least + TUNING.tolerated_risk)
 
 
-def _least_risk(free: Problem, previous: Plan | None) -> Plan | None:
-    """Return the plan of least risk, if some risk is likely. That spares trying every first input for it."""
-    if previous is None or previous.cost <= TOLERATED_RISK or not isinstance(free.system, LinearSystem):
-        return None
-    return _feasible_plan(free, None, previous, cold_start=False)
+@builder
+def _begun_with(data: ProblemArrays, first: Floats, u: Floats, is_discrete: bool) -> PlainOutcome:
+    """Simulate u with another first input. A discrete one is swapped with the next equal one, to keep the sum."""
+    for k in range(len(u) if is_discrete else 0):
+        if _begins_with(u[k:], first, 0.0):
+            assign(u[k], u[0])
+            break
+    assign(u[0], first)
+    return evaluate_trajectory(data, u, u[:0])[0]
 
 
-def _feasible_plan(
-    problem: Problem, first: Floats | None, previous: Plan | None, *, cold_start: bool
-) -> Plan | None:
-    try:
-        if isinstance(problem.system, LinearSystem):
-            plans = _beam_searches(ProblemData.of(problem), first, previous, cold_start)
-        else:
-            plans = iter([solve(problem, warm_start=previous)])
-        return next((p for p in plans if p and p.status in (Status.OPTIMAL, Status.FEASIBLE)), None)
-    except ContradictoryInputs:  # `first` is not a legal input at this step
-        return None
+@compact
+def _begins_with(u: Floats, first: Floats, tolerance: float) -> bool:
+    differs = False
+    for j in range(len(first)):
+        differs |= abs(u[0, j] - first[j]) > tolerance * abs(first[j])
+    return not differs
 
 
-def _beam_searches(
-    data: ProblemData, first: Floats | None, previous: Plan | None, cold_start: bool
-) -> Iterator[Plan | None]:
-    """Yield the results of ever wider beams, until one has ended without having been full."""
-    guess = NO_GUESS
-    if previous is not None:
-        u = _shifted(previous.u, len(data.w))
-        u[0] = u[0] if first is None else first
-        guess = Guess(u, _shifted(previous.x, len(u)), 0)
-        risky = previous.cost > TOLERATED_RISK  # a narrow beam would then say little about the least risk
-        for width in WARM_WIDTHS[risky:]:
-            plan, crowded = beam_search(data, guess, width, temperature=WARM, cost=previous.cost)
-            yield plan
+@builder
+def _discrete_backup(free: ProblemArrays, options: Floats, u: Floats, x: Floats, risk: float) -> PlainOutcome:
+    """Return a feasible plan that begins with the first row of `options` that allows one at little risk."""
+    # If some risk is likely, the plan of least risk spares trying every first input for it.
+    safest = _search(free, u, x, risk, False) if len(u) and risk > TUNING.tolerated_risk else no_outcome()
+    allowed, best = TUNING.tolerated_risk + (safest[3] if is_usable(safest) else 0.0), no_outcome()
+    for i in range(len(options)):
+        option = options[i]
+        if is_usable(safest) and _begins_with(safest[0], option, 0.0):
+            return safest
+        if len(u):
+            assign(u[0], option)
+        fixed = with_table(free, with_first_input(free[6], option, len(free[2])))
+        outcome = _search(fixed, u, x, risk, not (is_usable(best) or is_usable(safest)))
+        if is_usable(outcome) and outcome[3] <= allowed:
+            return outcome
+        if is_usable(outcome) and not (is_usable(best) and best[3] <= outcome[3] + TUNING.tolerated_risk):
+            best = outcome
+    return best
+
+
+@builder
+def _search(data: ProblemArrays, u: Floats, x: Floats, risk: float, cold_start: bool) -> PlainOutcome:
+    """Run ever wider beams, until one finds a plan, or has ended without having been full."""
+    none = np.empty((0, 0))
+    if len(u):
+        # After a risky plan, a narrow beam would say little about the least risk.
+        for i in range(risk > TUNING.tolerated_risk, len(TUNING.warm_widths)):
+            width = TUNING.warm_widths[i]
+            outcome, found, crowded = _beam_search(
+                data, u, x, 0, none, WARM, risk, width, width, False, np.inf
+            )
+            if found and is_usable(outcome):
+                return outcome
             if not crowded:
-                return
+                return no_outcome()
         if not cold_start:
-            return
-    hull = solve_relaxation(data, DEFAULT_ITERATIONS, WARM)
-    if hull.exit_flag == CONVERGED:
-        surrogates = hull.details[[PRECISION, GRADIENT]]
-        yield beam_search(data, guess, COLD_WIDTH, surrogates=surrogates, diverse=True)[0]
+            return no_outcome()
+    _, exit_flag, _, _, _, details = minimise_convex(data, DEFAULT_ITERATIONS, WARM, True)
+    if exit_flag != CONVERGED:
+        return no_outcome()
+    surrogates, width = details[PRECISION : GRADIENT + 1], TUNING.cold_width
+    outcome, found, _ = _beam_search(data, u, x, 0, surrogates, 0.0, 0.0, width, width, True, np.inf)
+    return outcome if found else no_outcome()
 
 
-def _shifted(rows: Floats, horizon: int) -> Floats:
-    return rows.take(np.arange(1, horizon + 1), axis=0, mode="clip")
-
-
-def _constraints(terms: Terms) -> Floats:
+@entry
+def constraints_of(table: Matrix, stated: int, price: float) -> Matrix:
     """Return the hard terms, and the tightened ones at a price of 1 for a whole margin."""
-    kept = terms.table[PENALTY] == np.inf
-    kept[terms.stated :] = True
-    table = terms.table.compress(kept, axis=1)
-    table[PENALTY] /= terms.margin_price
-    return table
+    kept, count = np.empty(table.shape[1], np.int64), 0
+    for t in range(table.shape[1]):
+        kept[count] = t
+        count += t >= stated or table[PENALTY, t] == np.inf
+    constraints = np.empty((FIELDS, count))
+    for field in range(FIELDS):
+        for i in range(count):
+            constraints[field, i] = table[field, kept[i]] / (price if field == PENALTY else 1.0)
+    return constraints
 
 
-def _first_input_row(problem: Problem) -> int:
-    return problem.system.stacked.A.shape[1]
+@entry
+def with_distance(table: Matrix, wanted: Vector, size: Vector, first_row: int, horizon: int) -> Matrix:
+    """Add the cost of the first input's distance from `wanted`.
+
+    After that a plan keeps near the middle of each box, so that it may still be feasible after the next input.
+    """
+    boxes, t = 0, table.shape[1]
+    for box in range(table.shape[1]):
+        boxes += _is_hard_box(table, box)
+    whole = _extended(table, horizon * len(wanted) + boxes)
+    for k in range(horizon):
+        for j in range(len(wanted)):
+            weight = (TUNING.later_inputs if k else TUNING.first_input) / size[j] ** 2
+            t = _append(whole, t, SQUARE, k, first_row + j, wanted[j], weight)
+    for box in range(table.shape[1]):
+        if _is_hard_box(table, box):
+            k, row, half = int(table[STEP, box]), int(table[ROW, box]), (table[B, box] - table[A, box]) / 2
+            t = _append(whole, t, SQUARE, k, row, table[A, box] + half, TUNING.centring / half**2)
+    return whole
 
 
-@lru_cache(maxsize=8)
-def _input_terms(kind: int, first_row: int, steps: int, inputs: int) -> Floats:
-    """Return terms of one kind, with no numbers yet, on every input of the first steps."""
-    terms = np.zeros((FIELDS, steps * inputs))
-    terms[KIND], (terms[STEP], terms[ROW]) = kind, np.divmod(np.arange(steps * inputs), inputs)
-    terms[ROW] += first_row
-    return terms
+@entry
+def with_first_input(table: Matrix, first: Vector, first_row: int) -> Matrix:
+    """Add the hard constraint that the first input is this one."""
+    whole, t = _extended(table, len(first)), table.shape[1]
+    for j in range(len(first)):
+        whole[PENALTY, t] = np.inf
+        t = _append(whole, t, INTERVAL, 0, first_row + j, first[j], first[j])
+    return whole
 
 
-def _with_table(problem: Problem, terms: Terms, blocks: list[Floats]) -> Problem:
-    table = np.concatenate(blocks, axis=1)
-    convex = table[KIND].max(initial=0) < EITHER
-    return with_terms(
-        problem, Terms(table, terms.rows, terms.levels, (), convex, (slice(0, table.shape[1]),))
-    )
+@inline
+def _is_hard_box(table: Floats, t: int) -> bool:
+    width = table[B, t] - table[A, t]
+    return table[KIND, t] == INTERVAL and table[PENALTY, t] == np.inf and 0 < width < INFINITE_BOUND
+
+
+@builder
+def _extended(table: Floats, added: int) -> Floats:
+    whole = np.zeros((FIELDS, table.shape[1] + added))
+    for field in range(FIELDS):
+        assign(whole[field], table[field])
+    return whole
+
+
+@inline
+def _append(table: Floats, t: int, kind: int, step: int, row: int, a: float, b: float) -> int:
+    table[KIND, t], table[STEP, t], table[ROW, t], table[A, t], table[B, t] = kind, step, row, a, b
+    return t + 1

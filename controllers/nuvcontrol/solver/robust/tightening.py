@@ -12,19 +12,27 @@ Reference: Farina, Giulioni and Scattolini, "Stochastic linear model predictive 
 constraints: a review", Journal of Process Control 44 (2016).
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...arrays import Floats, Matrices, Matrix, Vector
 from ..backend.compile import builder, compact, entry
 from ..table import FIELDS, INTERVAL, KIND, LEVELS, PENALTY, ROW, STEP, A, B
 
-WIDEST = 0.45  # a margin takes at most this share of the room between two bounds, so some room is left
-NARROWEST = 1e-4  # of its row's scale: a smaller margin is priced as this one, which keeps penalties finite
-NARROW_PASSAGE = 4.0  # in margins: with less room between two bounds, an error in a gain is hard to absorb
-# From a start near the target, the scales and so the prices are tiny. Unless its bounds are what sets a row's
-# scale, a margin is therefore priced at least as an excursion of a few margins, at a quadratic cost.
-WIDE_PASSAGE, EXCURSION = 4.0, 2.0  # in the row's scale, and in margins
-FADING = 4  # the power of the step by which a price falls, once there has been time for feedback
+
+class Tuning(NamedTuple):
+    widest: float = 0.45  # a margin takes at most this share of the room between two bounds, so some is left
+    narrowest: float = 1e-4  # of its row's scale: a smaller margin is priced as this one, which is finite
+    narrow_passage: float = 4.0  # in margins: with less room, an error in a gain is hard to absorb
+    # From a start near the target, the scales and so the prices are tiny. Unless its bounds are what sets a
+    # row's scale, a margin is therefore priced at least as an excursion of a few margins, at a quadratic cost.
+    wide_passage: float = 4.0  # in the row's scale
+    excursion: float = 2.0  # in margins
+    fading: int = 4  # the power of the step by which a price falls, once there has been time for feedback
+
+
+TUNING = Tuning()
 
 
 @entry
@@ -59,7 +67,7 @@ def tighten(
         first_input_row: the row of the first input.
     """
     stated, steps, n, m = table.shape[1], len(covariances), covariances.shape[1], len(gain_errors)
-    hard, count = _hard_terms_on_states(table, rows, n)
+    hard, count = hard_terms_on_states(table, rows, n)
     charges = stated + len(tiers) * count
     whole, costate = np.empty((FIELDS, charges + steps * m)), np.zeros((steps + 1, n))
     for field in range(FIELDS):
@@ -71,16 +79,18 @@ def tighten(
     for i in range(count):
         t = hard[i]
         r, k, room = int(table[ROW, t]), int(table[STEP, t]), table[B, t] - table[A, t]
-        margin = min(deviations * _deviation(rows, r, covariances, min(k, steps - 1)), WIDEST * room)
-        per_price = 1 / (max(margin, NARROWEST * row_scales[r]) * (1 + (k / feedback_step) ** FADING))
-        if room > WIDE_PASSAGE * row_scales[r]:
-            per_price *= max(1.0, EXCURSION * margin / row_scales[r]) ** 2
+        margin = min(deviations * _deviation(rows, r, covariances, min(k, steps - 1)), TUNING.widest * room)
+        per_price = 1 / (
+            max(margin, TUNING.narrowest * row_scales[r]) * (1 + (k / feedback_step) ** TUNING.fading)
+        )
+        if room > TUNING.wide_passage * row_scales[r]:
+            per_price *= max(1.0, TUNING.excursion * margin / row_scales[r]) ** 2
         for tier in range(len(tiers)):
             column, share = stated + tier * count + i, tiers[tier, 0]
             whole[A, column] += share * margin
             whole[B, column] -= share * margin
             whole[PENALTY, column] = tiers[tier, 1] * per_price / share
-        if m and k < steps and room < NARROW_PASSAGE * margin:
+        if m and k < steps and room < TUNING.narrow_passage * margin:
             for j in range(n):
                 costate[k, j] += whole[PENALTY, stated + i] * rows[r, j]
     if m:
@@ -89,7 +99,7 @@ def tighten(
 
 
 @builder
-def _hard_terms_on_states(table: Floats, rows: Floats, n: int) -> tuple[np.ndarray, int]:
+def hard_terms_on_states(table: Floats, rows: Floats, n: int) -> tuple[np.ndarray, int]:
     """Return their columns, and how many there are."""
     columns, count = np.empty(table.shape[1], np.int64), 0
     for t in range(table.shape[1]):

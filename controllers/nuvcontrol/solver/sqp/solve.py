@@ -15,9 +15,10 @@ from .shooting import Shooting, Trajectory, rank
 from .warm_start import LinearisedPlan, WarmStart, WorkBudget, has_risen, is_at_goal, memory_of, shift
 
 
-def solve_nonlinear(problem: Problem, earlier: Plan | None, limit: int | None, effort: float) -> Plan:
+def solve_nonlinear(
+    problem: Problem, earlier: Plan | None, steps: int, limit: int | None, effort: float
+) -> Plan:
     """Return the best local optimum that is found. Points that only the solver tries never raise or warn."""
-    steps = int(earlier is not None and earlier._start != problem.x0.tobytes())  # that have passed
     with np.errstate(all="ignore"):
         rounding = Rounding(Shooting(problem), Budget(limit or inf), effort)
         if earlier is not None and (memory := memory_of(earlier, rounding.problem)):
@@ -129,6 +130,5 @@ def _plan(rounding: Rounding, memory: WarmStart) -> Plan:
     status = Status.FEASIBLE if best.feasible else Status.VIOLATED
     if rounding.budget.exhausted:
         status = Status.MAX_ITERATIONS
-    plan = LinearisedPlan(u, x, y, best.price.cost, best.price.violation, status, rounding.budget.spent)
-    plan.carried = memory
-    return plan
+    cost, violation = best.price.cost, best.price.violation
+    return LinearisedPlan(u, x, y, cost, violation, status, rounding.budget.spent, carried=memory)

@@ -1,0 +1,296 @@
+"""The structure of a problem: its sizes, the kinds of its priors, and where each of its numbers lies.
+
+All the numbers are one flat vector of parameters, in which each array that the user gave is a slice, in the
+shape that it was given. Problems that differ only in their numbers share a structure, so a new value is a
+write to a slice. That is how OSQP and acados update a problem, too.
+"""
+
+from collections.abc import Mapping, Sequence
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import FLOAT, Floats, Ints, floats
+from . import layout as L
+from . import priors as P
+from .clauses import Clause, Place
+from .nonlinear import System
+from .system import LinearSystem
+
+Key = str | tuple[int, str]  # one of `layout.PLANT`, or the number of a prior and the name of its argument
+Numbers = dict[Key, Any]  # new values for some slices
+
+
+class Field(NamedTuple):
+    """An attribute of a prior, and what `layout` records of it."""
+
+    name: str
+    role: int | None  # the field of the prior's record that names its slice; None if no solver reads it
+    spoils: int
+    domain: int = L.FINITE
+
+
+_GAMMA = Field("gamma", L.GAMMA, L.NEW_BOUNDS, L.NOT_NEGATIVE)
+_NORMALS = Field("normals", L.DIRECTIONS, L.NEW_TERMS)
+_BOX = (
+    Field("lower", L.FIRST, L.NEW_BOUNDS, L.LOWER_BOUND),
+    Field("upper", L.SECOND, L.NEW_BOUNDS, L.UPPER_BOUND),
+    _GAMMA,
+)
+FORMS: dict[type, tuple[int, tuple[Field, ...]]] = {
+    P.Gaussian: (
+        L.GAUSSIAN,
+        (Field("mean", L.FIRST, L.NEW_TARGETS), Field("variance", L.SECOND, L.NEW_HESSIAN, L.POSITIVE)),
+    ),
+    P.Quadratic: (
+        L.QUADRATIC,
+        (
+            Field("target", L.FIRST, L.NEW_TARGETS),
+            Field("weight", None, 0),
+            Field("_strengths", L.SECOND, L.NEW_HESSIAN, L.NOT_NEGATIVE),
+            Field("_directions", L.DIRECTIONS, L.NEW_TERMS),
+        ),
+    ),
+    P.Linear: (L.PRICE, (Field("price", L.FIRST, L.NEW_TARGETS),)),
+    P.Laplace: (L.LAPLACE, (Field("center", L.FIRST, L.NEW_BOUNDS), _GAMMA)),
+    P.Box: (L.BOX, _BOX),
+    P.HalfSpace: (L.BOX, _BOX),
+    P.Polyhedron: (L.POLYHEDRON, (Field("offsets", L.FIRST, L.NEW_BOUNDS, L.UPPER_BOUND), _GAMMA, _NORMALS)),
+    P.Obstacle: (L.OBSTACLE, (Field("offsets", L.FIRST, L.NEW_BOUNDS, L.LOWER_BOUND), _GAMMA, _NORMALS)),
+    P.ShiftedBox: (  # any of its numbers can make its two intervals one
+        L.SHIFTED_BOX,
+        (*(field._replace(spoils=L.NEW_TERMS) for field in _BOX), Field("shift", L.THIRD, L.NEW_TERMS)),
+    ),
+    P.Binary: (L.BINARY, (Field("a", L.FIRST, L.NEW_TERMS), Field("b", L.SECOND, L.NEW_TERMS))),
+    P.Levels: (L.LEVEL_LIST, (Field("values", L.FIRST, L.NEW_TERMS),)),
+}
+"""The classes whose arguments can be written in place. A subclass may mean something else by them."""
+
+MATRICES = "normals", "_directions"
+PLANT_SPOILS = 0, 0, L.NEW_DISTURBANCE, L.NEW_HESSIAN, L.NEW_HESSIAN, L.NEW_TERMS, L.NEW_TERMS
+
+
+class Slice(NamedTuple):
+    """Where one array lies in the vector."""
+
+    start: int
+    stop: int
+    shape: tuple[int, ...]
+    has_row_per_step: bool = False
+    has_row_per_chosen_step: bool = False  # of those in `at`
+
+    @property
+    def varies(self) -> bool:
+        return self.has_row_per_step or self.has_row_per_chosen_step
+
+    def of(self, vector: Floats) -> Floats:
+        """Return a view of the array. Of several vectors, one in each row, it has a row for each."""
+        return vector[..., self.start : self.stop].reshape(vector.shape[:-1] + self.shape)
+
+
+class Structure:
+    """The structure of a problem as it was stated.
+
+    Attributes:
+        priors: those that it was stated with, and `clauses` their canonical forms.
+        vector: the numbers that it was stated with.
+        slices: where each lies.
+        layout: the same for compiled code. Solvers can go on across structures with equal layouts.
+        has_rules: whether any prior is an `NUVPrior`.
+        may_have_choices: whether some values make it mixed-integer, and `may_be_convex` whether some do not.
+    """
+
+    def __init__(
+        self, system: System, start: Sequence[Floats], priors: Sequence[P.Prior], clauses: Sequence[Clause]
+    ) -> None:
+        """`start` is x0, the previous input and the disturbance."""
+        self.priors, self.clauses = priors, clauses
+        self.slices: dict[Key, Slice] = {}
+        self.windows: dict[int, Any] = {}  # for each horizon, a stated window of the problem
+        self._columns: dict[tuple[Key, ...], tuple[list[Slice], Ints]] = {}
+        self._listed: set[int] = set()  # the priors that have a row of some argument for each chosen step
+        self._arrays: list[Floats] = []
+        self._records: list[int] = []
+        self._size = 0
+        for name, value, spoils in zip(L.PLANT, (*start, *_matrices(system)), PLANT_SPOILS, strict=True):
+            self._add(name, value, [-1, spoils, L.FINITE, int(value.ndim == 3) and value[0].size, 0, 0])
+
+        (count, p, stage), m, horizon = system.stacked.readout.shape, system.n_inputs, len(start[2])
+        width = stage + m * any(clause.place.signal == "input_changes" for clause in clauses)
+        signal_rows = {"states": 0, "inputs": stage - m, "input_changes": stage, "outputs": width}
+        records, channels, terms, rows, levels = [], [], 0, width + count * p, 0
+        for index, (prior, clause) in enumerate(zip(priors, clauses, strict=True)):
+            place = clause.place
+            record = self._add_prior(index, prior, place)
+            record[L.CHANNEL_LIST], record[L.SIGNAL_ROW] = len(channels), signal_rows[place.signal]
+            record[L.SIGNAL_ROWS_PER_STEP] = p * (count > 1 and place.signal == "outputs")
+            records += record
+            channels += place.channels.tolist()
+            scalars = record[L.STEPS] * place.width
+            terms += scalars
+            if place.directions is not None:
+                varies = any(self.slices[key].varies for key in self.keys_of(index) if key[1] in MATRICES)
+                rows += scalars if varies or count > 1 else place.width
+            if record[L.FORM] in (L.BINARY, L.LEVEL_LIST):
+                levels += 2 * scalars if record[L.FORM] == L.BINARY else self.slices[index, "values"].shape[0]
+
+        is_linear = isinstance(system, LinearSystem)
+        header = [
+            horizon,
+            stage - m,
+            m,
+            p,
+            width,
+            is_linear,
+            len(self.slices),
+            len(priors),
+            terms,
+            rows,
+            levels,
+        ]
+        self.layout = np.array(header + self._records + records + channels, np.int64)
+        self.vector = np.concatenate(self._arrays, axis=None, dtype=float)
+        self.vector.setflags(write=False)
+        del self._arrays, self._records
+        forms = set(records[L.FORM :: L.PRIOR])
+        self.has_rules = L.RULE in forms
+        self.may_have_choices = not forms.isdisjoint((L.BINARY, L.LEVEL_LIST, L.OBSTACLE, L.SHIFTED_BOX))
+        self.may_be_convex = is_linear and not (levels or self.has_rules)
+
+    def _add(self, key: Key, value: Floats, description: list[int]) -> int:
+        """Append a slice, given its record from OWNER on. Return where that record is."""
+        start, self._size = self._size, self._size + value.size
+        per_step, per_chosen_step = description[3:5]
+        self.slices[key] = Slice(start, self._size, value.shape, per_step > 0, per_chosen_step > 0)
+        self._listed.update(description[:1] if per_chosen_step else ())
+        self._arrays.append(value)
+        self._records += start, self._size, *description
+        return L.HEADER + len(self._records) - L.SLICE
+
+    def _add_prior(self, index: int, prior: P.Prior, place: Place) -> list[int]:
+        """Append a prior's slices, and return its record. One that applies to nothing has none."""
+        record = [0] * L.PRIOR
+        if not (place.width and len(place.steps)):
+            return record
+        form, fields = next((FORMS[kind] for kind in type(prior).__mro__ if kind in FORMS), (L.RULE, ()))
+        is_mask = prior.at is not None and prior.at.dtype == bool
+        steps = place.horizon if is_mask else len(place.steps)
+        record[: L.CHANNELS + 1] = form, place.width, steps, is_mask, len(place.channels)
+        for name, role, spoils, domain in fields:
+            value = getattr(prior, name)
+            if value is not None:
+                strides = _strides(name, value, place, form)
+                position = self._add((index, name), value, [index, spoils, domain, *strides])
+                if role is not None:
+                    record[role] = position
+        if prior.at is not None:
+            description = [index, L.NEW_TERMS, L.FINITE, is_mask, 0, 0]
+            record[L.AT] = self._add((index, "at"), prior.at if is_mask else place.steps, description)
+        return record
+
+    def plant_numbers(self, system: System) -> Numbers | None:
+        """Return the slices that another plant changes, or None if it needs another structure."""
+        numbers: Numbers = dict(zip(L.PLANT[3:], _matrices(system), strict=True))
+        same_kind = isinstance(system, LinearSystem) == self.layout[L.IS_LINEAR]
+        fits = all(value.shape == self.slices[name].shape for name, value in numbers.items())
+        return numbers if same_kind and fits else None
+
+    def prior_numbers(self, index: int, values: Mapping[str, Any], rows: int = 0) -> Numbers | None:
+        """Return the slices that new arguments of a prior change, or None if they need another structure.
+
+        With `rows=1`, each value has a leading axis of rows. Compiled code checks each slice's domain.
+        """
+        prior, numbers = self.priors[index], {}
+        for name, value in values.items():
+            where = self.slices.get((index, name))
+            if where is None or value is None or type(prior) not in FORMS or not prior._is_argument(name):
+                return None
+            if name == "at":
+                array = np.asarray(value)
+            elif type(value) is np.ndarray and value.dtype is FLOAT:
+                array = value
+            else:
+                array = floats(name, value, infinite=True)
+            if array.shape[rows:] != where.shape or (name == "at" and not self._takes_steps(index, array)):
+                return None
+            numbers[index, name] = array
+            if name in ("weight", "values"):
+                derived = prior._derived_from(value, array)
+                if derived is None:
+                    return None
+                numbers.update({(index, other): array for other, array in derived.items()})
+        return numbers  # type: ignore[return-value]
+
+    def _takes_steps(self, index: int, at: np.ndarray) -> bool:
+        """Return whether `at` is of the stated kind, and has a step for each row of the other arguments."""
+        stated, place = self.priors[index].at, self.clauses[index].place
+        if stated is not None and stated.dtype == bool:
+            listed = index in self._listed
+            return at.dtype == bool and not (listed and (at.sum(axis=-1) != len(place.steps)).any())
+        return at.dtype.kind in "iu" and all(
+            min(steps) >= 0 and max(steps) < place.horizon and len(set(steps)) == len(steps)
+            for steps in at.reshape(-1, len(place.steps)).tolist()
+        )
+
+    def keys_of(self, index: int) -> list[tuple[int, str]]:
+        """Return the keys of a prior's slices."""
+        return [key for key in self.slices if isinstance(key, tuple) and key[0] == index]
+
+    def write(self, vector: Floats, numbers: Numbers) -> None:
+        """Write new values into a vector."""
+        for key, value in numbers.items():
+            self.slices[key].of(vector)[...] = value
+
+    def columns(self, numbers: Numbers, rows: int) -> tuple[Floats, Ints]:
+        """Return values with a leading axis of rows as one matrix, and where in a vector each column goes."""
+        keys = tuple(numbers)
+        if keys not in self._columns:
+            slices = [self.slices[key] for key in keys]
+            stops = list(accumulate([where.stop - where.start for where in slices], initial=0))
+            packed = [Slice(*ends, where.shape) for ends, where in zip(pairwise(stops), slices, strict=True)]
+            targets = [np.arange(where.start, where.stop) for where in slices]
+            self._columns[keys] = packed, np.concatenate([np.zeros(0, np.int64), *targets])
+        packed, targets = self._columns[keys]
+        matrix = np.empty((rows, len(targets)))
+        for where, value in zip(packed, numbers.values(), strict=True):
+            where.of(matrix)[...] = value
+        return matrix, targets
+
+    def priors_in(self, vector: Floats) -> list[P.Prior]:
+        """Return the priors that a vector holds: the stated objects, or else new ones, which checks them."""
+        priors, differs = list(self.priors), vector != self.vector
+        for index, prior in enumerate(priors):
+            changed = {
+                name: where.of(vector)
+                for _, name in self.keys_of(index)
+                if differs[(where := self.slices[index, name]).start : where.stop].any() and name[0] != "_"
+            }
+            if changed:
+                stated = prior._arguments()
+                priors[index] = prior.replace(**{k: v.astype(stated[k].dtype) for k, v in changed.items()})
+        return priors
+
+
+def _matrices(system: System) -> tuple[Floats, ...]:
+    """Return A, B, C and D. A nonlinear plant has those of its linearisation's shape."""
+    if isinstance(system, LinearSystem):
+        return system.A, system.B, system.C, system.D
+    A, B, readout = (matrices[0] for matrices in system.stacked)
+    return A, B, readout[:, : len(A)], readout[:, len(A) :]
+
+
+def _strides(name: str, value: Floats, place: Place, form: int) -> tuple[int, int, int]:
+    """Return PER_STEP, PER_CHOSEN_STEP and PER_SCALAR for a parameter, which `Place.fit` has accepted."""
+    if value.ndim == 0:
+        return 0, 0, 0
+    if name in MATRICES or (name == "weight" and value.ndim > 1):
+        rows, per_scalar = len(value) if value.ndim == 3 else 1, value.shape[-1]
+    elif value.ndim == 2:
+        rows, per_scalar = len(value), int(value.shape[1] > 1)
+    else:
+        width = len(place.channels) if name == "target" else place.width
+        is_per_step = form != L.LEVEL_LIST and (width == 1 or (form == L.OBSTACLE and name == "gamma"))
+        rows, per_scalar = (len(value), 0) if is_per_step else (1, int(len(value) > 1))
+    stride = value.size // rows if rows > 1 else 0
+    return (stride, 0, per_scalar) if rows == place.horizon else (0, stride, per_scalar)
