@@ -104,6 +104,8 @@ EXAMPLES = {
     "Trace": lambda: nc.trace(cart()),
     "Uncertainty": lambda: nc.Uncertainty(sensor=0.1),
     "MPC": mpc,
+    "Batch": lambda: nc.Batch(cart()),
+    "Plans": lambda: nc.Batch(cart()).solve(),
     "NUVPolicy": lambda: after_a_step(nc.NUVPolicy),
     "LearningPolicy": learner,
     "Model": lambda: nc.identify(*log(), order=1),

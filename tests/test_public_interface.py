@@ -10,7 +10,6 @@ from tests import interface
 from tests.interface import breaches
 
 RELEASED = interface.SNAPSHOT.read_text("utf-8").splitlines()
-NOT_RESTORED = ["<Problem>.schedule.priors_at(rows, allowed)"]
 
 
 @pytest.mark.parametrize("peers", [False, True])
@@ -19,7 +18,7 @@ def test_everything_that_was_released_is_still_there(peers):
         pytest.importorskip("piqp")
     lines = [line for line in RELEASED if line.startswith("<Peer") == peers]
     assert len(lines) > 10
-    assert breaches(lines) == breaches([line for line in NOT_RESTORED if line in lines])
+    assert not breaches(lines)
 
 
 def test_every_public_class_has_an_example():

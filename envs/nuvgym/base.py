@@ -382,7 +382,11 @@ def first_row(stated: Stated | None) -> Problem:
 
 
 def _first(values: dict[str, Any]) -> dict[str, Any]:
-    return {name: rows[0] for name, rows in values.items()}
+    """A mask of steps becomes a list of them, which is easier to read."""
+    if "at" not in values or not values["at"][0].any():
+        return {name: rows[0] for name, rows in values.items()}
+    steps = values["at"][0].nonzero()[0]
+    return {name: rows[0, steps] for name, rows in values.items()} | {"at": steps}
 
 
 def _either(option: ArrayLike | None, preset: ArrayLike) -> ArrayLike:

@@ -4,21 +4,14 @@ import numpy as np
 import pytest
 
 from nuvcontrol import MPC, Box, Gaussian, Laplace, LinearSystem, Problem, Status, solve
-from nuvcontrol.solver.condensed import workspace
+from nuvcontrol.solver.loop import state
 
 
-@pytest.fixture
-def no_fallback(monkeypatch):
-    """Fail if a step of an `MPC` calls the interior-point or the primal active-set method."""
-
-    def refuse(*arguments):
-        pytest.fail("the condensed QP did not serve this step")
-
-    def switch():
-        monkeypatch.setattr("nuvcontrol.solver.solve_qp", refuse)
-        monkeypatch.setattr(workspace, "solve_qp", refuse)
-
-    return switch
+def condensed_step(mpc, x):
+    """Step, and fail unless the condensed QP has served: it alone finds nothing but the first input."""
+    u = mpc.step(x)
+    assert mpc._loop.state.flags[state.PLAN] == state.FIRST_INPUT
+    return u
 
 
 def problem_without_input_cost(seed):
@@ -60,20 +53,20 @@ def test_the_first_input_is_optimal_where_inputs_have_no_cost(seed):
         problem = problem.replace(x0=problem.system.advance(problem.x0, u), previous_input=u)
 
 
-def test_inputs_without_cost_need_no_other_method(no_fallback):
+def test_inputs_without_cost_need_no_other_method():
     """Two actuators do the same job, so only their sum is determined."""
     system = LinearSystem([[0.9]], [[1.0, 2.0]])
     mpc = MPC(Problem(system, 0, 10, inputs=Box(-1, 1), outputs=Gaussian(5, 1)))
-    no_fallback()
-    assert mpc.step([0.0]) == pytest.approx([1, 1])
-    assert mpc.step([3.0]) @ [1, 2] == pytest.approx(5 - 0.9 * 3)
+    assert condensed_step(mpc, [0.0]) == pytest.approx([1, 1])
+    assert condensed_step(mpc, [3.0]) @ [1, 2] == pytest.approx(5 - 0.9 * 3)
     assert mpc.plan.cost == pytest.approx(0, abs=1e-9)
+    assert mpc.plan.iterations == 1
 
 
-def test_a_long_horizon_with_every_input_saturated_needs_no_other_method(no_fallback):
+def test_a_long_horizon_with_every_input_saturated_needs_no_other_method():
     system = LinearSystem([[1.0]], [[0.01, 0.02]])
     priors = {"inputs": [Box(-1, 1), Gaussian(0, 100)], "states": [Gaussian(0, 1), Box(-60, 60)]}
     mpc = MPC(Problem(system, 0, 220, **priors))
-    no_fallback()
-    assert mpc.step([50.0]) == pytest.approx([-1, -1])
+    assert condensed_step(mpc, [50.0]) == pytest.approx([-1, -1])
     assert mpc.plan.u == pytest.approx(-np.ones((220, 2)))
+    assert mpc.plan.iterations == 1

@@ -87,7 +87,7 @@ def test_a_warm_start_changes_the_work_and_not_the_answer(family):
     for seed in range(4):
         problem = families.case(family, seed).problem
         cold = solve(problem)
-        moved = problem._with(x0=problem.x0 + 0.01 * (cold.x[0] - problem.x0))
+        moved = problem.replace(x0=problem.x0 + 0.01 * (cold.x[0] - problem.x0))
         for each in problem, moved:
             warm, fresh = solve(each, warm_start=cold), solve(each)
             assert warm.status == fresh.status

@@ -4,14 +4,21 @@ import pickle
 
 import numpy as np
 import pytest
-from nuvcontrol.control.readings import unwrapped
 from scipy.linalg import block_diag
 
 from nuvcontrol import MPC, Box, LinearSystem, NonlinearSystem, Problem, Quadratic, Uncertainty
+from nuvcontrol.control.angles import unwrapped
 from nuvcontrol.control.estimation import Estimator
 
 TANKS = LinearSystem([[0.9, 0.05], [0.02, 0.85]], [[0.2, 0.05], [0.03, 0.25]], [[1, 0.2], [0.1, 1]])
 TARGET = np.array([1, -0.5])
+
+
+def estimate(mpc, u, **measurement):
+    """Return the state that a controller finds, if it was u that led to the measurement."""
+    mpc.update(previous_input=u)
+    mpc.step(**measurement)
+    return mpc.state
 
 
 def tracking(system=TANKS, y_unit=1.0, u_unit=1.0):
@@ -45,7 +52,8 @@ def rms(errors):
 def test_with_missing_readings_it_is_the_textbook_filter():
     rng, system = np.random.default_rng(0), LinearSystem(TANKS.A, TANKS.B, TANKS.C, [[0.1, 0], [0.2, 0.3]])
     problem = Problem(system, [0, 0], 5, disturbance=[0.01, 0])
-    estimator = Estimator(problem, Uncertainty(0.02, [0.1, 0.2]), outputs=True)
+    mpc = MPC(problem, uncertainty=Uncertainty(0.02, [0.1, 0.2]))
+    estimator = Estimator(problem, Uncertainty(0.02, [0.1, 0.2]), outputs=True).filter
     F, P, z = block_diag(system.A, np.eye(2)), np.diag(estimator.first_variances), np.zeros(4)
     F[:2, 2:], H = estimator.directions, np.hstack([system.C, np.zeros((2, 2))])
     for k in range(40):
@@ -53,10 +61,10 @@ def test_with_missing_readings_it_is_the_textbook_filter():
         if k:
             z, P = F @ z + np.r_[system.B @ u + [0.01, 0], 0, 0], F @ P @ F.T + np.diag(estimator.noise)
         innovation = rng.normal(0, 0.2, 2)
-        estimator.update(problem, np.where(seen, H @ z + system.D @ u + innovation, np.nan), u)
+        estimate(mpc, u, y=np.where(seen, H @ z + system.D @ u + innovation, np.nan))
         gain = P @ H[seen].T @ np.linalg.inv(H[seen] @ P @ H[seen].T + np.diag([0.01, 0.04])[seen][:, seen])
         z, P = z + gain @ innovation[seen], P - gain @ H[seen] @ P
-        np.testing.assert_allclose(estimator.belief, np.vstack([P, z]), rtol=1e-5, atol=1e-8)
+        np.testing.assert_allclose(mpc._loop.estimator.filter.belief, np.vstack([P, z]), rtol=1e-5, atol=1e-8)
 
 
 @pytest.mark.parametrize("uncertainty", [None, Uncertainty(sensor=0.01), Uncertainty(outliers=True)])
@@ -138,10 +146,10 @@ def test_units_change_no_estimate(sensor):
             TANKS.C * np.outer(y_unit, 1 / x_unit),
         )
         problem, rng = tracking(system, y_unit, u_unit), np.random.default_rng(0)
-        estimator = Estimator(problem, Uncertainty(sensor=sensor * y_unit), outputs=True)
+        mpc = MPC(problem, uncertainty=Uncertainty(sensor=sensor * y_unit))
         for _ in range(20):
-            estimator.update(problem, rng.normal(0, 0.01, 2) * y_unit, rng.normal(0, 0.1, 2) * u_unit)
-            yield estimator.corrected().x0 / x_unit
+            y = rng.normal(0, 0.01, 2) * y_unit
+            yield estimate(mpc, rng.normal(0, 0.1, 2) * u_unit, y=y) / x_unit
 
     units = np.array([[1e-9, 1e6], [1e9, 1e-3], [1e-7, 1e8]])
     np.testing.assert_allclose(list(estimates(*units)), list(estimates(*np.ones((3, 2)))), atol=1e-8)
@@ -163,12 +171,11 @@ def test_an_angle_that_wraps_is_estimated_as_one_that_does_not(compass, unit, se
             lambda x, u: [x[0] + 0.1 * x[1], 0.9 * x[1] + u[0]], 2, 1, lambda x: [h(x[0])]
         )
         problem, rng, x = Problem(system, [np.pi, 0], 5), np.random.default_rng(0), np.array([3.15, 0])
-        estimator = Estimator(problem, Uncertainty(sensor=sensor * unit), outputs=True)
+        mpc = MPC(problem, uncertainty=Uncertainty(sensor=sensor * unit))
         for k in range(90):
             u = np.array([0.3 * (k > 40)])  # it rests on the cut, and then turns twice
             x = system.f(x, u)
-            estimator.update(problem, system.h(x + rng.normal(0, 0.01, 2)), u)
-            yield estimator.corrected().x0
+            yield estimate(mpc, u, y=system.h(x + rng.normal(0, 0.01, 2)))
 
     np.testing.assert_allclose(list(estimates(compass)), list(estimates(lambda a: unit * a)), atol=1e-4)
 
@@ -180,14 +187,14 @@ def test_a_steep_smooth_output_is_not_taken_to_wrap():
 
 def test_a_convex_plan_keeps_its_plant_until_a_gain_has_moved():
     problem, rng, x = tracking(), np.random.default_rng(0), np.zeros(2)
-    estimator, u, systems = Estimator(problem, Uncertainty(0.002, 0.02, gain=0.2)), np.zeros(2), []
+    mpc, u, inputs = MPC(problem, uncertainty=Uncertainty(0.002, 0.02, gain=0.2)), np.zeros(2), []
     for _ in range(300):
-        estimator.update(problem, rng.normal(x, 0.02), u)
-        systems.append(estimator.corrected(gain_lag=1).system)
+        estimate(mpc, u, x=rng.normal(x, 0.02))
+        inputs.append(mpc._loop.state.B[0].copy())
         u = rng.normal(size=2)
         x = TANKS.advance(x, u * [1.15, 0.9]) + rng.normal(0, 0.002, 2)
-    assert len(set(systems)) < 40
-    np.testing.assert_allclose(systems[-1].B, TANKS.B * [1.15, 0.9], rtol=0.01)
+    assert len(np.unique(inputs, axis=0)) < 40
+    np.testing.assert_allclose(inputs[-1], TANKS.B * [1.15, 0.9], rtol=0.01)
 
 
 @pytest.mark.parametrize("units", [(1, 1, 1), (1e-8, 1e6, 1e9)])

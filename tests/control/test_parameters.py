@@ -11,6 +11,7 @@ from nuvcontrol import (
     Gaussian,
     HalfSpace,
     Laplace,
+    Levels,
     Linear,
     LinearSystem,
     Obstacle,
@@ -19,8 +20,10 @@ from nuvcontrol import (
     Quadratic,
     ShiftedBox,
     Sparse,
+    Status,
     solve,
 )
+from nuvcontrol.solver.data import ProblemData, evaluate_plan
 from nuvcontrol.solver.terms import terms_of
 
 K = 6
@@ -41,41 +44,55 @@ def assert_same_terms(problem, expected):
     assert (found.convex, found.spans) == (wanted.convex, wanted.spans)
 
 
-def was_written_in_place(problem):
-    return "clauses" not in vars(problem)
+def shares_structure(problem, other):
+    return problem._structure is other._structure
 
 
+MASK = np.arange(K) % 2 == 0
 WRITTEN = [
-    (Gaussian(0, 0.3), {"mean": GRID}),
-    (Gaussian(GRID, 0.3), {"mean": 2}),
-    (Gaussian(0, 0.3, on=1, at=[4, 1]), {"mean": RAMP}),
+    (Gaussian(0, 1), {"mean": 1, "variance": 3}),
+    (Gaussian(GRID, [1, 2]), {"mean": -GRID, "variance": [np.inf, 0.3]}),
+    (Gaussian(RAMP, 1, on=0, at=[0, 1]), {"at": [3, 2]}),
     (Gaussian([1, 2], 0.3, on=1, at=[0, 1]), {"mean": [3, 4], "at": [2, 5]}),
-    (Quadratic([[2, 1], [1, 3]], at=[4, 1]), {"target": [1, -1]}),
-    (Quadratic([[1, 1], [1, 1]]), {"target": GRID}),
-    (Quadratic(WEIGHTS), {"target": 0.5}),
-    (Linear(1), {"price": GRID}),
-    (Laplace(0.2, [1, 2]), {"center": [1, 3]}),
-    (Box(-1, 1), {"lower": [2, -np.inf], "upper": 3}),
-    (Box(-1, 1, gamma=2, at=-1), {"upper": np.inf, "at": np.arange(K) == 2}),
-    (HalfSpace(upper=0, on=0), {"upper": RAMP}),
-    (Polyhedron(RNG.normal(size=(K, 3, 2)), 0.1, at=[3, 0]), {"offsets": [1, np.inf, 2]}),
-    (Polyhedron(RNG.normal(size=(2, 3, 2)), 0.1, at=[0, 1]), {"offsets": np.eye(2, 3), "at": [1, 5]}),
-    (Obstacle([[3, 0], [0, 2]], 1), {"offsets": [-np.inf, 2]}),
-    (ShiftedBox(0, 1, 2, on=0), {"lower": RAMP, "upper": RAMP + 1, "shift": [-3, -1, -0.5, 0, 0.5, 3]}),
-    (ShiftedBox(0, 1, 2), {"lower": 0, "upper": 1, "shift": 0.5}),
-    (ShiftedBox(0, 1, 0), {"lower": 0, "upper": 1, "shift": 5}),
+    (Gaussian(RAMP, 1, on=0, at=MASK), {"at": np.arange(K) > 0}),
+    (Gaussian([1, 2, 3], 1, on=0, at=MASK), {"at": ~MASK}),
+    (Quadratic([1, 2]), {"weight": [0, 5]}),
+    (Quadratic(np.eye(2), [1, 2]), {"weight": np.diag([3.0, 4])}),
+    (Quadratic([[2, 1], [1, 3]], [0, 0], at=[4, 1]), {"target": [1, -1], "weight": [[5, -2], [-2, 1]]}),
+    (Quadratic(WEIGHTS, GRID), {"weight": WEIGHTS[::-1]}),
+    (Laplace(0.2, [1, 2]), {"center": 1, "gamma": [0, 3]}),
+    (Box([0, 0], 1), {"lower": [2, -np.inf], "upper": 3}),
+    (Box(-1, 1, gamma=2, at=-1), {"upper": np.inf, "gamma": 5, "at": 2}),
+    (Polyhedron(RNG.normal(size=(K, 3, 2)), [0, 0, 0], at=[3, 0]), {"offsets": [1, np.inf, 2]}),
+    (
+        Polyhedron(RNG.normal(size=(2, 3, 2)), 0.1, at=[0, 1]),
+        {"normals": RNG.normal(size=(2, 3, 2)), "at": [1, 5]},
+    ),
+    (Obstacle([[3, 0], [0, 2]], [1, 1], RAMP), {"offsets": [-np.inf, 2], "gamma": 1 - RAMP}),
+    (ShiftedBox(0, 1, RAMP, on=0), {"shift": [-3, -1, -0.5, 0, 0.5, 3]}),
+    (ShiftedBox(0, 1, 2), {"shift": 0.5}),
+    (ShiftedBox(0, 1, 0), {"shift": 5}),
+    (ShiftedBox(0, 1, -3), {"upper": 2}),
+    (Binary(), {"b": -2}),
+    (Binary(GRID, 0), {"b": 0.5}),
+    (Levels([0, 1, 2]), {"values": [-1, 0, 5]}),
 ]
 STATED_AGAIN = [
-    (Gaussian(0, 1), {"mean": 1, "variance": 3}),
-    (Gaussian(RAMP, 1, on=0, at=[0, 1]), {"at": [2, 3]}),
+    (Gaussian(0, 0.3), {"mean": GRID}),
+    (Gaussian(GRID, 0.3), {"mean": 2}),
     (Gaussian(0, 1, on=0, at=[0, 1]), {"mean": RAMP, "at": [2, 3]}),
+    (Quadratic([[1, 1], [1, 1]]), {"weight": np.eye(2)}),
+    (Quadratic(np.eye(2)), {"weight": [[2, 1], [1, 3]]}),
+    (Linear(1), {"price": GRID}),
+    (Box(0, 1), {"gamma": 1}),
+    (Box(0, 1, 1), {"gamma": None}),
     (Box(0, 1, at=[0, 1]), {"at": [2, 2]}),
     (Box(0, 1, at=[0, 1]), {"at": [-1, 0]}),
     (Box(0, 1, at=[0, 1]), {"at": [1, 2, 3]}),
+    (Box(0, 1, at=[0, 1]), {"at": MASK}),
     (Box(0, 1, at=[]), {"upper": 2}),
     (HalfSpace(upper=1), {"lower": 0, "upper": None}),
-    (ShiftedBox(0, 1, -3), {"upper": 2}),
-    (Binary(), {"b": 2}),
+    (Levels([0, 1, 2]), {"values": [5, 0, 5]}),
 ]
 
 
@@ -84,10 +101,29 @@ def test_new_parameters_give_the_problem_stated_with_them(prior, values):
     basis, expected = stated(prior), stated(prior.replace(**values))
     problem = basis.replace(parameters={prior: values})
     assert_same_terms(problem, expected)
-    assert was_written_in_place(problem) == any(prior is each for each, _ in WRITTEN)
+    assert shares_structure(problem, basis) == any(prior is each for each, _ in WRITTEN)
     assert_same_terms(basis, stated(prior))
     assert repr(pickle.loads(pickle.dumps(problem))) == repr(problem) == repr(expected)
     assert problem.price(GRID) == expected.price(GRID)
+    evaluated = evaluate_plan(ProblemData.of(problem), GRID, problem.simulate(GRID), Status.FEASIBLE)[0]
+    assert (evaluated.cost, evaluated.violation) == pytest.approx(expected.price(GRID))
+
+
+def test_values_of_another_shape_are_stated_only_once():
+    track = Gaussian(0, 1)
+    basis = stated(track)
+    first, second = (basis.replace(x0=[k, 0, 0], parameters={track: {"mean": k * GRID}}) for k in (1, 2))
+    assert shares_structure(first, second)
+    assert second.price(GRID) == stated(Gaussian(2 * GRID, 1)).replace(x0=[2, 0, 0]).price(GRID)
+
+
+def test_a_weight_of_lower_rank_is_written_in_place():
+    weight = Quadratic([[2, 1], [1, 3]], [1, 2])
+    basis = stated(weight)
+    for new in [[1, 1], [1, 1]], np.diag([1.0, 2]), np.zeros((2, 2)):
+        problem = basis.replace(parameters={weight: {"weight": new}})
+        assert shares_structure(problem, basis)
+        assert solve(problem).cost == pytest.approx(solve(stated(Quadratic(new, [1, 2]))).cost)
 
 
 @pytest.mark.parametrize(
@@ -98,6 +134,11 @@ def test_new_parameters_give_the_problem_stated_with_them(prior, values):
         (Gaussian(0, 1), {"mean": np.zeros(5)}, "mean of outputs"),
         (Gaussian(0, 1), {"mean": "1"}, "must be a real number"),
         (Gaussian(0, 1), {"target": 1}, "no parameter 'target'"),
+        (Gaussian(0, 1), {"variance": 0}, "variance must be positive"),
+        (Quadratic(1), {"weight": -1}, "positive semidefinite"),
+        (Quadratic([[2, 1], [1, 3]]), {"weight": [[1, 2], [2, 1]]}, "positive semidefinite"),
+        (Box(0, 1, 1), {"gamma": -1}, "gamma must not be negative"),
+        (Polyhedron([1, 1], 0), {"normals": [[0, 0]]}, "row of zeros"),
         (Laplace(), {"center": np.inf}, "center must be finite"),
         (Box(0, 1), {"upper": -1}, "lower must not exceed upper"),
         (Box(0, np.inf), {"lower": np.inf}, "lower cannot be"),
@@ -145,17 +186,16 @@ def test_every_window_has_the_rows_of_its_steps(horizon):
 
     rng = np.random.default_rng(1)
     mean, upper, mask, w = rng.normal(size=(30, 2)), rng.random(30), rng.random(30) < 0.5, rng.random((30, 3))
-    whole, written = timeline(np.arange(30)), 0
+    whole = timeline(np.arange(30))
     for start in range(35):
         window, expected = (
             whole.window(start, horizon),
             timeline(np.arange(start, start + horizon).clip(0, 29)),
         )
         assert_same_terms(window, expected)
-        written += was_written_in_place(window)
+        assert shares_structure(window, whole.window(0, horizon))
         np.testing.assert_array_equal(window.disturbance, expected.disturbance)
         assert window.price(np.ones((horizon, 2))) == expected.price(np.ones((horizon, 2)))
-    assert written >= 15
 
 
 def test_assigning_to_a_prior_warns_and_names_the_way():

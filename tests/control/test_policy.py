@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 import nuvgym
-from nuvcontrol import Box, Gaussian, LinearSystem, NUVPolicy, Problem, Uncertainty
-from nuvcontrol.control.estimation import Estimator
+from nuvcontrol import MPC, Box, Gaussian, LinearSystem, NUVPolicy, Problem, Uncertainty
 
 
 class Lag:
@@ -128,21 +127,18 @@ def test_the_filter_and_its_forecast_are_as_wrong_as_they_say():
     rng, system = np.random.default_rng(0), LinearSystem([[1, 0.1], [0, 0.9]], [0, 1])
     sizes = Uncertainty(process=[0.01, 0.02], sensor=0.1, gain=0.2, disturbance=[0, 0.02])
     inputs, errors = rng.normal(size=(20, 1)), []
+    inputs[15:] = inputs[14]  # margins take the last input to hold
     for _ in range(400):
         x, gain, d = np.zeros(2), rng.uniform(0.8, 1.2), rng.normal(0, [0, 0.02])
-        problem = Problem(system, rng.normal(x, 0.1), 5)
-        estimator = Estimator(problem, sizes)
-        estimator.update(problem, problem.x0, np.zeros(1))
+        mpc = MPC(Problem(system, x, 5, inputs=Box(inputs[14], inputs[14])), uncertainty=sizes)
+        mpc.step(rng.normal(x, 0.1))
         for k, u in enumerate(inputs):
             x = system.A @ x + gain * system.B @ u + d + rng.normal(0, [0.01, 0.02])
             if k < 15:
-                estimator.update(problem, rng.normal(x, 0.1), u)
-        believed = estimator.corrected()
-        guess = believed.x0
-        for u in inputs[15:]:
-            guess = believed.system.A @ guess + believed.system.B @ u + believed.disturbance[0]
-        errors.append(x - guess)
-    stated = estimator.predict_covariance(inputs[14:], np.zeros(1), 5)[-1].diagonal()
+                mpc.update(previous_input=u)
+                mpc.step(rng.normal(x, 0.1))
+        errors.append(x - mpc.plan.x[-1])
+    stated = (mpc.margins.x[-1] / 5) ** 2  # a margin is five standard deviations
     np.testing.assert_allclose(np.mean(np.square(errors), axis=0), stated, rtol=0.2)
 
 

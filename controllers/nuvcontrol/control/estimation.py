@@ -17,10 +17,9 @@ import numpy as np
 from ..arrays import Floats, nonzero_rows, wrong_shape
 from ..modelling.nonlinear import NonlinearSystem, System
 from ..modelling.problem import Problem
-from ..modelling.system import Linearisation, LinearSystem
+from ..modelling.system import LinearSystem
 from ..modelling.uncertainty import Uncertainty
 from ..solver.backend.arena import Pinned
-from ..solver.data import ProblemData
 from ..solver.robust.estimator import APPLIED, STARTED, Filter, start_from
 from ..solver.robust.estimator import TUNING as FILTER_TUNING
 from ..solver.robust.outliers import first_histories
@@ -155,21 +154,6 @@ def _first_filter(problem: Problem, uncertainty: Uncertainty, outputs: bool) -> 
     )
     start_from(first, problem.x0)
     return first
-
-
-def linearised_data(problem: Problem) -> ProblemData:
-    """Return the data of a problem with a nonlinear plant, linearised at its start."""
-    data, x0, u0 = ProblemData.of(problem), problem.x0, problem.previous_input
-    local: Linearisation = problem.system.linearise(x0, u0)
-    n, size = len(x0), data.A.shape[1]
-    lift = np.vstack([np.eye(n), local.C])[
-        :size
-    ]  # from x to the solver's states: x, then the outputs of an h
-    plant, inputs = np.zeros((1, size, size)), np.zeros_like(data.B)
-    plant[0, :, :n], inputs[0] = lift @ local.A, lift @ local.B
-    inputs[0, n:] += local.D[: size - n]
-    w = problem.disturbance + local.x - local.A @ x0 - local.B @ u0
-    return data._replace(A=plant, B=inputs, x0=lift @ x0, w=w @ lift.T)
 
 
 def check_sizes(uncertainty: Uncertainty | None, system: System) -> None:

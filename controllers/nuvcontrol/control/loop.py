@@ -6,6 +6,7 @@ left unsolved.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,11 +30,10 @@ from ..solver.mip.search import full_search, loop_state, schedule_of
 from ..solver.mip.warm_start import NODES
 from ..solver.qp.solve import solve_qp
 from ..solver.qp.unboundedness import refuse_unbounded
-from ..solver.robust import margins as M
 from ..solver.robust.backup_plan import Request, solve_backup
-from ..solver.robust.kalman import predict_covariance
-from ..solver.terms import read_terms, refusal, terms_of, with_terms
-from .estimation import Estimator, check_sizes, linearised_data
+from ..solver.terms import read_terms, refusal, with_terms
+from .estimation import Estimator, check_sizes
+from .tightening import first_tightening, keep_scales, latest_margins, rescale_nonlinear
 
 STATUSES = tuple(Status)
 NO_TIMELINE = np.zeros((0, 0)), np.zeros(0, np.int64)
@@ -144,19 +144,17 @@ class Loop:
             measured = vector("x", measured, len(measured))
         moves_in_python = self.timeline is not None and not self.state.timeline.size
         if self.timeline is not None and moves_in_python:
-            self.load(
-                self.timeline._with({"x0": self.state.parameters[: len(self.state.x0)]}), steps_next=True
-            )
+            self.load(self.timeline._with(self._start()), steps_next=True)
         self._measure(task == OUTPUTS)
         if self.estimator is None or self.state.layout[L.IS_LINEAR]:
             self._ready_for = None if moves_in_python else task
             return measured
-        problem = self._holding(self.state.parameters.copy()) if self.timeline is None else self._window_now()
+        problem = self._next_problem()
         reading = problem.x0 if task == STATED else measured
         measured = self.estimator.linearise(problem, reading, self.state.applied)
-        if self._margins and M.needs_rescaling(self._margins.fields, len(terms_of(problem).rows)):
+        if self.tightening:
             start = self.estimator.filter.belief[-1, : len(problem.x0)] if task == OUTPUTS else reading
-            M.rescale(self._margins.address, linearised_data(problem._with({"x0": start}))[:])
+            rescale_nonlinear(self.tightening, problem._with({"x0": start}))
         return measured
 
     def after_step(self, result: int, measured: Floats | None = None) -> Plan:
@@ -175,6 +173,8 @@ class Loop:
             plan = dispatch(self._latest_problem(), self.method, previous, 1, None, self.effort)
         else:
             plan = self._solve_in_full(self._read_plan() if result == SEARCH_DUE else None, previous)
+        if not self.solver:
+            plan = replace(plan, _start=state.x0.tobytes())
         self._keep(plan, S.WHOLE)
         compiled.advance(state)
         self._plan = state.flags[S.TIME], plan
@@ -198,34 +198,31 @@ class Loop:
     @property
     def margins(self) -> Margins | None:
         """The margins that a bound on each channel of the latest problem would get."""
-        state = self.state
-        if self._last_margins[0] == state.flags[S.TIME] or self._margins is None or self.estimator is None:
-            return self._last_margins[1] if self._last_margins[0] == state.flags[S.TIME] else None
-        margins, f, slices = self._margins.fields, self.estimator.filter, self.stated._structure.slices
-        A, B, C = f.A, f.B, f.output_jacobian if f.output_jacobian.size else np.eye(len(state.x0))
-        if state.layout[L.IS_LINEAR]:
-            A, B, C = (
-                state.A,
-                slices["B"].of(state.seen).reshape(state.B.shape),
-                state.readout[..., : len(state.x0)],
-            )
-        covariances = predict_covariance(
-            f.belief, A, B, f.directions, margins.planned[: margins.counts[M.PLANNED_STEPS]],
-            slices["disturbance"].of(state.seen), f.process, margins.forecast, margins.counts[M.OPEN_LOOP_STEPS],
-        )  # fmt: skip
-        squared = M.CONTINUOUS.deviations**2 * covariances.take(range(len(state.w)), axis=0, mode="clip")
-        on_outputs = ((C @ squared) * C).sum(axis=-1)
-        return Margins(np.sqrt(abs(squared.diagonal(axis1=1, axis2=2))), np.sqrt(abs(on_outputs)))
+        time, margins = self._last_margins
+        return margins if time == self.state.flags[S.TIME] else self.predict_margins()
+
+    def predict_margins(self) -> Margins | None:
+        """Work out `margins` from the filter, and from the nominal plant of the latest step."""
+        if self.tightening is None or self.estimator is None:
+            return None
+        return latest_margins(
+            self.tightening.fields, self.estimator.filter, self.state, self.stated._structure
+        )
 
     def progress(self, *, whole: bool = True) -> Progress:
         """Return what the run has reached. Unless `whole`, that is only what the next step needs."""
-        flags, margins = self.state.flags, self._margins
+        flags, tightening = self.state.flags, self.tightening
         is_warm = bool(flags[S.PLAN] == S.WHOLE)
         return Progress(
-            self.state.applied.copy(), int(flags[S.TIME]), self.estimate, self.plan if whole or is_warm else None,
-            is_warm, self.margins if whole else None, tuple(flags[S.CONDENSED_WAIT :].tolist()),
-            margins and (margins.fields.scales.copy(), margins.fields.counts.copy()),
-        )  # fmt: skip
+            applied=self.state.applied.copy(),
+            time=int(flags[S.TIME]),
+            state=self.estimate,
+            plan=self.plan if whole or is_warm else None,
+            is_warm=is_warm,
+            margins=self.margins if whole else None,
+            waits=tuple(flags[S.CONDENSED_WAIT :].tolist()),
+            scales=tightening and (tightening.fields.scales.copy(), tightening.fields.counts.copy()),
+        )
 
     def restore(self, problem: Problem, progress: Progress) -> None:
         """Make a new state for a problem's structure, from which the run goes on."""
@@ -233,7 +230,7 @@ class Loop:
         growth = (4 if self.uncertainty else 1) * (2 if self.request else 1)
         steps = len(progress.plan.u) if progress.plan else 0
         self.state = state = S.allocate_state(window._structure, steps, growth, *timeline)
-        self._pinned, self._views = Pinned(state), {}
+        self._pinned = Pinned(state)
         self.address, n = self._pinned.address, len(state.x0)
         self._previous_input = state.parameters[n : n + len(state.applied)]
         state.applied[:], state.x0[:] = progress.applied, 0.0 if progress.state is None else progress.state
@@ -242,11 +239,8 @@ class Loop:
         flags, has_rules = state.flags, window._structure.has_rules and not self.request
         is_ours = self.method == "auto" and self.solver is None and not has_rules
         flags[S.METHOD] = S.COMPILED if is_ours and state.layout[L.IS_LINEAR] else S.IN_PYTHON
-        flags[S.TIME], flags[S.CONDENSED_WAIT :], state.numbers[S.EFFORT] = (
-            progress.time,
-            progress.waits,
-            self.effort,
-        )
+        flags[S.TIME], flags[S.CONDENSED_WAIT :] = progress.time, progress.waits
+        state.numbers[S.EFFORT] = self.effort
         flags[S.REQUEST] = self.request.address if self.request else 0
         if progress.plan and progress.is_warm:
             self._keep(progress.plan, S.WHOLE)
@@ -254,15 +248,8 @@ class Loop:
         if self.estimator and not self.estimator.fits(window.system):
             self.estimator = None
         self._attach_estimator()
-        if (
-            self._margins
-            and progress.scales
-            and progress.scales[0].shape == self._margins.fields.scales.shape
-        ):
-            self._margins.fields.scales[:], self._margins.fields.counts[:] = progress.scales
-            self._margins.fields.counts[M.OPEN_LOOP_STEPS] = min(
-                progress.scales[1][M.OPEN_LOOP_STEPS], len(state.w)
-            )
+        if self.tightening and progress.scales:
+            keep_scales(self.tightening.fields, *progress.scales)
         load(*compiled.entries_for(state, window._structure))
         self._run, self._are_valid = unchecked(compiled.step), unchecked(are_valid)
 
@@ -277,15 +264,19 @@ class Loop:
         targets = np.hstack([np.arange(w.start, w.stop).reshape(w.shape), windows.targets])
         return window, (np.hstack([problem.disturbance, windows.source]), targets.ravel())
 
-    def _window_now(self) -> Problem:
-        assert self.timeline is not None
-        assert self.horizon is not None
-        head = self.stated._structure.slices["x0"].of(self.state.parameters)
-        window = self.timeline.window(int(self.state.flags[S.TIME]), self.horizon)
-        return window._with({"x0": head, "previous_input": self._previous_input})
+    def _start(self) -> Numbers:
+        """Return the state and the previous input that the parameters hold."""
+        return {"x0": self.state.parameters[: len(self.state.x0)], "previous_input": self._previous_input}
+
+    def _next_problem(self) -> Problem:
+        """Return the problem that the next step will plan on, apart from any estimates and margins."""
+        if self.timeline is None:
+            return self.problem()
+        return self._window(self.timeline, self.state.flags[S.TIME])[0]._with(self._start())
 
     def _take(self, problem: Problem, window: Problem) -> None:
         self.timeline, self.stated = None if window is problem else problem, window
+        self._views: Numbers = {}  # of the slices that have been written
         self.state.parameters[:] = window._vector
         if not problem._previous_input_given:
             self._previous_input[:] = self.state.applied
@@ -303,28 +294,21 @@ class Loop:
         if self.estimator is None and not (outputs or self.uncertainty):
             return
         if self.estimator is None or self.estimator.filter.measures_outputs != outputs:
-            problem = (
-                self._holding(self.state.parameters.copy()) if self.timeline is None else self._window_now()
-            )
+            problem = self._next_problem()
             if outputs and (state := self.estimate) is not None:
                 problem = problem._with({"x0": state})
-            wanted = outputs or self.uncertainty
-            self.estimator = (
-                Estimator(problem, self.uncertainty or Uncertainty(), outputs) if wanted else None
-            )
+            uncertainty = self.uncertainty or (Uncertainty() if outputs else None)
+            self.estimator = uncertainty and Estimator(problem, uncertainty, outputs)
             self._attach_estimator()
 
     def _attach_estimator(self) -> None:
-        state, estimator, self._margins, self._ready_for = self.state, self.estimator, None, None
+        state, estimator, self.tightening, self._ready_for = self.state, self.estimator, None, None
         if estimator and self.uncertainty and estimator.filter.trusts_sizes:
-            tunings = (M.FILTER_CONTINUOUS, M.FILTER_DISCRETE) if self.request else (M.CONTINUOUS, M.DISCRETE)
-            tuning, sizes = tunings[len(state.levels) > 0], (len(state.rows), state.layout[L.TERMS])
-            inputs = len(state.w), len(state.u0)
-            self._margins = Pinned(M.Tightening.of(tuning, estimator.filter.forecast, inputs, *sizes))
+            self.tightening = first_tightening(state, estimator.filter, self.request is not None)
         state.flags[S.FILTER] = estimator.pinned.address if estimator else 0
-        state.flags[S.MARGINS] = self._margins.address if self._margins else 0
+        state.flags[S.MARGINS] = self.tightening.address if self.tightening else 0
         state.seen[:] = np.nan  # so that the next step puts the nominal plant in place of old estimates
-        load(*compiled.ESTIMATING * bool(estimator), *compiled.TIGHTENING * bool(self._margins))
+        load(*compiled.ESTIMATING * bool(estimator), *compiled.TIGHTENING * bool(self.tightening))
 
     def _latest_problem(self) -> Problem:
         """Return the problem of the step under way, with the estimates and the margins."""
@@ -336,7 +320,7 @@ class Loop:
         terms = read_terms(
             problem._structure, state.terms, state.rows.copy(), state.levels.copy(), state.counts
         )
-        price = self._margins.fields.scales[0] if self._margins else 1.0
+        price = self.tightening.fields.scales[0] if self.tightening else 1.0
         return with_terms(problem, terms._replace(table=compiled.table_of(state).copy(), margin_price=price))
 
     def _solve_in_full(self, shifted: Plan | None, previous: Plan | None) -> Plan:

@@ -48,14 +48,10 @@ def migrate_controller(state: dict[str, Any], solver: Any = None) -> dict[str, A
     if "_solver" in state:
         old, compensation, problem = vars(state["_solver"]), state["_compensation"], state["_updated"]
         problem, parameters = old["_pinned"] or (problem, {})
-        waits = [
-            getattr(old[name], field)
-            for name in ("_backoff", "_warm_start")
-            for field in ("waiting", "next_wait")
-        ]
-        progress = Progress(
-            old["last_input"], state["_time"], old["_state"], old["_plan"], waits=tuple(waits)
-        )
+        backoffs = old["_backoff"], old["_warm_start"]
+        waits = tuple(wait for each in backoffs for wait in (each.waiting, each.next_wait))
+        time = max(state["_time"], old["_plan"] is not None)  # it was not counted unless on a timeline
+        progress = Progress(old["last_input"], time, old["_state"], old["_plan"], waits=waits)
     else:
         compensation, (problem, targets) = state["_outlook"], state["_updated"].fields
         priors = {problem.priors[index]: target for index, target in targets.items()}
@@ -67,6 +63,7 @@ def migrate_controller(state: dict[str, Any], solver: Any = None) -> dict[str, A
     settings = state.get("horizon"), state["method"], state["effort"], compensation.uncertainty
     loop = Loop(problem, *settings, solver=solver)
     resume(loop, problem, progress, compensation)
+    loop.set_applied(progress.applied)
     known = {"_positions": {}, "_originals": None, "_warned": state.get("_warned", False)}
     return known | {"problem": state["problem"], "_shape": problem.x0.shape, "_loop": loop}
 
@@ -75,25 +72,20 @@ def resume(loop: Loop, problem: Problem, progress: Progress, compensation: Any) 
     """Go on from a stored run, with its filter and the scales of its margins."""
     if compensation.estimator is not None:
         loop.estimator = _estimator(vars(compensation.estimator), loop.uncertainty or Uncertainty())
-    tightening = vars(vars(compensation).get("_tightening", compensation))
-    if "_steps" in tightening and "_age" in tightening:
-        scales = np.append(tightening.get("_price", 1.0), tightening.get("_row_scales", ()))
-        counts = [tightening["_age"] + 1, len(scales) - 1, tightening["_steps"], 1]
-        progress = progress._replace(scales=(scales, np.array(counts)))
     loop.restore(problem, progress)
-    loop.set_applied(progress.applied)
-    if loop._margins and progress.time:  # the margins of the stored step, as far as its filter tells them
-        loop.state.seen[:], loop._last_margins = loop.state.parameters, (-1, None)
-        loop._margins.fields.counts[margins.OPEN_LOOP_STEPS] = tightening.get("_steps", 1)
-        planned = (
-            tightening.get("planned") or vars(compensation).get("_latest") or (None, progress.applied[None])
-        )
-        loop._margins.fields.planned[: len(planned[1])] = planned[1][: len(loop.state.w)]
-        loop._margins.fields.counts[margins.PLANNED_STEPS] = min(len(planned[1]), len(loop.state.w))
-        A, _, readout = loop.stated.system.stacked
-        loop.state.A[:], loop.state.readout[:] = A, readout
-        loop._last_margins = progress.time, loop.margins
-        loop.state.seen[:] = np.nan
+    if loop.tightening is not None and progress.time:
+        new, old = loop.tightening.fields, vars(vars(compensation).get("_tightening", compensation))
+        new.counts[margins.OPEN_LOOP_STEPS] = old.get("_steps", min(new.open_loop, len(new.planned)))
+        if "_row_scales" in old and len(old["_row_scales"]) < len(new.scales):
+            new.scales[: len(old["_row_scales"]) + 1] = old["_price"], *old["_row_scales"]
+            new.counts[[margins.AGE, margins.SCALED_ROWS]] = old["_age"] + 1, len(old["_row_scales"])
+        latest = vars(compensation).get("_latest")
+        planned = progress.applied[None] if latest is None or latest[1] is None else latest[1]
+        new.planned[:] = planned.take(range(len(new.planned)), axis=0, mode="clip")
+        new.counts[margins.PLANNED_STEPS] = len(new.planned)
+        loop.prepare()  # reads the problem, whose margins can then be told
+        scales = new.scales, new.counts
+        loop.restore(problem, progress._replace(margins=loop.predict_margins(), scales=scales))
 
 
 def resume_first_release(loop: Loop, problem: Problem, memory: Any) -> None:

@@ -186,7 +186,8 @@ class Structure:
                     record[role] = position
         if prior.at is not None:
             description = [index, L.NEW_TERMS, L.FINITE, is_mask, 0, 0]
-            record[L.AT] = self._add((index, "at"), prior.at if is_mask else place.steps, description)
+            at = prior.at if is_mask else place.steps if prior.at.ndim else place.steps.reshape(())
+            record[L.AT] = self._add((index, "at"), at, description)
         return record
 
     def plant_numbers(self, system: System) -> Numbers | None:

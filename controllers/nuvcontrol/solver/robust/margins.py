@@ -59,18 +59,6 @@ class Tightening(NamedTuple):
     counts: Ints
     terms: Vector  # memory for the table with the tightened terms
 
-    @classmethod
-    def of(
-        cls, tuning: Tuning, forecast: Floats, inputs: tuple[int, int], rows: int, terms: int
-    ) -> "Tightening":
-        """`inputs` is the shape of a plan's, and `rows` and `terms` the most that the problem can have."""
-        most = (1 + len(tuning.tiers) + bool(tuning.input_margin)) * terms + inputs[0] * inputs[1]
-        return cls(
-            tuning.open_loop, np.array(tuning.tiers), tuning.fades, tuning.gain_deviations, tuning.input_margin,
-            forecast * tuning.forecast_deviations / tuning.deviations, np.zeros(inputs), np.ones(1 + rows),
-            np.array([tuning.rescaling, 0, 1, 1], np.int64), np.empty(FIELDS * most),
-        )  # fmt: skip
-
 
 @compact
 def needs_rescaling(margins: Tightening, rows: int) -> bool:

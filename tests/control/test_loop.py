@@ -1,4 +1,4 @@
-"""That closed loops take the quick path where they should, follow timelines, and warn of failed steps."""
+"""That closed loops step in compiled code, follow timelines, and warn of failed steps."""
 
 import pickle
 import warnings
@@ -25,10 +25,11 @@ from nuvcontrol import (
     Uncertainty,
     solve,
 )
-from nuvcontrol.control import loop_solver
-from nuvcontrol.solver import terms
+from nuvcontrol.control import loop
+from nuvcontrol.modelling.structure import Structure
 
 CART = LinearSystem([[1, 0.1], [0, 1]], [0.005, 0.1], [1, 0])
+ZEROS = np.zeros(20)
 EFFORT = [Box(-1, 1), Quadratic(0.1)]
 
 
@@ -41,37 +42,39 @@ def work(monkeypatch):
         function = getattr(owner, name)
         monkeypatch.setattr(owner, name, lambda *a, **k: counts.update([name]) or function(*a, **k))
 
-    count(loop_solver, "dispatch")
-    count(loop_solver, "Workspace")
-    count(terms._Builder, "build")
-    count(Problem, "_restated")
+    count(loop.Loop, "after_step")  # which solves in Python
+    count(loop.Loop, "restore")  # which makes a new state
+    count(Structure, "__init__")
+    count(Structure, "priors_in")
     return counts
 
 
-def test_targets_bounds_prices_and_forecasts_change_with_no_new_set_up(work):
-    def stated(track, speed, wall, tariff, **more):
-        return Problem(CART, x, 20, inputs=[*EFFORT, tariff], outputs=[track], states=[speed, wall], **more)
+def test_targets_weights_bounds_prices_forecasts_and_matrices_are_written_in_place(work):
+    def stated(track, speed, wall, tariff, system=CART, **more):
+        return Problem(system, x, 20, inputs=[*EFFORT, tariff], outputs=[track], states=[speed, wall], **more)
 
-    priors = Gaussian(0, 0.01), Box(-1, 1, on=1), Polyhedron([1, 2], 5), Linear(0)
+    priors = Gaussian(ZEROS, 0.01), Box(-1, 1 + ZEROS, on=1), Polyhedron([1, 2], 5), Linear(ZEROS)
     rng, x, steps = np.random.default_rng(0), np.zeros(2), []
     mpc = MPC(stated(*priors))
     work.clear()
     for _ in range(20):
         values = (
-            {"mean": rng.normal(size=20)},
+            {"mean": rng.normal(size=20), "variance": rng.uniform(0.01, 0.1)},
             {"lower": x[1] - rng.random(), "upper": x[1] + rng.random(20)},
             {"offsets": x @ [1, 2] + 0.5 + rng.random()},
             {"price": rng.normal(size=20)},
         )
         for prior, new in zip(priors, values, strict=True):
             mpc.update(prior, **new)
-        mpc.update(disturbance=(w := rng.normal(0, 0.001, (20, 2))), previous_input=0.0)
+        system = LinearSystem(CART.A, CART.B * rng.uniform(1, 2), CART.C * rng.uniform(1, 2))
+        plant = {"disturbance": rng.normal(0, 0.001, (20, 2)), "system": system}
+        mpc.update(previous_input=0.0, **plant)
         changed = [prior.replace(**new) for prior, new in zip(priors, values, strict=True)]
-        steps.append((stated(*changed, disturbance=w), u := mpc.step(x)))
+        steps.append((changed, plant, x, u := mpc.step(x)))
         x = CART.advance(x, u)
     assert not work
-    for problem, u in steps:
-        assert u == pytest.approx(solve(problem).u[0], abs=1e-4)
+    for changed, plant, start, u in steps:
+        assert u == pytest.approx(solve(stated(*changed, **plant).replace(x0=start)).u[0], abs=1e-4)
 
 
 @pytest.mark.parametrize("measure", ["x", "y"])
@@ -89,7 +92,7 @@ def test_so_they_do_with_an_estimate_and_margins(work, measure, uncertainty):
     assert 0.25 < x[1] < 0.34 + 1e-6
 
 
-def test_the_quick_path_resumes_after_an_infeasible_step_and_a_new_weight(work):
+def test_compiled_steps_resume_after_an_infeasible_step_and_a_new_weight(work):
     track = Gaussian(2, 0.01)
     mpc = MPC(Problem(CART, [0, 0], 20, inputs=EFFORT, outputs=[track], states=[Box(-1, 1, on=1)]))
     with pytest.warns(RuntimeWarning):
@@ -102,24 +105,17 @@ def test_the_quick_path_resumes_after_an_infeasible_step_and_a_new_weight(work):
     assert not work
 
 
-@pytest.mark.parametrize("task", ["lowpass-halfspace"])
-def test_a_policy_takes_it_on_the_tracking_tasks(work, task):
-    env = gym.make(nuvgym.TASKS[task])
-    policy, (obs, _) = NUVPolicy(env), env.reset(seed=0)
-    for _ in range(120):
-        obs = env.step(policy(obs))[0]
-    assert work["Workspace"] == 1
-    assert work["dispatch"] + work["build"] + work["_restated"] <= 3
-
-
 @pytest.mark.parametrize("difficulty", ["nominal", "noisy"])
-@pytest.mark.parametrize("task", ["flappy", "lowpass-binary", "two-corridors", "waypoints", "reservoirs"])
-def test_a_policy_seldom_has_its_problem_stated_again(work, task, difficulty):
+@pytest.mark.parametrize("task", sorted(nuvgym.TASKS.keys() - {"obstacles"}))
+def test_after_its_first_step_a_policy_seldom_leaves_compiled_code(work, task, difficulty):
     env = gym.make(nuvgym.TASKS[task], difficulty=difficulty)
     policy, (obs, _) = NUVPolicy(env), env.reset(seed=0)
-    for _ in range(40):
+    for k in range(100):
         obs = env.step(policy(obs))[0]
-    assert work["build"] + work["_restated"] <= 10
+        if k == 0:
+            work.clear()
+    assert work.pop("after_step", 0) <= 5
+    assert not work
 
 
 def test_a_policy_obeys_a_subclass_that_overrides_the_two_methods():
@@ -283,7 +279,7 @@ def test_it_warns_of_violated_plans_once_until_it_recovers():
 
 
 def test_it_warns_when_the_solver_stops_early(monkeypatch):
-    monkeypatch.setattr(loop_solver, "dispatch", lambda problem, *_: solve(problem, max_iterations=1))
+    monkeypatch.setattr(loop, "dispatch", lambda problem, *_: solve(problem, max_iterations=1))
     mpc = MPC(Problem(CART, [3, 0], 10, inputs=EFFORT, outputs=[Gaussian(0, 0.01)]), method="reweighted")
     with pytest.warns(RuntimeWarning, match="did not converge"):
         mpc.step([3, 0])
