@@ -134,7 +134,12 @@ class Batch:
         status.fill(Status.OPTIMAL)
         threads = self._threads or R.default_threads()
         if numbers is not None and self._method == "auto" and problem._structure.may_be_convex:
-            values, targets = problem._structure.columns(numbers, rows)
+            slices, targets = problem._structure.slices, problem._structure.positions(numbers)
+            columns = [
+                np.broadcast_to(new, (rows, *slices[key].shape)).reshape(rows, -1)
+                for key, new in numbers.items()
+            ]
+            values = np.ascontiguousarray(np.hstack([np.zeros((rows, 0)), *columns]))
 
             def solve_compiled(counter: Ints) -> None:
                 loop = self._take_loop(problem)

@@ -1,10 +1,9 @@
 """The two-way map between an environment's actions and its plant's inputs.
 
-`decode` runs in every step of an env, so it works on Python floats, which are quicker than arrays.
+`decode` and `encode` run in every step, so they work on Python floats, which are quicker than arrays.
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -25,8 +24,11 @@ class Actions(Protocol):
     def decode(self, action: Any) -> list[float]:
         """Return the inputs that an action stands for."""
 
-    def encode(self, u: Floats) -> NDArray[Any]:
-        """Return the action whose inputs are nearest to `u`, or one for each of its rows."""
+    def encode(self, u: Floats) -> Any:
+        """Return the action whose inputs are nearest to `u`."""
+
+    def encode_rows(self, inputs: Floats) -> NDArray[Any]:
+        """The same for each of many rows, for which arrays are the quicker."""
 
 
 class LevelActions:
@@ -48,8 +50,15 @@ class LevelActions:
             last = len(self._table) - 1
             raise ValueError(f"action must be one integer from 0 to {last}, but is {action!r}") from None
 
-    def encode(self, u: Floats) -> NDArray[Any]:
-        return np.abs(self._table - u[..., None, :]).sum(axis=-1).argmin(axis=-1)
+    def encode(self, u: Floats) -> int:
+        wanted = u.tolist()
+        for action, inputs in self._inputs.items():
+            if inputs == wanted:
+                return action
+        return int(self.encode_rows(u[None])[0])
+
+    def encode_rows(self, inputs: Floats) -> NDArray[Any]:
+        return np.abs(self._table - inputs[:, None]).sum(axis=2).argmin(axis=1)
 
 
 class RangeActions:
@@ -77,13 +86,15 @@ class RangeActions:
         return u
 
     def encode(self, u: Floats) -> NDArray[np.float32]:
-        middle, half = self._stretch
-        return np.minimum(np.maximum((u - middle) / half, -1.0), 1.0).astype(np.float32)
+        action = []
+        for value, (_, _, middle, half) in zip(u.tolist(), self._channels):  # noqa: B905
+            a = (value - middle) / (half or 1.0)
+            action.append(-1.0 if a < -1.0 else 1.0 if a > 1.0 else a)
+        return np.array(action, np.float32)
 
-    @cached_property
-    def _stretch(self) -> tuple[Floats, Floats]:
+    def encode_rows(self, inputs: Floats) -> NDArray[np.float32]:
         _, _, middle, half = np.array(self._channels).T
-        return middle, np.where(half, half, 1.0)
+        return ((inputs - middle) / np.where(half, half, 1.0)).clip(-1, 1).astype(np.float32)
 
     def _as_array(self, action: Any) -> Floats:
         try:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from operator import add
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from nuvcontrol import LinearSystem, NonlinearSystem, Problem, Uncertainty
 from nuvcontrol.arrays import Floats, vector
+from nuvcontrol.modelling.parametric import ParametricProblem
 
 from . import options
 from .actions import Actions
@@ -25,7 +26,6 @@ if TYPE_CHECKING:
 
 Observation = NDArray[np.float32]
 TAPER = 20  # steps over which a margin grows: see `tapered`
-Stated = tuple[Problem, dict[str, Any]]  # a problem, and arguments of `Batch.solve` in its own shapes
 
 
 class Limits(NamedTuple):
@@ -133,19 +133,27 @@ class PlantEnv(gym.Env[Observation, Any], ABC):
     def _observe(self, k: int, measured: list[float]) -> Observation:
         """Return a new array with the observation after step k."""
 
-    def _parameters_ahead(self, obs: Floats, horizon: int) -> Stated | None:
-        """Read rows of observations as a problem that is stated once, and its numbers for each row.
+    def _parametric(self, horizon: int) -> ParametricProblem | None:
+        """State the problem ahead of any observation, using nothing of the episode.
 
-        It uses nothing of the episode. A task that cannot do this overrides `_problem_ahead` instead.
+        A task whose problems differ in more than their numbers overrides `_problem_ahead` instead.
         """
         return None
 
     def _problem_ahead(self, obs: Floats, horizon: int) -> Problem:
-        return first_row(self._parameters_ahead(obs[None], horizon))
+        parametric = self._remembered(horizon)
+        assert parametric is not None
+        return parametric.at(obs)
 
-    def _model(self) -> Any:
+    def _model(self) -> Hashable:
         """Return all that may differ between envs of this class in their problems and their actions."""
         return None
+
+    def _remembered(self, horizon: int) -> ParametricProblem | None:
+        known, key = self.__dict__.setdefault("_parametrics", {}), (horizon, self._model())
+        if key not in known:
+            known[key] = self._parametric(options.count("horizon", horizon))
+        return known[key]
 
     @abstractmethod
     def _whole_problem(self, x0: Floats) -> Problem:
@@ -261,33 +269,27 @@ class PlantEnv(gym.Env[Observation, Any], ABC):
             horizon = self.default_horizon if horizon is None else options.count("horizon", horizon)
         return self._problem_ahead(vector("obs", obs, shape[0]), horizon)
 
-    def control_parameters(
-        self, observations: Floats, horizon: int, copies: Sequence[Any] = ()
-    ) -> Stated | None:
-        """Return the problems ahead of rows of observations, as one problem and the arguments of `Batch.solve`.
+    def parametric_problem(self, horizon: int, copies: Sequence[Any] = ()) -> ParametricProblem | None:
+        """Return `control_problem` in the form that a policy applies to many observations at once.
 
-        It returns None if each row needs its own `control_problem`: where a subclass overrides that, and where
-        the rows come from `copies` of the env with other models.
+        It is None if a subclass overrides that, and if the observations come from `copies` with other models.
         """
-        kind, model = type(self), self._model()
-        if kind.control_problem is not PlantEnv.control_problem:
+        if type(self).control_problem is not PlantEnv.control_problem or "control_problem" in self.__dict__:
             return None
-        for env in self, *copies:
-            if type(env) is not kind or "control_problem" in env.__dict__ or env._model() != model:
+        for env in copies:
+            is_alike = type(env) is type(self) and env._model() == self._model()
+            if not is_alike or "control_problem" in env.__dict__:
                 return None
-        if horizon is not self.default_horizon:
-            horizon = options.count("horizon", horizon)
-        return self._parameters_ahead(observations.astype(float), horizon)
+        return self._remembered(horizon)
 
     def to_action(self, u: ArrayLike) -> Any:
         """Return the action that applies the input `u`, or the nearest input that is allowed."""
-        action = self._actions.encode(vector("u", u, len(self._gains)))
-        return action if action.ndim else int(action)
+        return self._actions.encode(vector("u", u, len(self._gains)))
 
     def to_actions(self, inputs: Floats) -> NDArray[Any]:
         """Return `to_action` of each row of inputs."""
         if type(self).to_action is PlantEnv.to_action and "to_action" not in self.__dict__:
-            return self._actions.encode(inputs)
+            return self._actions.encode_rows(inputs)
         return np.array([self.to_action(u) for u in inputs])
 
     def to_input(self, action: Any) -> Floats:
@@ -370,23 +372,9 @@ class PlantEnv(gym.Env[Observation, Any], ABC):
         self._window = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_window": None}
-
-
-def first_row(stated: Stated | None) -> Problem:
-    """Return the problem of the first row of a batch."""
-    assert stated is not None
-    problem, values = stated
-    parameters = {prior: _first(own) for prior, own in values.pop("parameters", {}).items()}
-    return problem.replace(**_first(values), parameters=parameters)
-
-
-def _first(values: dict[str, Any]) -> dict[str, Any]:
-    """A mask of steps becomes a list of them, which is easier to read."""
-    if "at" not in values or not values["at"][0].any():
-        return {name: rows[0] for name, rows in values.items()}
-    steps = values["at"][0].nonzero()[0]
-    return {name: rows[0, steps] for name, rows in values.items()} | {"at": steps}
+        return {name: value for name, value in self.__dict__.items() if name != "_parametrics"} | {
+            "_window": None
+        }
 
 
 def _either(option: ArrayLike | None, preset: ArrayLike) -> ArrayLike:

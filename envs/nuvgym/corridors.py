@@ -1,6 +1,5 @@
 """Keep the low-pass filter's output in a corridor, or in either of two, with an input of −1, 0 or 1."""
 
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,9 +7,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from nuvcontrol import Box, Gaussian, Levels, Problem, ShiftedBox, Uncertainty
 from nuvcontrol.arrays import Floats
+from nuvcontrol.modelling.parametric import ParametricProblem
 
 from .actions import LevelActions
-from .base import Stated, first_row
 from .lowpass import DELAY, STEPS, SYSTEM, LowPass, respond, staircase
 
 HALF_WIDTH = 0.05
@@ -69,21 +68,17 @@ class LowPassCorridor(LowPass):
         violation = outside if outside > 0 else 0.0
         return -EFFORT * u[0] * u[0] - PENALTY * violation, violation
 
-    def _parameters_ahead(self, obs: Floats, horizon: int) -> Stated:
-        middles = self._curves_ahead(obs).reshape(len(obs), self.preview, -1)
-        return self._parameters(obs[:, :3], horizon, middles[:, :horizon])
+    def _parametric(self, horizon: int) -> ParametricProblem:
+        stated = _problem(np.zeros(3), horizon, np.zeros((min(self.preview, horizon), self._curve_count)))
+
+        def numbers(obs: Floats) -> dict[str, Any]:
+            middles = self._curves_ahead(obs).reshape(len(obs), self.preview, -1)[:, :horizon]
+            return {"x0": obs[:, :3], "parameters": {stated.outputs[0]: _bounds(middles)}}
+
+        return ParametricProblem(stated, numbers, self._size)
 
     def _whole_problem(self, x0: Floats) -> Problem:
-        return first_row(self._parameters(x0[None], self.max_steps, self._curves[None, : self.max_steps]))
-
-    def _parameters(self, x0: Floats, horizon: int, middles: Floats) -> Stated:
-        """`middles` has the shape (rows, steps seen, corridors)."""
-        first = middles[..., 0]
-        bounds = {"lower": first - (HALF_WIDTH - MARGIN), "upper": first + (HALF_WIDTH - MARGIN)}
-        if self._curve_count == 2:
-            bounds["shift"] = middles[..., 1] - first
-        stated = _stated_problem(horizon, middles.shape[1], self._curve_count)
-        return stated, {"x0": x0, "parameters": {stated.outputs[0]: bounds}}
+        return _problem(x0, self.max_steps, self._curves[: self.max_steps])
 
 
 class LowPassTwoCorridors(LowPassCorridor):
@@ -130,12 +125,18 @@ class LowPassTwoCorridors(LowPassCorridor):
         )
 
 
-@lru_cache(maxsize=16)
-def _stated_problem(horizon: int, seen: int, corridors: int) -> Problem:
-    """Return the problem with corridors at the first `seen` steps, whose bounds are yet to be replaced."""
-    at, zero = None if seen == horizon else range(seen), np.zeros(seen)
-    inside = Box(zero, zero, at=at) if corridors == 1 else ShiftedBox(zero, zero, zero, at=at)
-    return Problem(SYSTEM, np.zeros(3), horizon, inputs=INPUT_PRIORS, outputs=[inside])
+def _bounds(middles: Floats) -> dict[str, Floats]:
+    """Return the arguments of a `Box` round one corridor's middles, or of a `ShiftedBox` round two."""
+    first = middles[..., 0]
+    bounds = {"lower": first - (HALF_WIDTH - MARGIN), "upper": first + (HALF_WIDTH - MARGIN)}
+    return bounds | {"shift": middles[..., 1] - first} if middles.shape[-1] == 2 else bounds
+
+
+def _problem(x0: Floats, horizon: int, middles: Floats) -> Problem:
+    """Return the problem with corridors at as many of the first steps as there are middles."""
+    prior: Any = Box if middles.shape[-1] == 1 else ShiftedBox
+    inside = prior(**_bounds(middles), at=None if len(middles) == horizon else range(len(middles)))
+    return Problem(SYSTEM, x0, horizon, inputs=INPUT_PRIORS, outputs=[inside])
 
 
 def modulate(signal: Floats) -> Floats:

@@ -1,6 +1,5 @@
 """Flappy bird through double slits."""
 
-from functools import lru_cache
 from math import floor
 from typing import Any, NamedTuple
 
@@ -9,10 +8,11 @@ from numpy.typing import ArrayLike
 
 from nuvcontrol import Binary, Box, Gaussian, LinearSystem, Problem, ShiftedBox, Uncertainty
 from nuvcontrol.arrays import Floats
+from nuvcontrol.modelling.parametric import ParametricProblem
 
 from . import options, pokes
 from .actions import LevelActions
-from .base import Limits, Observation, PlantEnv, Stated, first_row
+from .base import Limits, Observation, PlantEnv
 
 DT = 0.1
 FALL = 0.025  # velocity lost in a step
@@ -25,7 +25,6 @@ MARGIN = 1e-4
 
 SYSTEM = LinearSystem([[1.0, DT], [0.0, 1.0]], [0, 1], [1, 0])
 GRAVITY = np.array([0, -FALL])
-UNSHIFT, UNSCALE = np.array([[1.0, 0.0], [3.0, 1.0]])  # from an observation to the state
 FLAP = Binary(0, 1)
 SKY = Box(MARGIN, CEILING - MARGIN)
 CALM = Gaussian([CEILING / 2, 0], [25, 1])  # makes a plan end slow and mid-air, ready for walls not yet seen
@@ -147,28 +146,30 @@ class FlappyBird(PlantEnv):
         sight = min(VISIBLE * self.spacing + THICKNESS, FARTHEST)
         return self.control_problem(obs, max(sight, self.default_horizon))
 
-    def _parameters_ahead(self, obs: Floats, horizon: int) -> Stated:
-        x0, seen = (obs[:, :2] + UNSHIFT) * UNSCALE, obs[:, 2:].reshape(-1, VISIBLE, 4)
-        starts = np.where(seen[..., 0] > 0.5, np.rint(50 * seen[..., 1]), -THICKNESS)
-        return self._parameters(x0, horizon, starts, x0[:, :1, None] + 2 * seen[..., 2:])
+    def _parametric(self, horizon: int) -> ParametricProblem:
+        steps = min(VISIBLE * THICKNESS, horizon - 1)  # fewer than all, so that rows belong to `at`
+        stated = _problem((0, 0), horizon, ShiftedBox(*np.zeros((3, max(steps, 1))), at=range(steps)))
 
-    def _model(self) -> Any:
+        def numbers(obs: Floats) -> dict[str, Any]:
+            height, seen = 3 * (obs[:, :1] + 1), obs[:, 2:].reshape(-1, VISIBLE, 4)
+            slits = self._slits(50 * seen[..., 1], height + 2 * seen[..., 2], height + 2 * seen[..., 3])
+            return {"x0": np.hstack([height, obs[:, 1:2]]), "parameters": {stated.outputs[1]: slits}}
+
+        return ParametricProblem(stated, numbers, 2 + 4 * VISIBLE, _without_absent_walls)
+
+    def _model(self) -> float:
         return self.opening
 
     def _whole_problem(self, x0: Floats) -> Problem:
-        walls = np.reshape(self._walls, (1, -1, 3))
-        return first_row(self._parameters(x0[None], self.max_steps, walls[..., 0], walls[..., 1:]))
+        starts, lower, upper = np.reshape(self._walls, (-1, 3)).T
+        return _problem(x0, self.max_steps, ShiftedBox(**self._slits(starts.astype(int), lower, upper)))
 
-    def _parameters(self, x0: Floats, horizon: int, starts: Floats, slits: Floats) -> Stated:
-        """`starts` has the first step of each wall of each row, and `slits` the two heights of each."""
-        steps = np.minimum(np.maximum(starts[..., None] + np.arange(THICKNESS), 0), horizon + 1).astype(int)
-        heights = np.full((len(x0), horizon + 2, 2), np.inf)  # the first and last take what is out of sight
-        heights[np.arange(len(x0))[:, None, None], steps] = slits[:, :, None]
-        at = heights[:, 1:-1, 0] < np.inf
-        lower, upper = np.where(at, heights[:, 1:-1].transpose(2, 0, 1), 0.0)
-        stated, half = _stated_problem(horizon), self.opening / 2 - MARGIN
-        bounds = {"lower": lower - half, "upper": lower + half, "shift": upper - lower, "at": at}
-        return stated, {"x0": x0, "parameters": {stated.outputs[1]: bounds}}
+    def _slits(self, starts: Floats, lower: Floats, upper: Floats) -> dict[str, Any]:
+        """Return the arguments of a `ShiftedBox` for walls along the last axis, with an entry for each step."""
+        half, at = self.opening / 2 - MARGIN, starts[..., None] - 1 + np.arange(THICKNESS)
+        bounds = {"lower": lower - half, "upper": lower + half, "shift": upper - lower}
+        repeated = {name: bound.repeat(THICKNESS, axis=-1) for name, bound in bounds.items()}
+        return repeated | {"at": at.reshape(repeated["lower"].shape)}
 
     def _disturb(self, what: str, values: tuple[float, ...]) -> None:
         match what, values:
@@ -184,13 +185,17 @@ class FlappyBird(PlantEnv):
         return float("space" in pressed or "up" in pressed)
 
 
-@lru_cache(maxsize=8)
-def _stated_problem(horizon: int) -> Problem:
-    """Return the problem with a wall at every step, whose places and slits are yet to be replaced."""
-    slits = ShiftedBox(*np.zeros((3, horizon)), at=np.ones(horizon, bool))
+def _problem(x0: ArrayLike, horizon: int, slits: ShiftedBox) -> Problem:
     return Problem(
-        SYSTEM, (0, 0), horizon, inputs=[FLAP], outputs=[SKY, slits], states=[CALM], disturbance=GRAVITY
+        SYSTEM, x0, horizon, inputs=[FLAP], outputs=[SKY, slits], states=[CALM], disturbance=GRAVITY
     )
+
+
+def _without_absent_walls(observations: Floats) -> Floats:
+    """Return the observations with each wall that is not there put behind the bird."""
+    features = observations.astype(float, order="C")
+    features[:, 3::4][features[:, 2::4] <= 0.5] = -1.0
+    return features
 
 
 def draw_flaps(rng: np.random.Generator, height: float, spacing: int, steps: int) -> Floats:

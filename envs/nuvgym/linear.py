@@ -8,11 +8,12 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from numpy.typing import ArrayLike
 
-from nuvcontrol import Problem, Uncertainty
+from nuvcontrol import LinearSystem, Problem, Uncertainty
 from nuvcontrol.arrays import Floats, vector
+from nuvcontrol.modelling.parametric import ParametricProblem
 
 from . import options
-from .base import Limits, Observation, PlantEnv, Stated, axis
+from .base import Limits, Observation, PlantEnv, axis
 from .sizing import input_ranges, power_of_two, state_sizes
 from .timeline import Timeline
 
@@ -170,16 +171,24 @@ class LinearEnv(PlantEnv):
             [[*head, k] / self._scales, self._preview[first : first + PREVIEW].ravel()], dtype=np.float32
         )
 
-    def _parameters_ahead(self, obs: Floats, horizon: int) -> Stated | None:
-        n, m, head = self.system.n_states, self.system.n_inputs, obs[:, : len(self._scales)] * self._scales
-        times = {0} if self.timeline.constant else set(np.rint(head[:, -1]).tolist())
-        if len(times) > 1:  # each row has a window of its own
+    def _parametric(self, horizon: int) -> ParametricProblem | None:
+        if not (self.timeline.constant and isinstance(self.system, LinearSystem)):
             return None
-        last_input = {"previous_input": head[:, n : n + m]} if self.problem.input_changes else {}
-        return self.timeline.ahead(max(int(times.pop()), 0), horizon), {"x0": head[:, :n], **last_input}
+        return ParametricProblem(self.timeline.ahead(0, horizon), self._start_of, len(self._scales))
 
-    def _model(self) -> Any:
-        return self.timeline  # each env has its own
+    def _model(self) -> Timeline:
+        return self.timeline
+
+    def _problem_ahead(self, obs: Floats, horizon: int) -> Problem:
+        time = 0 if self.timeline.constant else round(obs[len(self._scales) - 1] * self._scales[-1])
+        return self.timeline.ahead(max(time, 0), horizon).replace(**self._start_of(obs))
+
+    def _start_of(self, obs: Floats) -> dict[str, Any]:
+        """Return the state that an observation shows, or each row of them, and the last input if it does."""
+        n, m, head = self.system.n_states, self.system.n_inputs, obs[..., : len(self._scales)] * self._scales
+        return {"x0": head[..., :n]} | (
+            {"previous_input": head[..., n : n + m]} if self.problem.input_changes else {}
+        )
 
     def _whole_problem(self, x0: Floats) -> Problem:
         return self.timeline.window(0, self.max_steps).replace(x0=x0)

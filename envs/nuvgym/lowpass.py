@@ -120,8 +120,7 @@ class LowPass(PlantEnv):
 
     def _curves_ahead(self, obs: Floats) -> Floats:
         """Return the curves that each row of observations shows, the curves of each step side by side."""
-        heights = obs[:, self._head :]
-        return (heights if self._zoom == 1 else heights / self._zoom) + obs[:, :1]
+        return obs[:, self._head :] / self._zoom + obs[:, :1]
 
     def _steer(self, held: set[str], pressed: set[str]) -> ArrayLike:
         return axis(held, "down", "up")

@@ -1,7 +1,6 @@
 """Balance three reservoirs through storms."""
 
 from dataclasses import replace
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,11 +8,12 @@ from numpy.typing import ArrayLike
 
 from nuvcontrol import Box, Gaussian, Laplace, LinearSystem, Problem, Sparse, Uncertainty
 from nuvcontrol.arrays import Floats
+from nuvcontrol.modelling.parametric import ParametricProblem
 from nuvcontrol.modelling.priors import Prior
 
 from . import options, pokes
 from .actions import RangeActions
-from .base import Limits, Observation, PlantEnv, Stated, axis, tapered
+from .base import Limits, Observation, PlantEnv, axis, tapered
 
 STEPS = 300
 PREVIEW = 40
@@ -164,13 +164,19 @@ class Reservoirs(PlantEnv):
         obs[:HEAD] = (v1 - 50) / s, (v2 - 50) / s, (v3 - TARGET) / s, a / f, b / f, c / f, d / f
         return obs
 
-    def _parameters_ahead(self, obs: Floats, horizon: int) -> Stated:
-        values, rain = obs * SCALES, np.zeros((len(obs), horizon, 3))
-        rain[:, :PREVIEW] = values[:, HEAD:].reshape(-1, PREVIEW, 3)[:, :horizon]
-        start = {"x0": values[:, :3] + USUAL_LEVELS, "previous_input": values[:, 3:HEAD]}
-        return _dry_problem(horizon, self.flow_changes), start | {"disturbance": rain}
+    def _parametric(self, horizon: int) -> ParametricProblem:
+        def numbers(obs: Floats) -> dict[str, Any]:
+            values, rain = obs * SCALES, np.zeros((len(obs), horizon, 3))
+            rain[:, :PREVIEW] = values[:, HEAD:].reshape(-1, PREVIEW, 3)[:, :horizon]
+            return {
+                "x0": values[:, :3] + USUAL_LEVELS,
+                "previous_input": values[:, 3:HEAD],
+                "disturbance": rain,
+            }
 
-    def _model(self) -> Any:
+        return ParametricProblem(_dry_problem(horizon, self.flow_changes), numbers, len(SCALES))
+
+    def _model(self) -> str:
         return self.flow_changes
 
     def _whole_problem(self, x0: Floats) -> Problem:
@@ -197,9 +203,8 @@ class Reservoirs(PlantEnv):
         return np.round(np.add(self._asked, 0.25 * np.array(turns)), 2)
 
 
-@lru_cache(maxsize=4)
 def _dry_problem(horizon: int, flow_changes: str) -> Problem:
-    """State the priors, which are the same at every step of a closed loop, once."""
+    """State the problem of empty reservoirs with no rain."""
     margin = tapered(MARGIN, horizon)
     return Problem(
         SYSTEM,

@@ -1,6 +1,6 @@
 """Make the low-pass filter track a target, with a bounded, half-bounded or binary input."""
 
-from functools import lru_cache
+from math import sqrt
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,11 +8,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from nuvcontrol import Binary, Box, Gaussian, HalfSpace, Problem, Uncertainty
 from nuvcontrol.arrays import Floats
+from nuvcontrol.modelling.parametric import ParametricProblem
 from nuvcontrol.modelling.priors import Prior
 
 from . import options
 from .actions import Actions, LevelActions, RangeActions
-from .base import Observation, Stated, axis
+from .base import Observation, axis
 from .lowpass import STEPS, SYSTEM, LowPass, respond, staircase
 
 EDGE = np.hanning(12) / np.hanning(12).sum()  # rounds a jump of the target over 10 steps
@@ -62,13 +63,15 @@ class Tracking(LowPass):
         error = x[0] - self._curves.item(k - 1)
         return -0.5 * error * error / self._variance, 0.0
 
-    def _parameters_ahead(self, obs: Floats, horizon: int) -> Stated:
-        stated, target = (
-            _stated_problem(type(self), horizon),
-            options.held(self._curves_ahead(obs).T, horizon).T,
-        )
-        last_input = {"previous_input": obs[:, 3:4]} if self._change_priors else {}
-        return stated, {"x0": obs[:, :3], **last_input, "parameters": {stated.outputs[0]: {"mean": target}}}
+    def _parametric(self, horizon: int) -> ParametricProblem:
+        stated = self._problem(np.zeros(3), np.zeros(horizon))
+
+        def numbers(obs: Floats) -> dict[str, Any]:
+            target = options.held(self._curves_ahead(obs).T, horizon).T
+            last_input = {"previous_input": obs[:, 3:4]} if self._change_priors else {}
+            return {"x0": obs[:, :3], **last_input, "parameters": {stated.outputs[0]: {"mean": target}}}
+
+        return ParametricProblem(stated, numbers, self._size)
 
     def _whole_problem(self, x0: Floats) -> Problem:
         return self._problem(x0, self._curves[: self.max_steps, 0])
@@ -84,12 +87,6 @@ class Tracking(LowPass):
             input_changes=cls._change_priors,
             previous_input=0,
         )
-
-
-@lru_cache(maxsize=8)
-def _stated_problem(task: type[Tracking], horizon: int) -> Problem:
-    """Return a task's problem for a target of zero."""
-    return task._problem(np.zeros(3), np.zeros(horizon))
 
 
 class LowPassBox(Tracking):
@@ -138,8 +135,12 @@ class HalfLineActions(RangeActions):
         return u
 
     def encode(self, u: Floats) -> NDArray[np.float32]:
-        action = 2 * u / (1 + np.sqrt(1 + 4 * self.BEND * np.maximum(u, 0.0)))
-        return np.minimum(np.maximum(action, -1.0), 1.0).astype(np.float32)
+        value = u.item()
+        action = 2 * value / (1 + sqrt(1 + 4 * self.BEND * value)) if value > 0 else value
+        return np.array([min(max(action, -1.0), 1.0)], np.float32)
+
+    def encode_rows(self, inputs: Floats) -> NDArray[np.float32]:
+        return (2 * inputs / (1 + np.sqrt(1 + 4 * self.BEND * inputs.clip(0)))).clip(-1, 1).astype(np.float32)
 
 
 class LowPassHalfSpace(Tracking):

@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 
 from nuvcontrol import Box, Gaussian, LinearSystem, Polyhedron, Problem, Uncertainty
 from nuvcontrol.arrays import Floats
+from nuvcontrol.modelling.parametric import ParametricProblem
 
 from . import pokes
 from .actions import RangeActions
-from .base import TAPER, Limits, Observation, PlantEnv, Stated, axis, first_row
+from .base import TAPER, Limits, Observation, PlantEnv, axis
 
 DT = 0.1
 STEPS = 320
@@ -30,11 +31,10 @@ SYSTEM = LinearSystem(
     np.kron([[1, DT], [0, 1]], np.eye(2)), np.kron([[DT**2 / 2], [DT]], np.eye(2)), np.eye(2, 4)
 )
 INPUT_PRIORS = (Box(-1, 1), Gaussian(0, 0.5 / EFFORT))
-FACES = np.arange(MAX_SIDES)
-STATE_SCALES, POLYGON_SCALES = (
-    np.array([4, 4, 1, 1.0]),
-    np.array([LEG, 4, 4, 1, MAX_SIDES, 1.0]),
-)  # of observations
+SCALES = np.array([4, 4, 1, 1, *[LEG, 4, 4, 1, MAX_SIDES, 1] * VISIBLE], float)  # of an observation's entries
+# For each number of sides: each normal over the first, and inf for the faces that such a polygon lacks.
+SIDES, FACES = np.ogrid[: MAX_SIDES + 1, :MAX_SIDES]
+TURNS, SPARE = np.exp(2j * pi * FACES / SIDES.clip(1)), np.where((FACES < SIDES) & (SIDES >= 3), 0.0, inf)
 
 
 class Waypoint(NamedTuple):
@@ -117,22 +117,25 @@ class Waypoints(PlantEnv):
         obs += [0.0] * (4 + 6 * VISIBLE - len(obs))
         return np.array(obs, np.float32)
 
-    def _parameters_ahead(self, obs: Floats, horizon: int) -> Stated:
-        x0, ahead = _read(obs)
-        return _parameters(_stated_problem(horizon), x0, ahead)
+    def _parametric(self, horizon: int) -> ParametricProblem:
+        return _parametric(horizon)
 
     def safety_problem(self, obs: ArrayLike) -> Problem:
         """Return what a `SafetyFilter` has to hold: every polygon in sight, the last of three slowly.
 
         An agent that is only just made to reach those would be too fast for the next, which is not yet seen.
         """
-        x0, ahead = _read(np.array(obs, float, ndmin=2))
-        steps = ahead[0, :, 0]
-        stated = _stated_problem(max(1, int(steps.max())), costs=False, ends_slowly=steps.min() >= 1)
-        return first_row(_parameters(stated, x0, ahead))
+        obs = np.asarray(obs, float)
+        steps = [round(LEG * wait) for wait in obs[4::6].tolist()]
+        return _parametric(max(1, *steps), costs=False, ends_slowly=min(steps) >= 1).at(obs)
 
     def _whole_problem(self, x0: Floats) -> Problem:
-        return first_row(_parameters(_stated_problem(self.max_steps), x0[None], np.array([self._waypoints])))
+        steps, x, y, radii, sides, angles = np.transpose(self._waypoints)
+        normals, offsets = _faces(steps, x + 1j * y, radii, sides, angles)
+        inside = Polyhedron(
+            np.stack([normals.real, normals.imag], axis=-1), offsets, at=steps.astype(int) - 1
+        )
+        return Problem(SYSTEM, x0, self.max_steps, inputs=INPUT_PRIORS, outputs=inside)
 
     def _disturb(self, what: str, values: tuple[float, ...]) -> None:
         match what, values:
@@ -147,41 +150,47 @@ class Waypoints(PlantEnv):
         return axis(held, "left", "right"), axis(held, "down", "up")
 
 
-def _read(obs: Floats) -> tuple[Floats, Floats]:
-    """Return each row's state, and its polygons as the fields of a `Waypoint`, with steps counted from now."""
-    x0, ahead = obs[:, :4] * STATE_SCALES, obs[:, 4:].reshape(-1, VISIBLE, 6) * POLYGON_SCALES
-    ahead[..., 1:3] += x0[:, None, :2]
-    ahead[..., ::4] = np.rint(ahead[..., ::4])  # the step and the sides
-    return x0, ahead
+def _faces(steps: Floats, middles: Any, radii: Floats, sides: Floats, angles: Floats) -> tuple[Any, Floats]:
+    """Return the normals and the offsets of polygons. Points and normals are complex numbers.
+
+    A polygon with fewer sides is filled up with faces at infinity, and one that is not there has no others.
+    """
+    count = (sides + 0.5).astype(int)
+    normals = np.exp(1j * angles)[..., None] * TURNS.take(count, axis=0, mode="clip")
+    inside = (radii - MARGIN * np.minimum(steps, TAPER))[..., None] + SPARE.take(count, axis=0, mode="clip")
+    return normals, (normals * middles.conj()[..., None]).real + inside
 
 
-def _parameters(stated: Problem, x0: Floats, polygons: Floats) -> Stated:
-    """Put each polygon at its step. One with fewer sides is filled up with faces at infinity."""
-    steps, sides, horizon = polygons[..., 0], polygons[..., 4], stated.horizon
-    is_due = (steps >= 1) & (steps <= horizon) & (sides >= 3) & (sides <= MAX_SIDES)
-    step, x, y, radius, sides, angle = polygons[is_due].T[..., None]
-    turns = angle + FACES * (2 * pi / sides)
-    cosines, sines, where = np.cos(turns), np.sin(turns), (is_due.nonzero()[0], step[:, 0].astype(int) - 1)
-    heights = cosines * x + sines * y + (radius - MARGIN * np.minimum(step, TAPER))
-    normals, offsets = np.ones((len(x0), horizon, MAX_SIDES, 2)), np.zeros((len(x0), horizon, MAX_SIDES))
-    at = np.zeros((len(x0), horizon), bool)
-    normals[..., 0][where], normals[..., 1][where], at[where] = cosines, sines, True
-    offsets[where] = np.where(sides > FACES, heights, inf)
-    return stated, {
-        "x0": x0,
-        "parameters": {stated.outputs[0]: {"normals": normals, "offsets": offsets, "at": at}},
-    }
+def _features(observations: Floats) -> Floats:
+    """Return the state, and then the polygons' steps, normals and offsets."""
+    values = observations * SCALES
+    steps, x, y, radii, sides, angles = values[:, 4:].reshape(-1, VISIBLE, 6).transpose(2, 0, 1)
+    middles, rows = (x + values[:, :1]) + 1j * (y + values[:, 1:2]), len(values)
+    normals, offsets = _faces(steps, middles, radii, sides, angles)
+    parts = values[:, :4], steps, normals.reshape(rows, -1).view(float), offsets.reshape(rows, -1)
+    return np.ascontiguousarray(np.concatenate(parts, axis=1))
 
 
 @lru_cache(maxsize=256)
-def _stated_problem(horizon: int, *, costs: bool = True, ends_slowly: bool = False) -> Problem:
-    """Return the problem with a polygon at every step, all yet to be replaced. The filter's has no `costs`."""
+def _parametric(horizon: int, *, costs: bool = True, ends_slowly: bool = False) -> ParametricProblem:
+    """Return the problem for the polygons in sight. Without `costs` it is the safety filter's."""
+    count = min(VISIBLE, horizon - 1)  # fewer than all steps, so that rows belong to `at`
     inside = Polyhedron(
-        np.ones((horizon, MAX_SIDES, 2)), np.zeros((horizon, MAX_SIDES)), at=np.ones(horizon, bool)
+        np.ones((count or 1, MAX_SIDES, 2)), np.zeros((count or 1, MAX_SIDES)), at=range(count)
     )
     slowly = Box(-READY, READY, on=[2, 3], at=-1) if ends_slowly else ()
     inputs = INPUT_PRIORS if costs else INPUT_PRIORS[0]
-    return Problem(SYSTEM, np.zeros(4), horizon, inputs=inputs, outputs=inside, states=slowly)
+
+    def numbers(features: Floats) -> dict[str, Any]:
+        x0, steps, normals, offsets = np.split(
+            features, np.cumsum([4, VISIBLE, 2 * VISIBLE * MAX_SIDES]), axis=1
+        )
+        shape = len(features), VISIBLE, MAX_SIDES
+        polygons = {"at": steps - 1, "normals": normals.reshape(*shape, 2), "offsets": offsets.reshape(shape)}
+        return {"x0": x0, "parameters": {inside: polygons}}
+
+    stated = Problem(SYSTEM, np.zeros(4), horizon, inputs=inputs, outputs=inside, states=slowly)
+    return ParametricProblem(stated, numbers, 4 + VISIBLE * (1 + 3 * MAX_SIDES), _features)
 
 
 def draw_waypoints(rng: np.random.Generator, start: Floats, steps: int) -> tuple[list[Waypoint], Floats]:

@@ -19,9 +19,8 @@ from nuvcontrol import (
     LinearSystem,
     NonlinearSystem,
     Problem,
-    solve,
 )
-from nuvcontrol.solver.robust.backup_plan import shifted_backup
+from nuvcontrol.control.safety import Guard
 from nuvgym import LinearEnv, SafetyFilter
 
 CART = LinearSystem([[1, 0.5], [0, 1]], [0.125, 0.5], [1, 0])
@@ -141,11 +140,13 @@ def test_the_bird_is_kept_ready_for_every_wall_in_sight():
     assert safety.episode("flappy", "stubborn", 12, walls=6).success
 
 
-def test_the_shifted_plan_is_claimed_only_for_a_legal_input_that_keeps_it_feasible():
-    problem = Problem(LinearSystem(1, 1), 0.8, 5, inputs=Box(-0.5, 0.5), states=Box(-1, 1))
-    last = solve(Problem(problem.system, 0, 5, inputs=Gaussian(0, 1)))
-    claims = [shifted_backup(problem, np.array([u]), last, discrete=False) for u in (-0.6, -0.5, 0.19, 0.21)]
-    assert [plan is not None for plan in claims] == [False, True, True, False]
+@pytest.mark.parametrize(("wanted", "applied"), [(-0.6, -0.5), (-0.5, None), (0.19, None), (0.21, 0.2)])
+def test_the_shifted_plan_is_claimed_only_for_a_legal_input_that_keeps_it_feasible(wanted, applied):
+    problem = Problem(LinearSystem(1, 1), 0, 5, inputs=Box(-0.5, 0.5), states=Box(-1, 1))
+    guard = Guard(np.array([0.5]), None, None)
+    guard.review(problem, np.zeros(1))
+    correction = guard.review(problem.replace(x0=0.8), np.array([wanted]))
+    assert correction is None if applied is None else correction == pytest.approx(applied, abs=1e-6)
 
 
 def test_the_planner_is_left_alone():

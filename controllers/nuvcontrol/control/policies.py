@@ -1,17 +1,19 @@
 """Receding-horizon policies: plan from the observation, apply the first input, repeat."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..arrays import Floats, Ints, all_finite, floats, wrong_shape
-from ..modelling.layout import IS_LINEAR
+from ..modelling.parametric import ParametricProblem
 from ..modelling.plan import Plan
 from ..modelling.problem import Problem
 from ..modelling.uncertainty import Margins, Uncertainty
 from ..solver import check_options
+from ..solver.backend.compile import unchecked
 from ..solver.loop.rows import default_threads, share_rows, step_rows
 from ..solver.loop.step import STATED
 from .layers import planning_settings, plant_copies, plant_env
@@ -20,7 +22,7 @@ from .released import Follower, Stored, resume_first_release
 
 __all__ = ["Follower", "Memory", "NUVPolicy", "PlanningPolicy"]
 Memory = Stored  # like `Follower`, a name in the pickles of earlier releases
-NO_VALUES = np.zeros((0, 0)), np.zeros(0, np.int64)
+NO_FEATURES = np.zeros((0, 0)), np.zeros((3, 0))
 
 
 class Copy(NamedTuple):
@@ -82,9 +84,8 @@ class PlanningPolicy(ABC):
         """Return the action for one observation."""
         try:
             observation = self._checked(observation, self._shape)
-            action = self.env.to_action(
-                self._inputs([observation] if self._shape is None else observation[None])[0]
-            )
+            rows = [observation] if self._shape is None else observation[None]
+            action = self.env.to_action(self._inputs(rows)[0].copy())
         except ValueError:
             self.reset()  # a step is missing, so the plan and the estimate no longer line up
             raise
@@ -171,7 +172,9 @@ class PlanningPolicy(ABC):
         return [each.follow(problem) for each, problem in zip(self._controllers, problems, strict=False)]
 
     def _actions(self, inputs: Any) -> NDArray[Any]:
-        return np.array([self._copy_of(row, len(inputs)).env.to_action(u) for row, u in enumerate(inputs)])
+        return np.array(
+            [self._copy_of(row, len(inputs)).env.to_action(u.copy()) for row, u in enumerate(inputs)]
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
@@ -180,81 +183,85 @@ class PlanningPolicy(ABC):
             self._controllers = [None] * len(self._inherited)
 
 
+class _Rows(NamedTuple):
+    """The loops of a policy's rows, and the arguments of `step_rows` that stay from step to step."""
+
+    parametric: ParametricProblem | None  # the problem that all of them hold, if there is one
+    loops: list[Loop]
+    addresses: Ints
+    counter: Ints
+    inputs: Floats
+    results: Ints
+    step: Callable[..., None]
+
+
 class LoopPolicy(PlanningPolicy):
     """A policy whose controllers are `Loop`s, all of which take their step in one compiled call.
 
-    An env with `control_parameters` states the numbers of all rows at once. Any other states each problem.
+    An env with `parametric_problem` states the numbers of all rows at once. Any other states each problem.
     """
 
-    _stated: Problem | None = None  # the problem whose numbers the env has given last
-    _loaded: tuple[list[Loop], Ints] | None = None  # the loops that hold it, and their addresses
-    _is_batched = False  # whether the env has stated the latest step for all rows at once
+    _rows: _Rows | None = None
 
     def _inputs(self, observations: Any) -> Floats:
-        rows, stated = len(observations), self._numbers(observations)
-        loops = self._controllers if len(self._controllers) == rows else self._controllers[:rows]
-        self._is_batched = stated is not None
+        count, rows, parametric = len(observations), self._rows, self._parametric(len(observations))
         if (
-            stated is None
-            or stated[0] is not self._stated
-            or self._loaded is None
-            or self._loaded[0] != loops
+            parametric is None
+            or rows is None
+            or rows.parametric is not parametric
+            or rows.loops != self._controllers
         ):
-            self._load(observations, stated and stated[0])
-        assert self._loaded is not None
-        (loops, addresses), (values, targets) = self._loaded, stated[1] if stated else NO_VALUES
-        inputs, results = np.empty((rows, len(loops[0].state.applied))), np.empty(rows, np.int64)
-        if rows == 1:
-            step_rows(np.zeros(1, np.int64), addresses, values, targets, inputs, results)
+            rows = self._load(observations, parametric)
+        features, links = (parametric.features(observations), parametric.links) if parametric else NO_FEATURES
+        if count == 1:
+            rows.counter[0] = 0
+            rows.step(rows.counter, rows.addresses, features, links, rows.inputs, rows.results)
         else:
-            share_rows(
-                rows,
-                default_threads(),
-                lambda taken: step_rows(taken, addresses, values, targets, inputs, results),
-            )
-        for row in results.nonzero()[0].tolist():
-            inputs[row] = loops[row].after_step(results[row]).u[0]
-        return inputs
+            arguments = rows.addresses, features, links, rows.inputs, rows.results
+            share_rows(count, default_threads(), lambda counter: rows.step(counter, *arguments))
+        for row, result in enumerate(rows.results.tolist()):
+            if result:
+                rows.inputs[row] = rows.loops[row].after_step(result).u[0]
+        return rows.inputs
 
-    def _numbers(self, observations: Any) -> tuple[Problem, tuple[Floats, Ints]] | None:
-        """Return the env's problem and the `columns` of all rows' numbers, if it states them at once."""
-        if not hasattr(type(self.env), "control_parameters"):
+    def _parametric(self, count: int) -> ParametricProblem | None:
+        """Return the problem of all rows, if they have the same one and the env can state it so."""
+        if not hasattr(type(self.env), "parametric_problem"):
             return None
-        copies = self._copies if len(self._copies) == len(observations) else ()
-        if any(copy.horizon != copies[0].horizon for copy in copies):
-            return None
-        stated = self.env.control_parameters(observations, self.horizon, [copy.env for copy in copies])
-        if stated is None:
-            return None
-        problem, values = stated
-        numbers = problem._numbers(problem._numbered(values.pop("parameters", {})), rows=1)
-        if numbers is None or not problem._structure.layout[IS_LINEAR]:
-            return None
-        return problem, problem._structure.columns(values | numbers, len(observations))
+        copies = [copy.env for copy in self._copies] if len(self._copies) == count else ()
+        parametric = self.env.parametric_problem(self.horizon, copies)
+        return parametric if parametric and parametric.fits else None
 
-    def _load(self, observations: Any, stated: Problem | None) -> None:
-        """Give each row a loop that holds its problem. That is `stated`, if the env gives numbers for it."""
-        rows, holders = len(observations), self._loaded[0] if self._loaded and stated is self._stated else ()
-        self._loaded = None
-        for row in range(rows):
-            loop = self._controllers[row]
-            if stated is None or loop is None:
-                problem, loop = self._problem(observations, row), self._controllers[row]
+    def _load(self, observations: Any, parametric: ParametricProblem | None) -> _Rows:
+        """Give each row a loop that holds its problem."""
+        earlier, self._rows, count = self._rows, None, len(observations)
+        loaded = earlier.loops if earlier and parametric and earlier.parametric is parametric else []
+        for row in range(count):
+            if row >= len(loaded) or self._controllers[row] is not loaded[row]:
+                problem = self._problem(observations, row)
+                loop = self._controllers[row]
                 loop.load(problem, steps_next=True)
-            elif row < len(holders) and holders[row] is loop:
-                continue
-            if stated is not None:
-                loop.load(stated, steps_next=True)
-            loop.before_step(loop.state.x0, STATED)
-        loops = self._controllers[:rows]
-        self._stated, self._inherited = stated, ()
-        self._loaded = loops, np.array([loop.address for loop in loops], np.int64)
+                loop.before_step(loop.state.x0, STATED)
+        loops, self._inherited = self._controllers[:count], ()
+        if earlier is None or earlier.inputs.shape != (count, len(loops[0].state.applied)):
+            buffers = (
+                np.zeros(1, np.int64),
+                np.empty((count, len(loops[0].state.applied))),
+                np.empty(count, np.int64),
+            )
+        else:
+            buffers = earlier.counter, earlier.inputs, earlier.results
+        addresses = np.array([loop.address for loop in loops], np.int64)
+        self._rows = _Rows(parametric, loops, addresses, *buffers, unchecked(step_rows))
+        return self._rows
 
     def _actions(self, inputs: Floats) -> NDArray[Any]:
-        return self.env.to_actions(inputs) if self._is_batched else super()._actions(inputs)
+        return (
+            self.env.to_actions(inputs) if self._rows and self._rows.parametric else super()._actions(inputs)
+        )
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_stated": None, "_loaded": None}
+        return self.__dict__ | {"_rows": None}
 
 
 class NUVPolicy(LoopPolicy):

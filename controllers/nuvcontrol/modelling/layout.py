@@ -3,7 +3,7 @@
     layout = header, a record for each slice of the vector, a record for each prior
 
 A record is found by its position in the layout, so `layout[record + WIDTH]` is a prior's width. The entry of
-a slice for step k, which is the prior's j-th, and for its i-th scalar is
+a slice for step k, which is the j-th that the prior has chosen, and for its i-th scalar is
 
     vector[START + k × PER_STEP + j × PER_CHOSEN_STEP + i × PER_SCALAR],
 

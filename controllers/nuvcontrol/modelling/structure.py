@@ -5,8 +5,7 @@ shape that it was given. Problems that differ only in their numbers share a stru
 write to a slice. That is how OSQP and acados update a problem, too.
 """
 
-from collections.abc import Mapping, Sequence
-from itertools import accumulate, pairwise
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -108,7 +107,6 @@ class Structure:
         self.priors, self.clauses = priors, clauses
         self.slices: dict[Key, Slice] = {}
         self.windows: dict[int, Any] = {}  # for each horizon, a stated window of the problem
-        self._columns: dict[tuple[Key, ...], tuple[list[Slice], Ints]] = {}
         self._listed: set[int] = set()  # the priors that have a row of some argument for each chosen step
         self._arrays: list[Floats] = []
         self._records: list[int] = []
@@ -243,34 +241,36 @@ class Structure:
         for key, value in numbers.items():
             self.slices[key].of(vector)[...] = value
 
-    def columns(self, numbers: Numbers, rows: int) -> tuple[Floats, Ints]:
-        """Return values with a leading axis of rows as one matrix, and where in a vector each column goes."""
-        keys = tuple(numbers)
-        if keys not in self._columns:
-            slices = [self.slices[key] for key in keys]
-            stops = list(accumulate([where.stop - where.start for where in slices], initial=0))
-            packed = [Slice(*ends, where.shape) for ends, where in zip(pairwise(stops), slices, strict=True)]
-            targets = [np.arange(where.start, where.stop) for where in slices]
-            self._columns[keys] = packed, np.concatenate([np.zeros(0, np.int64), *targets])
-        packed, targets = self._columns[keys]
-        matrix = np.empty((rows, len(targets)))
-        for where, value in zip(packed, numbers.values(), strict=True):
-            where.of(matrix)[...] = value
-        return matrix, targets
+    def positions(self, keys: Iterable[Key]) -> Ints:
+        """Return the positions in a vector of the entries of some slices."""
+        ranges = [np.arange(self.slices[key].start, self.slices[key].stop) for key in keys]
+        return np.concatenate([np.zeros(0, np.int64), *ranges])
 
     def priors_in(self, vector: Floats) -> list[P.Prior]:
         """Return the priors that a vector holds: the stated objects, or else new ones, which checks them."""
         priors, differs = list(self.priors), vector != self.vector
         for index, prior in enumerate(priors):
-            changed = {
-                name: where.of(vector)
-                for _, name in self.keys_of(index)
-                if differs[(where := self.slices[index, name]).start : where.stop].any() and name[0] != "_"
-            }
+            slices = {name: self.slices[index, name] for _, name in self.keys_of(index) if name[0] != "_"}
+            changed = {name for name, where in slices.items() if differs[where.start : where.stop].any()}
             if changed:
-                stated = prior._arguments()
-                priors[index] = prior.replace(**{k: v.astype(stated[k].dtype) for k, v in changed.items()})
+                stated, values = prior._arguments(), {name: slices[name].of(vector) for name in changed}
+                if "at" in changed and stated["at"].dtype != bool and stated["at"].ndim:
+                    listed = {
+                        name: where.of(vector)
+                        for name, where in slices.items()
+                        if where.has_row_per_chosen_step
+                    }
+                    values |= within_horizon(listed | {"at": values["at"]}, self.layout[L.HORIZON])
+                priors[index] = prior.replace(**{k: v.astype(stated[k].dtype) for k, v in values.items()})
         return priors
+
+
+def within_horizon(values: dict[str, Floats], horizon: int) -> dict[str, Any]:
+    """Return a prior's arguments, which have a row for each step in `at`, less those outside the horizon."""
+    steps = np.rint(values["at"]).astype(np.int64)
+    inside = (steps >= 0) & (steps < horizon)
+    rows = inside if inside.any() else slice(1)  # with no steps, any valid row will do
+    return {name: value[rows] for name, value in values.items()} | {"at": steps[inside]}
 
 
 def _matrices(system: System) -> tuple[Floats, ...]:

@@ -5,19 +5,43 @@ the one that was expanded last, so only the priors that have changed are written
 what it has to work out anew. Nobody has to tell it.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..arrays import Floats, Ints, Matrix, Vector
 from ..modelling import layout as L
 from . import table as T
 from .backend.arena import shaped, writable
-from .backend.compile import compact, entry, inline, kernel
+from .backend.compile import builder, compact, entry, inline, kernel
 
-# The counts that describe an expanded table. From FIRST_TERM on, each prior's first term, and then their end.
+# The counts that describe an expanded table. From FIRST_TERM on, each prior's first term, their end, and
+# then `_Block.chosen`.
 N_TERMS, N_ROWS, N_LEVELS, IS_CONVEX, IS_NONNEGATIVE, FIRST_TERM = range(6)
 EVERYTHING = 2 * L.NEW_TERMS - 1
 INVALID = -1  # in place of what has changed
 MIN_VARIANCE = 1e-300  # as in `Gaussian`
+
+
+class _Step(NamedTuple):
+    """One of the steps at which a prior applies."""
+
+    prior: int  # its record
+    k: int
+    chosen: int  # see `_chosen`
+    first_term: int
+    is_first: bool  # of the prior's steps
+
+
+class _Block(NamedTuple):
+    """All the terms of a prior."""
+
+    prior: int
+    first: int
+    stop: int
+    width: int
+    steps: Floats  # of every term of the table
+    chosen: Ints  # see `_chosen`: likewise, but set only for the first term of each step
 
 
 @entry
@@ -43,8 +67,12 @@ def expand(
     for where in range(L.W, end, L.SLICE):
         owner, differs = layout[where + L.OWNER], _differs(layout, where, vector, seen)
         if owner > written and (differs or changed & L.NEW_TERMS):
-            first, stop, written = counts[FIRST_TERM + owner], counts[FIRST_TERM + owner + 1], owner
-            _write_numbers(layout, _prior_record(layout, owner), vector, table, first, stop)
+            prior, first, written = _prior_record(layout, owner), FIRST_TERM + owner, owner
+            chosen = _chosen_rows(layout, writable(counts))
+            block = _Block(
+                prior, counts[first], counts[first + 1], layout[prior + L.WIDTH], table[T.STEP], chosen
+            )
+            _write_numbers(layout, vector, block, table)
         if differs and len(seen):
             _copy_slice(layout, where, vector, writable(seen))
     if changed & L.NEW_TERMS:
@@ -64,6 +92,11 @@ def are_valid(layout: Ints, vector: Vector, owner: int) -> bool:
 @inline
 def _prior_record(layout: Ints, index: int) -> int:
     return L.HEADER + layout[L.SLICES] * L.SLICE + index * L.PRIOR
+
+
+@builder
+def _chosen_rows(layout: Ints, counts: Ints) -> Ints:
+    return counts[FIRST_TERM + layout[L.PRIORS] + 1 :]
 
 
 @kernel
@@ -94,11 +127,13 @@ def _varies(layout: Ints, where: int) -> bool:
 
 @inline
 def _step(layout: Ints, prior: int, vector: Floats, i: int) -> int:
-    """Return the step that entry i of a prior's `at` chooses, or −1 where a mask is false."""
+    """Return the step that entry i of a prior's `at` chooses, or −1 for none."""
     if not layout[prior + L.AT]:
         return i
-    value = int(vector[layout[layout[prior + L.AT] + L.START] + i])
-    return value if not layout[prior + L.AT_IS_MASK] else i if value else -1
+    value = np.rint(vector[layout[layout[prior + L.AT] + L.START] + i])
+    if layout[prior + L.AT_IS_MASK]:
+        return i if value else -1
+    return int(value) if 0 <= value < layout[L.HORIZON] else -1
 
 
 @kernel
@@ -123,16 +158,22 @@ def _is_valid(layout: Ints, where: int, vector: Floats) -> bool:
 
 @compact
 def _are_in_order(layout: Ints, prior: int, vector: Floats) -> bool:
-    lower, upper, chosen = layout[prior + L.FIRST], layout[prior + L.SECOND], 0
+    lower, upper, count = layout[prior + L.FIRST], layout[prior + L.SECOND], 0
     for entry_of_at in range(layout[prior + L.STEPS]):
-        k = _step(layout, prior, vector, entry_of_at)
-        if k >= 0 and (chosen == 0 or _varies(layout, lower) or _varies(layout, upper)):
+        k, chosen = _step(layout, prior, vector, entry_of_at), _chosen(layout, prior, entry_of_at, count)
+        if k >= 0 and (count == 0 or _varies(layout, lower) or _varies(layout, upper)):
             for i in range(layout[prior + L.WIDTH]):
                 low, high = _position(layout, lower, k, chosen, i), _position(layout, upper, k, chosen, i)
                 if vector[low] > vector[high]:
                     return False
-            chosen += 1
+            count += 1
     return True
+
+
+@inline
+def _chosen(layout: Ints, prior: int, entry_of_at: int, earlier_steps: int) -> int:
+    """Return the row that an entry of `at` has in the arguments with a row for each chosen step."""
+    return earlier_steps if layout[prior + L.AT_IS_MASK] else entry_of_at
 
 
 @inline
@@ -155,15 +196,18 @@ def _lay_out(layout: Ints, vector: Floats, terms: Floats, rows: Floats, levels: 
     counts[N_ROWS], counts[N_LEVELS] = _write_signal_rows(layout, vector, rows), 0
     table = shaped(terms, T.FIELDS, total)
     _fill(terms[: table.size], 0.0)
+    chosen_rows = _chosen_rows(layout, counts)
     for index in range(layout[L.PRIORS]):
-        prior, t, chosen = _prior_record(layout, index), counts[FIRST_TERM + index], 0
+        prior, t, count = _prior_record(layout, index), counts[FIRST_TERM + index], 0
         for entry_of_at in range(layout[prior + L.STEPS]):
-            k = _step(layout, prior, vector, entry_of_at)
+            k, chosen = _step(layout, prior, vector, entry_of_at), _chosen(layout, prior, entry_of_at, count)
             if k >= 0:
-                _place_terms(layout, prior, vector, k, chosen, table, t, rows, counts)
+                step = _Step(prior, k, chosen, t, count == 0)
+                _place_terms(layout, vector, step, table, rows, counts)
                 if layout[prior + L.FORM] == L.BINARY or layout[prior + L.FORM] == L.LEVEL_LIST:
-                    _list_levels(layout, prior, vector, k, chosen, table, t, levels, counts)
-                t, chosen = t + layout[prior + L.WIDTH], chosen + 1
+                    _list_levels(layout, vector, step, table, levels, counts)
+                chosen_rows[t] = chosen
+                t, count = t + layout[prior + L.WIDTH], count + 1
         if layout[prior + L.FORM] == L.RULE:  # it has no numbers
             _fill(table[T.KIND][counts[FIRST_TERM + index] : t], T.CUSTOM)
 
@@ -186,17 +230,10 @@ def _write_signal_rows(layout: Ints, vector: Floats, rows: Floats) -> int:
 
 @inline
 def _place_terms(
-    layout: Ints,
-    prior: int,
-    vector: Floats,
-    k: int,
-    chosen: int,
-    table: Floats,
-    t: int,
-    rows: Floats,
-    counts: Ints,
+    layout: Ints, vector: Floats, step: _Step, table: Floats, rows: Floats, counts: Ints
 ) -> None:
     """Give a prior's terms at step k their step and row. A direction adds a row, unless it has one already."""
+    prior, k, chosen, t, is_first = step
     width, size, directions = (
         layout[prior + L.WIDTH],
         layout[prior + L.CHANNELS],
@@ -208,7 +245,7 @@ def _place_terms(
         table[T.STEP, t + i] = k
         if not directions:
             table[T.ROW, t + i] = signal + layout[channels + i]
-        elif chosen and not (_varies(layout, directions) or layout[prior + L.SIGNAL_ROWS_PER_STEP]):
+        elif not (is_first or _varies(layout, directions) or layout[prior + L.SIGNAL_ROWS_PER_STEP]):
             table[T.ROW, t + i] = table[T.ROW, t + i - width]
         else:
             first, r = _position(layout, directions, k, chosen, i), counts[N_ROWS]
@@ -223,23 +260,16 @@ def _place_terms(
 
 @inline
 def _list_levels(
-    layout: Ints,
-    prior: int,
-    vector: Floats,
-    k: int,
-    chosen: int,
-    table: Floats,
-    t: int,
-    levels: Floats,
-    counts: Ints,
+    layout: Ints, vector: Floats, step: _Step, table: Floats, levels: Floats, counts: Ints
 ) -> None:
     """Point a prior's terms at step k to their levels, which are shared wherever they cannot differ."""
+    prior, k, chosen, t, is_first = step
     first, second = layout[prior + L.FIRST], layout[prior + L.SECOND]
     size = layout[first + L.STOP] - layout[first + L.START]
     is_shared = not second or size + layout[second + L.STOP] - layout[second + L.START] == 2
     count = 2 if second else size
     for i in range(layout[prior + L.WIDTH]):
-        if not (is_shared and (chosen or i)):
+        if not is_shared or (is_first and i == 0):
             start, counts[N_LEVELS] = counts[N_LEVELS], counts[N_LEVELS] + count
             if second:
                 a, b = (
@@ -254,64 +284,66 @@ def _list_levels(
 
 
 @compact
-def _write_numbers(layout: Ints, prior: int, vector: Floats, table: Floats, first: int, stop: int) -> None:
-    """Write the kind and the numbers of a prior's terms, which are those from `first` to `stop`."""
-    form, columns = layout[prior + L.FORM], (first, stop, layout[prior + L.WIDTH])
-    one, two, gamma = layout[prior + L.FIRST], layout[prior + L.SECOND], layout[prior + L.GAMMA]
+def _write_numbers(layout: Ints, vector: Floats, block: _Block, table: Floats) -> None:
+    """Write the kind and the numbers of a prior's terms."""
+    prior, first, stop = block[:3]
+    form, one, two = layout[prior + L.FORM], layout[prior + L.FIRST], layout[prior + L.SECOND]
     if form == L.RULE:
         return
-    if form == L.GAUSSIAN or form == L.QUADRATIC:
-        _broadcast(
-            layout, two, vector, 1.0 if form == L.GAUSSIAN else 2.0, table[T.B], table[T.STEP], columns
-        )
-        if form == L.GAUSSIAN:
-            _invert(table[T.B][first:stop])
-        if layout[prior + L.DIRECTIONS]:
-            _project_target(layout, prior, vector, table, first, stop)
-        else:
-            _broadcast(layout, one, vector, 1.0, table[T.A], table[T.STEP], columns)
-        return
-    kind = T.INTERVAL
     if form == L.PRICE:
-        kind = T.LINEAR
-    elif gamma:
-        factor = 1.0 if form == L.LAPLACE else 2.0
-        _broadcast(layout, gamma, vector, factor, table[T.PENALTY], table[T.STEP], columns)
+        _fill(table[T.KIND][first:stop], T.LINEAR)
+        _broadcast(layout, vector, block, one, 1.0, table[T.A])
+    elif form == L.GAUSSIAN:  # its kind, SQUARE, is zero
+        _broadcast(layout, vector, block, one, 1.0, table[T.A])
+        _broadcast(layout, vector, block, two, 1.0, table[T.B])
+        _invert(table[T.B][first:stop])
+    elif form == L.QUADRATIC:
+        _broadcast(layout, vector, block, two, 2.0, table[T.B])
+        if layout[prior + L.DIRECTIONS]:
+            _project_target(layout, vector, block, table[T.A])
+        else:
+            _broadcast(layout, vector, block, one, 1.0, table[T.A])
+    else:
+        _write_constraint(layout, vector, block, table)
+
+
+@compact
+def _write_constraint(layout: Ints, vector: Floats, block: _Block, table: Floats) -> None:
+    prior, first, stop = block[:3]
+    form, lower, gamma = layout[prior + L.FORM], layout[prior + L.FIRST], layout[prior + L.GAMMA]
+    if gamma:
+        _broadcast(layout, vector, block, gamma, 1.0 if form == L.LAPLACE else 2.0, table[T.PENALTY])
     else:
         _fill(table[T.PENALTY][first:stop], np.inf)
     if form == L.BINARY or form == L.LEVEL_LIST:
-        kind = T.LEVELS
-    else:
-        _broadcast(layout, one, vector, 1.0, table[T.A], table[T.STEP], columns)
-        if form != L.PRICE:
-            _broadcast(layout, two or one, vector, 1.0, table[T.B], table[T.STEP], columns)
-    _fill(table[T.KIND][first:stop], kind)
+        _fill(table[T.KIND][first:stop], T.LEVELS)
+        return
+    _fill(table[T.KIND][first:stop], T.INTERVAL)
+    _broadcast(layout, vector, block, lower, 1.0, table[T.A])
+    _broadcast(layout, vector, block, layout[prior + L.SECOND] or lower, 1.0, table[T.B])
     if form == L.SHIFTED_BOX:
-        _broadcast(layout, layout[prior + L.THIRD], vector, 1.0, table[T.SHIFT], table[T.STEP], columns)
+        _broadcast(layout, vector, block, layout[prior + L.THIRD], 1.0, table[T.SHIFT])
         _order_intervals(table, first, stop)
     elif layout[prior + L.DIRECTIONS]:
-        _finish_faces(layout, prior, vector, table, first, stop)
+        _finish_faces(layout, vector, block, table)
+
+
+@inline
+def _entry(layout: Ints, where: int, block: _Block, t: int, scalar: int) -> int:
+    """Return `_position` for the step whose first term is t."""
+    return _position(layout, where, int(block.steps[np.uint64(t)]), block.chosen[np.uint64(t)], scalar)
 
 
 @kernel
-def _broadcast(
-    layout: Ints,
-    where: int,
-    vector: Floats,
-    factor: float,
-    field: Floats,
-    steps: Floats,
-    columns: tuple[int, int, int],
-) -> None:
+def _broadcast(layout: Ints, vector: Floats, block: _Block, where: int, factor: float, field: Floats) -> None:
     """Write a slice, times a factor, to one field of a prior's terms."""
-    (first, stop, width), per_scalar = columns, layout[where + L.PER_SCALAR]
     if layout[where + L.STOP] - layout[where + L.START] == 1:
-        _fill(field[first:stop], factor * vector[layout[where + L.START]])
+        _fill(field[block.first : block.stop], factor * vector[layout[where + L.START]])
         return
-    for chosen in range((stop - first) // width):
-        t = first + chosen * width
-        source = _position(layout, where, int(steps[np.uint64(t)]), chosen, 0)
-        for i in range(width):
+    per_scalar = layout[where + L.PER_SCALAR]
+    for t in range(block.first, block.stop, block.width):
+        source = _entry(layout, where, block, t, 0)
+        for i in range(block.width):
             field[np.uint64(t + i)] = factor * vector[np.uint64(source + i * per_scalar)]
 
 
@@ -328,36 +360,40 @@ def _invert(field: Floats) -> None:
 
 
 @compact
-def _project_target(layout: Ints, prior: int, vector: Floats, table: Floats, first: int, stop: int) -> None:
+def _project_target(layout: Ints, vector: Floats, block: _Block, means: Floats) -> None:
     """Write the target of a `Quadratic` along each principal axis of its weight."""
-    target, directions, width = layout[prior + L.FIRST], layout[prior + L.DIRECTIONS], layout[prior + L.WIDTH]
-    is_constant = not (_varies(layout, target) or _varies(layout, directions))
-    for t in range(first, min(first + width, stop) if is_constant else stop):
-        (chosen, i), k, mean = divmod(t - first, width), int(table[T.STEP, t]), 0.0
-        direction, values = (
-            _position(layout, directions, k, chosen, i),
-            _position(layout, target, k, chosen, 0),
-        )
-        for c in range(layout[prior + L.CHANNELS]):
-            mean += vector[direction + c] * vector[values + c * layout[target + L.PER_SCALAR]]
-        table[T.A, t] = mean
-    for t in range(first + width, stop if is_constant else 0):
-        table[T.A, np.uint64(t)] = table[T.A, np.uint64(t - width)]
+    target, directions = layout[block.prior + L.FIRST], layout[block.prior + L.DIRECTIONS]
+    varies, per_scalar = _varies(layout, target) or _varies(layout, directions), layout[target + L.PER_SCALAR]
+    for t in range(block.first, block.stop, block.width):
+        for i in range(block.width):
+            if varies or t == block.first:
+                direction, values, mean = (
+                    _entry(layout, directions, block, t, i),
+                    _entry(layout, target, block, t, 0),
+                    0.0,
+                )
+                for c in range(layout[block.prior + L.CHANNELS]):
+                    mean += vector[np.uint64(direction + c)] * vector[np.uint64(values + c * per_scalar)]
+            else:
+                mean = means[np.uint64(block.first + i)]
+            means[np.uint64(t + i)] = mean
 
 
 @compact
-def _finish_faces(layout: Ints, prior: int, vector: Floats, table: Floats, first: int, stop: int) -> None:
+def _finish_faces(layout: Ints, vector: Floats, block: _Block, table: Floats) -> None:
     """Measure the offsets of a polyhedron or an obstacle along unit normals, and open the other side."""
-    normals, width = layout[prior + L.DIRECTIONS], layout[prior + L.WIDTH]
-    for t in range(first, stop):
-        chosen, i = divmod(t - first, width)
-        normal = _position(layout, normals, int(table[T.STEP, t]), chosen, i)
-        offset = table[T.A, t] / np.sqrt(_squared_length(vector, normal, layout[prior + L.CHANNELS]))
-        if layout[prior + L.FORM] == L.POLYHEDRON:
-            table[T.A, t], table[T.B, t] = -np.inf, offset
-        else:
-            table[T.KIND, t] = T.LAST_FACE if i == width - 1 else T.FACE
-            table[T.A, t], table[T.B, t] = offset, np.inf
+    normals, size = layout[block.prior + L.DIRECTIONS], layout[block.prior + L.CHANNELS]
+    for first in range(block.first, block.stop, block.width):
+        for i in range(block.width):
+            t, length = (
+                first + i,
+                np.sqrt(_squared_length(vector, _entry(layout, normals, block, first, i), size)),
+            )
+            if layout[block.prior + L.FORM] == L.POLYHEDRON:
+                table[T.A, t], table[T.B, t] = -np.inf, table[T.B, t] / length
+            else:
+                table[T.KIND, t] = T.LAST_FACE if i == block.width - 1 else T.FACE
+                table[T.A, t], table[T.B, t] = table[T.A, t] / length, np.inf
 
 
 @compact

@@ -56,12 +56,15 @@ def allocate_terms(layout: Ints) -> tuple[Floats, Floats, Floats, Ints]:
     """Return the memory that `expand` writes to: the terms, the rows, the levels and the counts."""
     sizes = layout[: L.HEADER].tolist()
     terms, rows = np.empty(FIELDS * sizes[L.TERMS]), np.empty((sizes[L.ROWS], sizes[L.STAGE_WIDTH]))
-    return terms, rows, np.empty(sizes[L.LEVEL_COUNT]), np.zeros(FIRST_TERM + sizes[L.PRIORS] + 1, np.int64)
+    counts = np.zeros(FIRST_TERM + sizes[L.PRIORS] + 1 + sizes[L.TERMS], np.int64)
+    return terms, rows, np.empty(sizes[L.LEVEL_COUNT]), counts
 
 
 def read_terms(structure: Structure, terms: Floats, rows: Floats, levels: Floats, counts: Ints) -> Terms:
     """Return views of what `expand` has written."""
-    n_terms, n_rows, n_levels, convex, nonnegative, *starts = counts.tolist()
+    n_terms, n_rows, n_levels, convex, nonnegative, *starts = counts[
+        : FIRST_TERM + len(structure.priors) + 1
+    ].tolist()
     spans = tuple(map(slice, starts, starts[1:]))
     pairs: Any = () if convex else zip(structure.clauses, spans, strict=True)
     custom = tuple((clause.rule, span, clause.place.width) for clause, span in pairs if type(clause) is Ruled)

@@ -13,6 +13,7 @@ import numba
 import numpy as np
 
 from ...arrays import Ints, Matrices, Matrix
+from ...modelling.parametric import SOURCE, TARGET, WEIGHT
 from ..backend.arena import count_work, fetch_and_increment, record_at, writable
 from ..backend.compile import entry
 from ..backend.simd import assign
@@ -25,14 +26,17 @@ RESULT, ITERATIONS, COST, VIOLATION, BOUND = range(5)  # the columns of the summ
 
 @entry
 def step_rows(
-    counter: Ints, addresses: Ints, values: Matrix, targets: Ints, inputs: Matrix, results: Ints
+    counter: Ints, addresses: Ints, features: Matrix, links: Matrix, inputs: Matrix, results: Ints
 ) -> None:
-    """Step each controller, after writing its row of `values`, if there are any, to its parameters."""
+    """Step each controller, after writing the parameters that a `ParametricProblem` makes of its features."""
     row = fetch_and_increment(counter)
     while row < len(addresses):
         state = record_at(addresses[row], State)
-        if len(values):
-            scatter(state, values[row], targets)
+        for i in range(links.shape[1]):
+            target, source, weight = np.uint64(links[TARGET, i]), int(links[SOURCE, i]), links[WEIGHT, i]
+            state.parameters[target] = (
+                weight if source < 0 else state.parameters[target] + weight * features[row, source]
+            )
         writable(results)[row] = step(addresses[row], state.x0, STATED)
         assign(writable(inputs)[row], state.applied)
         row = fetch_and_increment(counter)
