@@ -47,12 +47,24 @@ from ..table import FIELDS, INTERVAL, KIND, LINEAR, SQUARE, A, B
 AT_REFERENCE, AT_START = range(2)  # rows of `CondensedQP.unconstrained`
 UNTESTED, REGULAR, SINGULAR, UNUSABLE = range(4)  # kinds of H; a singular one has proximal terms
 
-MAX_CONDITION = 1e9  # H is singular if an input's curvature times its entry of H⁻¹ exceeds this
 MIN_CURVATURE = 1e-80  # stands in for that of an input which no cost depends on
 TINY_PIVOT = 1e-100  # keeps the recursion from dividing by zero while it finds which inputs need more
-PROXIMAL_WEIGHT = 1e-4  # ρ over the input's curvature. Less converges faster, but loses digits
-PROXIMAL_TOLERANCE = 1e-6  # of an input's largest value. Times ρ, it bounds the error of the gradient
 
+
+class CondensedSettings(NamedTuple):
+    """Of this module and `dual_active_set`."""
+
+    max_condition: float = 1e9  # H is singular if an input's curvature times its entry of H⁻¹ exceeds this
+    proximal_weight: float = 1e-4  # ρ over the input's curvature. Less converges faster, but loses digits
+    proximal_tolerance: float = 1e-6  # of an input's largest value. Times ρ, it bounds the gradient's error
+    dependent_pivot: float = 1e-11  # of M_ii: a row with a smaller pivot depends linearly on the active ones
+    iterations_per_row: int = 4  # more than these
+    spare_iterations: int = 20  # and these mean cycling
+    refinements: int = 3  # at most
+    lqr_cost: int = 48  # an LQR solve takes as long as this many multiply-adds of M λ for each scalar
+
+
+CONDENSED = CondensedSettings()
 _factorise = unspecialised(riccati_factorise)
 
 
@@ -143,7 +155,7 @@ def _regularise(qp: CondensedQP) -> int:
                 qp.row_scale[0, i] = 1 / np.sqrt(flat(inverse_diagonal)[qp.scalar[i]] + TINY_PIVOT)
             return kind
         for j in range(ocp.m):
-            weight = PROXIMAL_WEIGHT * _largest_curvature(qp, ocp.n + j)
+            weight = CONDENSED.proximal_weight * _largest_curvature(qp, ocp.n + j)
             for k in range(ocp.horizon):
                 pivot = 1 / qp.riccati.variance[k * ocp.m + j]
                 qp.proximal_weight[k, ocp.n + j] = 0.0 if pivot > weight else weight
@@ -156,7 +168,7 @@ def _is_well_conditioned(qp: CondensedQP, inverse_diagonal: Floats) -> bool:
     for j in range(ocp.n, ocp.n + ocp.m):
         curvature = _largest_curvature(qp, j)
         for k in range(ocp.horizon):
-            if not max(curvature, MIN_CURVATURE) * inverse_diagonal[k, j] < MAX_CONDITION:
+            if not max(curvature, MIN_CURVATURE) * inverse_diagonal[k, j] < CONDENSED.max_condition:
                 return False
     return True
 
@@ -247,7 +259,7 @@ def move_proximal_centre(qp: CondensedQP) -> bool:
             size = max(size, abs(at(qp.z, k, j)))
             if at(qp.proximal_weight, k, j) > 0:
                 distance = max(distance, abs(at(qp.z, k, j) - at(qp.proximal_centre, k, j)))
-        moved |= distance > PROXIMAL_TOLERANCE * size
+        moved |= distance > CONDENSED.proximal_tolerance * size
     if moved:
         copy(qp.proximal_centre, qp.z)
     return moved

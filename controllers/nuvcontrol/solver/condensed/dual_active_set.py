@@ -44,7 +44,14 @@ from ..backend.simd import (
 )
 from ..core.scaling import INFINITE_BOUND
 from ..table import PENALTY, A, B
-from .condensing import AT_START, CondensedQP, compute_dual_hessian_column, load_linear_cost, solve_lqr
+from .condensing import (
+    AT_START,
+    CONDENSED,
+    CondensedQP,
+    compute_dual_hessian_column,
+    load_linear_cost,
+    solve_lqr,
+)
 from .ldl import LDL, RHS, allocate_ldl, append_row, remove_row, solve_lower, solve_upper
 
 INACTIVE, ACTIVE, PENALISED = range(3)
@@ -55,14 +62,10 @@ N_ACTIVE, N_WORKING, NEXT_SLOT = range(3)  # entries of `ActiveSet.counts`
 FAILED = -1  # in place of a number of iterations
 NO_ROW, NOT_A_NUMBER = -1, -2  # in place of a row
 
-DEPENDENT_PIVOT = 1e-11  # a row depends linearly on the active ones if its pivot is below this share of M_ii
 # A row may pass its bound by the sum of these. The absolute limits keep it well inside what a plan promises.
 BOUND_TOLERANCE, MAX_BOUND_TOLERANCE = 1e-10, 1e-8  # a share of the bound,
 BOUND_ROUNDING = 1e-14  # which itself is known only this well,
 CANCELLATION, MAX_CANCELLATION = 1e-13, 5e-10  # and a share of the largest z⁰, which M λ may have cancelled
-ITERATIONS_PER_ROW, SPARE_ITERATIONS = 4, 20  # more than these mean cycling
-MAX_REFINEMENTS = 3
-LQR_COST = 48  # an LQR solve takes as long as this many multiply-adds of M λ for each of the plan's scalars
 
 
 class ActiveSet(NamedTuple):
@@ -92,7 +95,7 @@ def allocate_active_set(qp: CondensedQP, capacity: int, slots: int) -> ActiveSet
 def solve_dual(qp: CondensedQP, active: ActiveSet) -> int:
     """Find the optimal multipliers and values. Return the number of iterations, or FAILED."""
     refinements = 0
-    for iteration in range(ITERATIONS_PER_ROW * active.capacity + SPARE_ITERATIONS):
+    for iteration in range(CONDENSED.iterations_per_row * active.capacity + CONDENSED.spare_iterations):
         if active.counts[N_ACTIVE] and not _step_to_stationary_point(qp, active, refinements > 0):
             refinements = 0
             continue
@@ -104,7 +107,7 @@ def solve_dual(qp: CondensedQP, active: ActiveSet) -> int:
             return FAILED
         if active.state[row] == ACTIVE:  # it is off its bound by rounding, which iterative refinement removes
             refinements += 1
-            if refinements > MAX_REFINEMENTS:
+            if refinements > CONDENSED.refinements:
                 return FAILED
         else:
             refinements = 0
@@ -179,7 +182,7 @@ def _fix_multiplier(qp: CondensedQP, active: ActiveSet, i: int, multiplier: floa
 def _evaluate_rows(qp: CondensedQP, active: ActiveSet) -> None:
     """z = z⁰ − M λ, from the cached columns, or by an LQR solve if there are so many that this is faster."""
     rows, n_working = active.rows, active.counts[N_WORKING]
-    if n_working * qp.n_rows > LQR_COST * qp.z.size:
+    if n_working * qp.n_rows > CONDENSED.lqr_cost * qp.z.size:
         minimise_lagrangian(qp, active)
         return
     for c in range(0, qp.n_rows, LANES):
@@ -253,7 +256,7 @@ def _activate(qp: CondensedQP, active: ActiveSet, i: int) -> bool:
         for a in range(n_active):
             step[RHS, a] = at(active.columns, slot, active.working[a])
         pivot = at(active.columns, slot, i) - solve_lower(active.ldl, n_active)
-        if pivot > DEPENDENT_PIVOT * at(active.columns, slot, i):
+        if pivot > CONDENSED.dependent_pivot * at(active.columns, slot, i):
             append_row(active.ldl, n_active, pivot)
             active.working[counts[N_WORKING]] = active.working[n_active]
             active.working[n_active] = i

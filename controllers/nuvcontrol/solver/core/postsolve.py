@@ -48,7 +48,6 @@ from .scaling import Scales, estimate_scales
 # A hard constraint holds if its violation is within this share of the signal's size, kept between two limits.
 RELATIVE_TOLERANCE, MIN_TOLERANCE, MAX_TOLERANCE = 1e-7, 1e-9, 1e-6
 ROUNDING = 1e-14  # of a value is tolerated besides, which matters for signals with a large offset
-NO_VIOLATION = 1e-13  # of a value: what `charge`, which knows no sizes, takes for rounding
 MAX_DEVIATION = 0.1  # tolerances by which an open-loop rollout may stray before feedback is tried
 MAX_STATE = 1e100  # a diverging state is clipped here, short of overflow and NaN
 
@@ -116,7 +115,7 @@ def charge(table: Floats, levels: Floats, t: int, z: float, nearest: float) -> t
         return 0.0, 0.0, outside
     if table[PENALTY, t] < np.inf:
         return table[PENALTY, t] * outside, 0.0, np.inf
-    return 0.0, outside if outside > NO_VIOLATION * abs(z) else 0.0, np.inf
+    return 0.0, outside if outside > ROUNDING * abs(z) else 0.0, np.inf
 
 
 @inline
@@ -272,23 +271,13 @@ def evaluate(ocp: OCP, scales: Scales, z: Floats) -> tuple[float, float, bool]:
     values, cost, violation, feasible, nearest = flat(z), 0.0, 0.0, True, np.inf
     for t in range(table.shape[1]):
         value = values[ocp.scalar_of[t]]
-        if table[KIND, t] == SQUARE:
-            cost += table[B, t] * (value - table[A, t]) ** 2 / 2
-        elif table[KIND, t] == LINEAR:
-            cost += table[A, t] * value
-        elif table[KIND, t] != CUSTOM:
-            outside = nearest = min(nearest, distance(table, levels, t, value))
-            if table[KIND, t] == FACE:  # an obstacle counts once, at its last face
-                continue
-            nearest = np.inf
-            if table[PENALTY, t] < np.inf:
-                cost += table[PENALTY, t] * outside
-            elif outside > 0:
-                if outside > MIN_TOLERANCE and feasible:
-                    if violation <= MIN_TOLERANCE:  # the first term that needs them
-                        compute_magnitudes(ocp, scales, z)
-                    feasible = outside <= tolerance(scales.magnitude[int(table[ROW, t])], value)
-                violation = max(violation, outside)
+        paid, outside, nearest = charge(table, levels, t, value, nearest)
+        cost += paid
+        if outside > MIN_TOLERANCE and feasible:
+            if violation <= MIN_TOLERANCE:  # the first term that needs them
+                compute_magnitudes(ocp, scales, z)
+            feasible = outside <= tolerance(scales.magnitude[int(table[ROW, t])], value)
+        violation = max(violation, outside)
     return cost, violation, feasible
 
 

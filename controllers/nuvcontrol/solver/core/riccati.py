@@ -140,7 +140,7 @@ def riccati_factorise(ocp: OCP, riccati: Riccati, precision: Floats, gradient: F
     n, m, width = ocp.n, ocp.m, ocp.n + ocp.m
     G, PF = riccati.hessian, riccati.product
     general_precision = flat(precision)[ocp.disturbance.size :]
-    distinct = n if width > LANES and n > ocp.plant_states else width  # columns of F that are multiplied
+    distinct = n if width > LANES and n > ocp.plant_states else width  # columns of F
     count_work(ocp.arena, ocp.horizon * width * width)
     clear(G)
     for back in range(ocp.horizon):
@@ -155,8 +155,8 @@ def riccati_factorise(ocp: OCP, riccati: Riccati, precision: Floats, gradient: F
         F = backward_at(ocp, k)
         multiply(PF, G, F, n, n, distinct)
         for i in range(n):
-            regularisation = at(riccati.regularisation, k + 1, i)
-            add_row(PF, i, at(precision, k, i) + regularisation + REGULARISATION * at(G, i, i), F, i, distinct)
+            regularisation = at(riccati.regularisation, k + 1, i) + REGULARISATION * at(G, i, i)
+            add_row(PF, i, at(precision, k, i) + regularisation, F, i, distinct)
         multiply(G, forward_at(ocp, k), PF, distinct, n, distinct)
         if distinct < width:
             _repeat_for_input_changes(ocp, G)

@@ -26,19 +26,23 @@ INFINITE_BOUND = 1e30  # a bound this large stands for infinity
 MIN_SCALE, MAX_GAIN = 1e-40, 1e100  # these keep squares from underflow, and unstable plants from overflow
 TINY = 1e-300  # positive, but less than any distance
 
-# The scale of an input:
-RESPONSE_STEPS = 12  # of the step response give the gains; more would overrate integrators and unstable modes
-MAX_INPUT = 1e15  # a row that needs a larger input than this is taken to be uncontrollable from it
-NEGLIGIBLE = 1e-5  # a row that needs this share of the input that another needs is already on its target
-MIN_MOVE = 1e-10  # of a row's initial value: a smaller distance to its target may be rounding
-COUPLING = 1e-2  # the share of one input's effect that the other inputs are expected to cancel
-LOOSE_BOUNDS = 100.0  # bounds this much wider than the required input say nothing about its scale
-MAX_IDLE_INPUT = 1e3  # the largest scale of an input of which nothing is required
 
-# The scale of a row, and of the cost:
-MIN_EXCURSION = 1e-3  # narrow bounds reduce a row's scale to no less than this share of its excursion
-EXACT_PENALTY = 1e3  # a penalty this much dearer than the other costs is probably never paid
-LEAST_COST = 1e-4  # of the cheapest term's typical cost: the floor of the cost's scale
+class ScalingSettings(NamedTuple):
+    # The scale of an input:
+    response_steps: int = 12  # give the gains; more would overrate integrators and unstable modes
+    max_input: float = 1e15  # a row that needs a larger input than this is taken to be uncontrollable from it
+    negligible: float = 1e-5  # a row that needs this share of the input that another needs is on its target
+    min_move: float = 1e-10  # of a row's initial value: a smaller distance to its target may be rounding
+    coupling: float = 1e-2  # the share of one input's effect that the other inputs are expected to cancel
+    loose_bounds: float = 100.0  # bounds this much wider than the required input say nothing about its scale
+    max_idle_input: float = 1e3  # the largest scale of an input of which nothing is required
+    # The scale of a row, and of the cost:
+    min_excursion: float = 1e-3  # narrow bounds reduce a row's scale to at least this share of its excursion
+    exact_penalty: float = 1e3  # a penalty this much dearer than the other costs is probably never paid
+    least_cost: float = 1e-4  # of the cheapest term's typical cost: the floor of the cost's scale
+
+
+SCALING = ScalingSettings()
 
 
 class Scales(NamedTuple):
@@ -88,7 +92,7 @@ def estimate_scales(ocp: OCP) -> Scales:
     for r in range(len(ocp.rows)):
         scale[r] = excursion[r] or summary.required[r] or abs(rest[r]) or 1.0
         if summary.half_width[r] > 0:
-            scale[r] = max(min(scale[r], summary.half_width[r]), MIN_EXCURSION * excursion[r])
+            scale[r] = max(min(scale[r], summary.half_width[r]), SCALING.min_excursion * excursion[r])
         scale[r] = max(scale[r], MIN_SCALE)
     cost, least_cost = _cost_scales(ocp, summary, scale, excursion)
     return arena_record(ocp.arena, Scales(scale, vectors, rest, widths, magnitude, cost, least_cost))
@@ -139,20 +143,20 @@ def _add_excursions(ocp: OCP, rows: _RowSummary, rest: Floats, excursion: Floats
     coupled = zeros(ocp.arena, 1, count)[0]  # how far one input disturbs a row that the others must restore
     for r in range(count):
         if _has_terms(rows, r):
-            required[r], coupled[r] = max(required[r], gains[ocp.m, r]), MIN_MOVE * abs(rest[r])
+            required[r], coupled[r] = max(required[r], gains[ocp.m, r]), SCALING.min_move * abs(rest[r])
     for j in range(ocp.m):
         size = _input_to_move(gains[j], required, 0.0)
         size = min(size, rows.half_width[ocp.plant_states + j] or size)
         for r in range(count):
             if _has_terms(rows, r):
-                coupled[r] = max(coupled[r], COUPLING * gains[j, r] * size)
+                coupled[r] = max(coupled[r], SCALING.coupling * gains[j, r] * size)
     for j in range(ocp.m):
         size, limit = _input_to_move(gains[j], required, 0.0), rows.half_width[ocp.plant_states + j]
         if size == 0:
-            size = min(limit or _input_to_move(gains[j], rows.room, TINY) or 1.0, MAX_IDLE_INPUT)
+            size = min(limit or _input_to_move(gains[j], rows.room, TINY) or 1.0, SCALING.max_idle_input)
         else:
             size = max(size, _input_to_move(gains[j], coupled, 0.0))
-            if limit < LOOSE_BOUNDS * size or rows.discrete[ocp.plant_states + j]:
+            if limit < SCALING.loose_bounds * size or rows.discrete[ocp.plant_states + j]:
                 size = limit or size
         for r in range(count):
             excursion[r] += gains[j, r] * size
@@ -175,8 +179,8 @@ def _cost_scales(ocp: OCP, rows: _RowSummary, scale: Floats, excursion: Floats) 
         unavoidable += max(rows.precision[r] * move / 2, rows.slope[r]) * move
         cheapest_penalty = min(cheapest_penalty, rows.penalty[r] * scale[r] or np.inf)
     penalty = cheapest_penalty if cheapest_penalty < np.inf else 0.0
-    total = max(unavoidable, min(penalty, EXACT_PENALTY * unavoidable)) or penalty or ocp.horizon
-    return total / ocp.horizon, LEAST_COST * (min(cheapest_term, total) / ocp.horizon)
+    total = max(unavoidable, min(penalty, SCALING.exact_penalty * unavoidable)) or penalty or ocp.horizon
+    return total / ocp.horizon, SCALING.least_cost * (min(cheapest_term, total) / ocp.horizon)
 
 
 @builder
@@ -196,10 +200,10 @@ def _input_to_move(gain: Floats, distance: Floats, least: float) -> float:
     """Return the geometric mean of the inputs that move each row by its distance, if over `least`; or 0."""
     largest, logs, count = 0.0, 0.0, 0
     for r in range(len(gain)):
-        if least < distance[r] < MAX_INPUT * gain[r]:
+        if least < distance[r] < SCALING.max_input * gain[r]:
             largest = max(largest, distance[r] / gain[r])
     for r in range(len(gain)):
-        if max(least, NEGLIGIBLE * largest * gain[r]) < distance[r] < MAX_INPUT * gain[r]:
+        if max(least, SCALING.negligible * largest * gain[r]) < distance[r] < SCALING.max_input * gain[r]:
             logs += np.log(distance[r] / gain[r])
             count += 1
     return np.exp(logs / count) if count else 0.0
@@ -220,7 +224,7 @@ def _step_response_gains(ocp: OCP) -> Floats:
         for k in range(ocp.horizon):
             peak[m, i] = max(peak[m, i], abs(ocp.disturbance[k, i] - ocp.disturbance[0, i]))
 
-    for step in range(min(ocp.horizon, max(n, RESPONSE_STEPS))):
+    for step in range(min(ocp.horizon, max(n, SCALING.response_steps))):
         for j in range(m + 1):
             if j < m:
                 for i in range(n + m):
@@ -228,7 +232,7 @@ def _step_response_gains(ocp: OCP) -> Floats:
             for c in range(0, n + m, LANES):
                 store(next_state, j, c, combine(load(forcing, j, c), state, j, forward_at(ocp, step), n, c))
             for i in range(n + m):
-                if step < RESPONSE_STEPS or peak[j, i] == 0:  # a long delay is waited for
+                if step < SCALING.response_steps or peak[j, i] == 0:  # a long delay is waited for
                     peak[j, i] = max(peak[j, i], min(abs(next_state[j, i]), MAX_GAIN))
         copy(state, next_state)
 

@@ -53,6 +53,7 @@ from ..data import EMPTY, Guess, ProblemData, make_plan, report
 from ..table import EITHER, FACE, INTERVAL, KIND, LEVELS, PENALTY, ROW, SHIFT, STEP, A, B
 from .cost_to_go import CURVATURE, GRADIENT, compute_cost_to_go, surrogates_around
 from .pruning import (
+    BEAM,
     Selection,
     allocate_selection,
     bounds_within_step,
@@ -67,8 +68,6 @@ from .pruning import (
 MAX_VIOLATION, SUM_VIOLATION, SCORE, STAGE = range(4)
 
 EITHER_OPTIONS = 6  # of an input that has two intervals: the best value in each, and their four ends
-INPUT_WEIGHT = 1e4  # of a violation on inputs beside one on states: an actuator's limits come first
-SUM_WEIGHT = 1e-3  # of the sum of the violations beside the largest: it only breaks ties
 ROUNDING = 0.1  # of a constraint's tolerance: a smaller violation is none
 HUGE = 1e300  # multiplying by this twice makes any violation infinite, without a branch
 
@@ -424,7 +423,7 @@ def _charge_term(ocp: OCP, scales: Scales, surrogates: Floats, beam: Beam, colum
             elif beam.first_row == SCORE:
                 score = madd(HUGE, madd(HUGE, violation, 0.0), score)
             else:
-                weight = 1.0 if involves(ocp, row, 0, ocp.plant_states) else INPUT_WEIGHT
+                weight = 1.0 if involves(ocp, row, 0, ocp.plant_states) else BEAM.input_weight
                 weighted = madd(weight, violation, 0.0)
                 store(children, MAX_VIOLATION, c, maximum(weighted, load(children, MAX_VIOLATION, c)))
                 store(children, SUM_VIOLATION, c, madd(1.0, weighted, load(children, SUM_VIOLATION, c)))
@@ -467,7 +466,7 @@ def _penalise_violations(beam: Beam, columns: int, price: float) -> None:
     children = beam.children
     for s in range(columns):
         score = at(children, SCORE, s) if abs(at(children, SCORE, s)) < MAX_STATE else MAX_STATE
-        violation = at(children, MAX_VIOLATION, s) + SUM_WEIGHT * at(children, SUM_VIOLATION, s)
+        violation = at(children, MAX_VIOLATION, s) + BEAM.sum_weight * at(children, SUM_VIOLATION, s)
         violation = violation if violation < MAX_STATE else MAX_STATE
         beam.work[0, s] = score + (price * violation if violation else 0.0)
 

@@ -29,11 +29,9 @@ from ..qp import interior_point
 from ..qp.penalties import collect_quadratic_cost, set_cost_messages
 from ..qp.solve import DEFAULT_ITERATIONS
 from ..table import EITHER, INTERVAL, KIND, LEVELS, PENALTY, ROW, SHIFT, A, B
+from .pruning import BEAM
 
 CURVATURE, GRADIENT = range(2)  # the rows of an array of surrogates, which has a column for each term
-
-MIN_STEP_COST = 0.01  # of the cost scale, so that a plan that costs nothing still has a barrier
-MIN_HALF_WIDTH = 1e-3  # of the row's scale, so that the barrier of an equality is finite
 
 _factorise, _backward = unspecialised(riccati_factorise), unspecialised(riccati_backward)
 
@@ -66,7 +64,7 @@ def surrogates_around(
     The temperature is in units of the cost of one step, and `cost` is that of the whole plan.
     """
     table, values = ocp.table, flat(z)
-    weight = temperature * (abs(cost) / ocp.horizon + MIN_STEP_COST * scales.cost)
+    weight = temperature * (abs(cost) / ocp.horizon + BEAM.min_step_cost * scales.cost)
     for t in range(table.shape[1]):
         kind, penalty = table[KIND, t], table[PENALTY, t]
         if (kind == INTERVAL or kind == EITHER or kind == LEVELS) and penalty > 0:  # noqa: SIM109
@@ -74,7 +72,7 @@ def surrogates_around(
             lower, upper = nearest_interval(ocp, t, value)
             half = (upper - lower) / 2 if upper - lower < np.inf else scale
             centre = min(max(value, lower + half), upper - half)
-            barrier = 2 * weight / max(half, MIN_HALF_WIDTH * scale) ** 2
+            barrier = 2 * weight / max(half, BEAM.min_half_width * scale) ** 2
             surrogates[CURVATURE, t] = curvature = min(barrier, penalty / (half if half > 0 else scale))
             surrogates[GRADIENT, t] = -curvature * centre
 

@@ -34,16 +34,25 @@ from ..core.riccati import Riccati, riccati_forward, unspecialised
 from ..core.scaling import Scales, convex_hull
 from ..table import FACE, KIND, PENALTY, ROW, STEP
 
-# The grids of a diverse beam, finest first. A plain beam has one grid, with as many divisions as nodes.
-SHARES = (0.5, 0.25, 0.25)  # of the beam's places
-DIVISIONS = (4.0, 2.0, 2.0)  # of each state's range, at most, for each node of the beam
-OCCUPIED = (np.inf, 0.75, 0.25)  # cells to aim at for each node: the last grid covers every state reached
-ADAPTATION = 1.1  # the factor by which a grid's divisions move towards that aim at each decision
 
-MAX_TRIALS = 16  # of thresholds between the nodes that are kept and the rest. Only ties take that many
-MAX_CUTS = 16  # at one step; any further constraints share them
+class BeamSettings(NamedTuple):
+    """Of `beam_search`, `cost_to_go` and this module."""
+
+    # The grids of a diverse beam, finest first. A plain beam has one grid, with as many divisions as nodes.
+    shares: tuple[float, ...] = (0.5, 0.25, 0.25)  # of the beam's places
+    divisions: tuple[float, ...] = (4.0, 2.0, 2.0)  # of each state's range, at most, for each node
+    occupied: tuple[float, ...] = (np.inf, 0.75, 0.25)  # cells to aim at for each node: the last covers all
+    adaptation: float = 1.1  # the factor by which a grid's divisions move towards that aim at each decision
+    max_trials: int = 16  # of thresholds between the nodes that are kept and the rest. Only ties take so many
+    max_cuts: int = 16  # at one step; any further constraints share them
+    input_weight: float = 1e4  # of a violation on inputs beside one on states: an actuator's limits are first
+    sum_weight: float = 1e-3  # of the sum of the violations beside the largest: it only breaks ties
+    min_step_cost: float = 0.01  # of the cost scale, so that a plan that costs nothing still has a barrier
+    min_half_width: float = 1e-3  # of the row's scale, so that the barrier of an equality is finite
+
+
+BEAM = BeamSettings()
 CUT_ROUNDING = 1e-12  # a cut is loosened by this fraction at each operation, so that it is never too tight
-
 INTEGER_ROUNDING = 1.5 * 2.0**52  # adding and subtracting this rounds a float to an integer
 IRRATIONAL = math.e / np.pi  # the base in which a cell's coordinates are the digits of its key
 HASH_FACTOR = 1e6 * np.pi  # spreads those keys over the hash table
@@ -71,24 +80,26 @@ class Selection(NamedTuple):
 @inline
 def pruning_words(ocp: OCP, columns: int) -> int:
     """Return the memory that `allocate_selection` and `find_cuts` take. The hash table has 16 a column."""
-    cuts = (ocp.horizon + 2) * (MAX_CUTS * padded(ocp.plant_states + 1) + 1)
+    cuts = (ocp.horizon + 2) * (BEAM.max_cuts * padded(ocp.plant_states + 1) + 1)
     return 22 * (columns + LANES) + cuts + 4 * RECORD_WORDS
 
 
 @compact
 def allocate_selection(arena: Floats, columns: int, width: int, resolution: int, diverse: bool) -> Selection:
     """Prepare to keep `width` nodes, on the grids of a beam of `resolution` nodes."""
-    size, count, grids, places = 16, len(SHARES) if diverse else 1, zeros(arena, 5, len(SHARES)), 0.0
+    size, places, count = 16, 0.0, len(BEAM.shares) if diverse else 1
+    grids = zeros(arena, 5, count)
     while size < 8 * columns:
         size *= 2
     for g in range(count):
-        places += np.ceil(width * (SHARES[g] if diverse else 1.0))
-        most, occupied = resolution * (DIVISIONS[g] if diverse else 1.0), np.ceil(resolution * OCCUPIED[g])
+        places += np.ceil(width * (BEAM.shares[g] if diverse else 1.0))
+        most = resolution * (BEAM.divisions[g] if diverse else 1.0)
+        occupied = np.ceil(resolution * BEAM.occupied[g])
         grids[0, g], grids[1, g], grids[2, g], grids[3, g] = places, min(most, occupied), most, occupied
     selection = Selection(
         grids[0][:count], grids[1], grids[2], grids[3], grids[4],
-        indices(arena, columns + LANES), indices(arena, columns), empty(arena, columns), empty(arena, columns),
-        indices(arena, columns), zeros(arena, 1, columns), indices(arena, size),
+        indices(arena, columns + LANES), indices(arena, columns), empty(arena, columns),
+        empty(arena, columns), indices(arena, columns), zeros(arena, 1, columns), indices(arena, size),
     )  # fmt: skip
     return arena_record(arena, selection)
 
@@ -109,7 +120,7 @@ def select(
         if count > wanted:
             _find_cells(selection.cells, nodes, first_row, rows, columns, divisions)
             count = _merge(selection, count)
-            divisions *= ADAPTATION if count < selection.occupied[g] else 1 / ADAPTATION
+            divisions *= BEAM.adaptation if count < selection.occupied[g] else 1 / BEAM.adaptation
             selection.divisions[g] = max(min(divisions, selection.max_divisions[g]), 1.0)
         kept, count = _keep_best(selection, g, kept, wanted, count)
         truncated |= count > 0
@@ -183,7 +194,7 @@ def _threshold(selection: Selection, grid: int, count: int, wanted: int) -> tupl
     for i in range(count):
         least, high = min(least, scores[i]), max(high, scores[i])
     low, below_low, spread = -np.inf, 0, selection.spread[grid]
-    for _ in range(MAX_TRIALS):
+    for _ in range(BEAM.max_trials):
         near, far = max(low - least, 0.0), high - least
         if not near < spread < far:  # bisect geometrically: scores span many orders of magnitude
             spread = np.sqrt(near * far) if near > 0 else far / 16
@@ -214,10 +225,10 @@ def find_cuts(
 ) -> Cuts:
     """Propagate one cut for each side of each row: the tightest along the optimum of the surrogates."""
     n, horizon, table = ocp.plant_states, ocp.horizon, ocp.table
-    cuts = Cuts(zeros(arena, MAX_CUTS * horizon * enabled, n + 1), integers(arena, horizon + 1, 0))
+    cuts = Cuts(zeros(arena, BEAM.max_cuts * horizon * enabled, n + 1), integers(arena, horizon + 1, 0))
     if not enabled:
         return cuts
-    optimum, current = scalar_array(ocp), zeros(arena, MAX_CUTS, n + 1)
+    optimum, current = scalar_array(ocp), zeros(arena, BEAM.max_cuts, n + 1)
     _forward(ocp, riccati, optimum, True)
     steps = integers(ocp.arena, table.shape[1], -1)
     for t in range(table.shape[1]):
@@ -226,13 +237,13 @@ def find_cuts(
     order, first = group_by(ocp.arena, steps, horizon)
 
     count = 0
-    for slot in range(MAX_CUTS):
+    for slot in range(BEAM.max_cuts):
         current[slot, n] = np.inf
     for k in range(horizon - 1, 0, -1):
         for i in range(first[k], first[k + 1]):
             _replace_looser_cuts(ocp, scales, order[i], optimum[k], current)
         cuts.start[k] = count
-        for slot in range(MAX_CUTS):
+        for slot in range(BEAM.max_cuts):
             if current[slot, n] < np.inf:
                 _propagate(ocp, limits, k, current[slot], cuts.rows[count])
                 count += current[slot, n] < np.inf
@@ -282,7 +293,7 @@ def _replace_looser_cuts(ocp: OCP, scales: Scales, t: int, state: Floats, curren
     lower, upper = convex_hull(ocp.table, ocp.levels, t)
     for side in range(2):
         sign, bound = (1.0, upper) if side else (-1.0, -lower)
-        cut = current[(2 * row + side) % MAX_CUTS]
+        cut = current[(2 * row + side) % BEAM.max_cuts]
         slack, cut_slack = bound, cut[n]
         for i in range(n):
             slack, cut_slack = slack - sign * ocp.rows[row, i] * state[i], cut_slack - cut[i] * state[i]

@@ -29,16 +29,11 @@ from ..table import ROW
 from .duality_gap import CLOSED_LOOP, OPEN_LOOP, Bound, dual_bound, is_certified, primal_solution
 from .penalties import Hinges, collect_hinges, collect_quadratic_cost
 from .predictor_corrector import CONVERGED, INFEASIBLE, ITERATION_LIMIT, STALLED, iterate
+from .settings import INTERIOR_POINT
 from .starting_point import centre_pairs, initial_trajectory, raise_scales
 from .variables import Iterate, allocate_iterate, measure_residuals
 
 VALUE, PRECISION, GRADIENT, SCALE = range(4)  # the rows of `Solution.details`
-
-ACCURACY = 1e-8  # the relative gap at which a run ends: a hundredth of what the certificate needs
-TIGHTENING = 100.0  # a continued run asks for this much more
-RUNS, RELAXATION_RUNS = 7, 3  # at most. A search solves many relaxations, and can do without any one
-BARRIER_GROWTH = 100.0  # of the first μ, with each run
-MORE_REGULARISATION = 100.0  # in later runs, since most failures come from messages that are too stiff
 
 
 class Solution(NamedTuple):
@@ -89,7 +84,7 @@ def minimise_convex(
 
     initial_trajectory(ocp, quadratic, hinges, scales, riccati, it)
     centre_pairs(ocp, hinges, scales, it, 1.0)
-    passes, runs, accuracy, regularisation, continued = 1, 0, ACCURACY, 1.0, False
+    passes, runs, accuracy, regularisation, continued = 1, 0, INTERIOR_POINT.accuracy, 1.0, False
     while True:
         left = limit - passes
         exit_flag, iterations = iterate(
@@ -111,17 +106,18 @@ def minimise_convex(
         else:
             solved = best.feasible and is_certified(ocp, scales, best_z, best.cost, bound)
         infeasible = exit_flag == INFEASIBLE or evaluation.contradiction >= 0
-        if solved or infeasible or passes >= limit or runs >= (RELAXATION_RUNS if relaxation else RUNS):
+        most_runs = INTERIOR_POINT.relaxation_runs if relaxation else INTERIOR_POINT.runs
+        if solved or infeasible or passes >= limit or runs >= most_runs:
             break
 
         raise_scales(ocp, hinges, scales, it)
         continued = exit_flag == CONVERGED and not continued
-        if continued:
-            accuracy, regularisation = ACCURACY / TIGHTENING, regularisation * MORE_REGULARISATION
-        else:
-            accuracy, regularisation = ACCURACY, MORE_REGULARISATION
+        accuracy = INTERIOR_POINT.accuracy / (INTERIOR_POINT.escalation if continued else 1.0)
+        # Most failures come from messages that are too stiff.
+        regularisation = INTERIOR_POINT.escalation * (regularisation if continued else 1.0)
+        if not continued:
             scales = with_cost(ocp, scales, abs(measure_residuals(quadratic, hinges, it).cost) / ocp.horizon)
-            centre_pairs(ocp, hinges, scales, it, BARRIER_GROWTH ** float(runs))
+            centre_pairs(ocp, hinges, scales, it, INTERIOR_POINT.escalation ** float(runs))
 
     if solved or not infeasible:
         exit_flag = CONVERGED if solved else ITERATION_LIMIT if passes >= limit else STALLED

@@ -24,7 +24,6 @@ from ..core.riccati import Riccati, riccati_backward, riccati_factorise, riccati
 from ..core.scaling import TINY, Scales
 from .penalties import (
     DAMPING,
-    EQUALITY,
     Hinges,
     QuadraticCost,
     add_message,
@@ -32,12 +31,8 @@ from .penalties import (
     set_cost_gradient,
     set_cost_precision,
 )
+from .settings import INTERIOR_POINT
 from .variables import Iterate, Pairs
-
-# The regularisation, in the problem's scales:
-PROXIMAL = 1e-7  # × μ, on the inputs' steps. Without it the barrier pushes a free input ever further
-MIN_VARIANCE = 1e-12  # of a hinge's message. It bounds the cancellation in the Riccati recursion
-MAX_L1_COST = 1e3  # stage costs. Near rest an L1 term dwarfs the cost, and needs a smaller variance to match
 
 
 @kernel
@@ -66,12 +61,11 @@ def factorise(
     for h in range(hinges.size - hinges.hard):
         soft[h] += t[h] * inverse_nu[h]
     for h in range(hinges.size):
-        l1_cost = hinges.centre[h] * hinges.scale[h] if hinges.centre[h] < EQUALITY else 0.0
-        cost = max(stage_cost, abs(it.slope[h]) * hinges.scale[h], min(l1_cost, MAX_L1_COST * stage_cost))
-        added = regularisation * MIN_VARIANCE * hinges.scale[h] ** 2
+        cost = max(stage_cost, abs(it.slope[h]) * hinges.scale[h])
+        added = regularisation * INTERIOR_POINT.min_variance * hinges.scale[h] ** 2
         it.hinge_precision[h] = cost / (variance[h] * cost + added)  # 1 / (v + added / cost)
 
-    proximal = DAMPING * stage_cost + PROXIMAL * min(mu, stage_cost)
+    proximal = DAMPING * stage_cost + INTERIOR_POINT.proximal * min(mu, stage_cost)
     set_cost_precision(ocp, quadratic, scales, proximal, riccati, it.precision)
     precision = flat(it.precision)
     for h in range(hinges.size):

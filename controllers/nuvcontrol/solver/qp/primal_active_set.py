@@ -17,8 +17,6 @@ elsewhere.
 Reference: Nocedal and Wright, "Numerical Optimization", 2nd edition, Springer, 2006, sections 16.5 and 17.3.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ...arrays import Matrix
@@ -53,29 +51,11 @@ from .penalties import (
     set_cost_gradient,
     set_cost_precision,
 )
+from .settings import ACTIVE_SET
 from .variables import Iterate, allocate_iterate, measure_residuals
 
 INACTIVE, ACTIVE, VIOLATED = 0.0, 1.0, 2.0
-
-MAX_ITERATIONS = 20  # take as long as the interior-point method, which takes over after them
-
-
-class Tuning(NamedTuple):
-    """Distances and precisions are in the problem's scales."""
-
-    accuracy: float = 1e-7  # the relative duality gap at which to stop: a tenth of what the certificate needs
-    near: float = 1e-3  # a guess this close to a bound starts in the working set, since bounds move a little
-    tied: float = 1.5  # hinges that block within this factor of the first one's step are added with it
-    short_step: float = 0.01  # after a shorter one, the multipliers say too little to drop a hinge
-    full_steps: int = 3  # in a row, after which every hinge with a wrong multiplier is dropped
-    precision: float = 1e10  # ρ. More would swamp the other messages to the state
-    input_precision: float = 1e13  # ρ for a bound on an input, which swamps nothing
-    proximal: float = 1e-7  # the precision that holds the inputs to the guess where nothing else does
-    proximal_step: float = 1e3  # it falls by this factor while it keeps the gap open,
-    min_proximal: float = 1e-12  # down to this
-
-
-TUNING = Tuning()
+MAX_ITERATIONS = ACTIVE_SET.iterations
 ROUNDING = 4e-15  # of a state: a smaller defect in the dynamics needs no rollout
 
 
@@ -110,11 +90,11 @@ def _iterate(
     limit: int,
 ) -> tuple[float, int]:
     """Move the guess in `it.z` to the optimum. Return the bound, or −inf on failure, and the passes made."""
-    status, proximal = it.work, TUNING.proximal
+    status, proximal = it.work, ACTIVE_SET.proximal
     compute_defects(ocp, it.z, deviations.disturbance)
     for h in range(hinges.size):
         it.residual[h] = residual = residual_at(hinges, h, flat(it.z))
-        near = np.inf if hinges.centre[h] == EQUALITY else TUNING.near * hinges.scale[h]
+        near = np.inf if hinges.centre[h] == EQUALITY else ACTIVE_SET.near * hinges.scale[h]
         violated = residual > near and h >= hinges.hard
         status[h] = INACTIVE if residual < -near else VIOLATED if violated else ACTIVE
         it.slope[h] = _initial_slope(hinges, h, status[h])
@@ -130,7 +110,7 @@ def _iterate(
         riccati_forward(deviations, riccati, it.step, True)
         length = _ratio_test(hinges, it)
         full_steps = full_steps + 1 if length == 1 else 0
-        changed = _update_working_set(ocp, hinges, it, length, full_steps >= TUNING.full_steps)
+        changed = _update_working_set(ocp, hinges, it, length, full_steps >= ACTIVE_SET.full_steps)
         add_row(it.z, 0, length, it.step, 0, it.z.size)
         add_row(deviations.disturbance, 0, -length, deviations.disturbance, 0, deviations.disturbance.size)
         if length == 1 and not changed:
@@ -138,11 +118,11 @@ def _iterate(
             error = regularisation_error(ocp, quadratic, hinges, scales, riccati, it)
             doubt = _multiplier_error(hinges, it) + back_off_error(hinges, it)
             bound = max(now.cost - now.gap - error - doubt, quadratic.least)
-            allowance = TUNING.accuracy * abs(now.cost) + min(NO_COST * scales.cost, NO_COST / 2)
+            allowance = ACTIVE_SET.accuracy * abs(now.cost) + min(NO_COST * scales.cost, NO_COST / 2)
             if now.violation <= 1 and now.cost - bound <= allowance:
                 return bound, iteration + 1
-            if error > allowance / 2 and proximal > TUNING.min_proximal:
-                proximal, changed = proximal / TUNING.proximal_step, True
+            if error > allowance / 2 and proximal > ACTIVE_SET.min_proximal:
+                proximal, changed = proximal / ACTIVE_SET.proximal_step, True
     return -np.inf, min(MAX_ITERATIONS, limit)
 
 
@@ -175,7 +155,7 @@ def _add_hinge_messages(hinges: Hinges, it: Iterate, stage_cost: float) -> None:
     precision, gradient, status = flat(it.precision), flat(it.gradient), it.work
     for h in range(hinges.size):
         if status[h] == ACTIVE:
-            relative = TUNING.input_precision if hinges.on_input[h] else TUNING.precision
+            relative = ACTIVE_SET.input_precision if hinges.on_input[h] else ACTIVE_SET.precision
             it.hinge_precision[h] = rho = relative * stage_cost / hinges.scale[h] ** 2
             add_message(precision, hinges, h, rho)
             add_message(gradient, hinges, h, hinges.sign[h] * (it.slope[h] + rho * it.residual[h]))
@@ -227,14 +207,14 @@ def _update_working_set(ocp: OCP, hinges: Hinges, it: Iterate, length: float, dr
         if status[h] == ACTIVE:
             slope = _next_slope(hinges, it, h)
             excess = _excess(hinges, h, slope)
-            if excess > 0 and length >= TUNING.short_step and excess >= worst[int(rows[hinges.term[h]])]:
+            if excess > 0 and length >= ACTIVE_SET.short_step and excess >= worst[int(rows[hinges.term[h]])]:
                 changed, status[h] = True, INACTIVE if slope + hinges.centre[h] < 0 else VIOLATED
                 it.slope[h] = _initial_slope(hinges, h, status[h])
             elif length == 1:
                 it.slope[h] = slope
         elif (
             _crosses(status[h], it.residual[h] + change)
-            and not -it.residual[h] / change > TUNING.tied * length
+            and not -it.residual[h] / change > ACTIVE_SET.tied * length
         ):
             changed, status[h], it.slope[h] = True, ACTIVE, 0.0
         it.residual[h] += length * change

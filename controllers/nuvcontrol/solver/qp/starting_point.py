@@ -12,11 +12,8 @@ from ..core.riccati import Riccati, posterior_mean
 from ..core.scaling import Scales
 from ..table import ROW
 from .penalties import EQUALITY, Hinges, QuadraticCost, add_message, set_cost_messages
+from .settings import INTERIOR_POINT
 from .variables import Iterate, update_hinge_residuals
-
-# In the scale of a hinge's row:
-MAX_ATTRACTION = 100.0  # a bound further away attracts the first trajectory as if it were this far
-MIN_SLACK = 0.5  # besides the largest violation
 
 
 @compact
@@ -31,7 +28,8 @@ def initial_trajectory(
         room = hinges.sign[h] * (hinges.bound[h] - scales.rest[int(ocp.table[ROW, hinges.term[h]])])
         deviation = max(hinges.scale[h], room)
         hinge_precision = min(cost / deviation, hinges.weight[h]) / deviation
-        mean = hinges.bound[h] - hinges.sign[h] * max(room - MAX_ATTRACTION * hinges.scale[h], 0.0)
+        too_far = max(room - INTERIOR_POINT.max_attraction * hinges.scale[h], 0.0)
+        mean = hinges.bound[h] - hinges.sign[h] * too_far
         add_message(precision, hinges, h, hinge_precision)
         add_message(gradient, hinges, h, -hinge_precision * mean)
     posterior_mean(ocp, it.precision, it.gradient, riccati, it.z)
@@ -47,7 +45,7 @@ def centre_pairs(ocp: OCP, hinges: Hinges, scales: Scales, it: Iterate, factor: 
         worst = max(worst, min(violation / hinges.scale[h], hinges.weight[h] * hinges.scale[h] / cost))
     mu = cost * (1 + worst) ** 2
     for h in range(hinges.size):
-        pairs.slack[h] = max(-it.residual[h], (MIN_SLACK + worst) * hinges.scale[h])
+        pairs.slack[h] = max(-it.residual[h], (INTERIOR_POINT.min_slack + worst) * hinges.scale[h])
         pairs.multiplier[h] = hinges.centre[h] or min(mu / pairs.slack[h], hinges.weight[h] / 2)
         it.slope[h] = pairs.multiplier[h] - hinges.centre[h]
         if h >= hinges.hard:
