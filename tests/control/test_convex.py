@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import linprog, lsq_linear
 
 from benchmarks.baselines import oracle, reference
-from benchmarks.problems import families, tasks
+from benchmarks.problems import families, plants, tasks
 from nuvcontrol import (
     Box,
     Gaussian,
@@ -92,6 +92,19 @@ def test_a_warm_start_changes_the_work_and_not_the_answer(family):
             warm, fresh = solve(each, warm_start=cold), solve(each)
             assert warm.status == fresh.status
             assert warm.cost == pytest.approx(fresh.cost, rel=1e-6)
+
+
+def test_warm_starts_on_a_bang_bang_loop_take_few_passes_and_give_true_bounds():
+    """The cost is nearly flat here, so a multiplier that rounding has made positive would hide some of it."""
+    plant, target = plants.low_pass(), plants.steps(np.random.default_rng(0), 340, -1, 1)
+    x, warm, passes = np.zeros(3), None, []
+    for k in range(300):
+        problem = Problem(plant, x, 40, inputs=Box(-1, 1), outputs=Gaussian(target[k : k + 40], 0.5))
+        warm = solve(problem, warm_start=warm)
+        assert warm.bound <= solve(problem).cost * (1 + 1e-7) + 1e-13
+        x = warm.x[0]
+        passes.append(warm.iterations)
+    assert np.mean(passes) < 3.2
 
 
 def test_a_warm_start_saves_iterations_and_may_have_another_horizon():
