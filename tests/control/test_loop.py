@@ -14,6 +14,7 @@ from nuvcontrol import (
     Binary,
     Box,
     Gaussian,
+    HalfSpace,
     Linear,
     LinearSystem,
     NonlinearSystem,
@@ -27,6 +28,7 @@ from nuvcontrol import (
 )
 from nuvcontrol.control import loop
 from nuvcontrol.modelling.structure import Structure
+from nuvcontrol.solver.data import ProblemData, evaluate_plan
 
 CART = LinearSystem([[1, 0.1], [0, 1]], [0.005, 0.1], [1, 0])
 ZEROS = np.zeros(20)
@@ -292,3 +294,67 @@ def test_missing_readings_reach_the_estimator():
     gaps = np.ma.array([0.0, 999.0], mask=[False, True]), [0.0, np.nan]
     masked, not_a_number = (MPC(problem).step(y=y) for y in gaps)
     assert masked == not_a_number == pytest.approx(solve(problem).u[0], abs=1e-4)
+
+
+def test_a_copy_knows_its_priors_even_when_two_are_equal():
+    first, second = Quadratic(1), Quadratic(1)
+    mpc = MPC(Problem(LinearSystem(0.9, 0.1), 0, 10, inputs=[first, Box(-2, 2)], states=second))
+    twin = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(mpc))))
+    for controller in mpc, twin:
+        controller.update(second, target=1.0)
+    assert twin.step(0.5) == mpc.step(0.5) > 0
+
+
+def test_a_window_past_the_limit_is_refused_before_it_is_allocated():
+    problem = Problem(CART, [0, 0], 20, inputs=EFFORT)
+    with pytest.raises(ValueError, match="the limit is 1,000,000"):
+        MPC(problem, horizon=10**13)  # which no machine could allocate
+
+
+def test_bounds_may_cross_between_two_updates_but_not_at_a_step():
+    floor, ceiling = HalfSpace(lower=-1), HalfSpace(upper=1)
+    mpc = MPC(Problem(CART, [0, 0], 5, inputs=[floor, ceiling, Quadratic(1)]))
+    mpc.update(floor, lower=2)
+    with pytest.raises(ValueError, match="contradict each other"):
+        mpc.step([0, 0])
+    mpc.update(ceiling, upper=3)
+    assert mpc.step([0, 0]) == pytest.approx(2)
+
+
+@pytest.mark.parametrize("horizon", [None, 15])
+def test_a_terminal_set_moves_with_the_target_or_the_target_is_refused(horizon):
+    target, x = Gaussian(1.0, 0.1), np.array([1.0, 0.0])
+    problem = Problem(CART, x, 15, inputs=EFFORT, outputs=[target, Box(-2, 2)]).with_terminal_set()
+    mpc = MPC(problem, horizon=horizon)
+    with pytest.raises(ValueError, match="terminal set is empty"):
+        mpc.update(target, mean=3.0)
+    for mean in 0.8, 1.3:
+        mpc.update(target, mean=mean)
+    for _ in range(200):
+        x = CART.advance(x, mpc.step(x))
+    assert x == pytest.approx([1.3, 0], abs=1e-4)
+
+
+def test_a_new_effort_or_method_counts_from_the_next_step():
+    mpc = MPC(Problem(CART, [0, 0], 10, inputs=EFFORT, outputs=[Gaussian(1, 0.1)]))
+    mpc.step([0, 0])
+    mpc.method = "reweighted"
+    assert mpc.plan.iterations == 1
+    mpc.step([0, 0])
+    assert mpc.plan.iterations > 1
+
+
+@pytest.mark.parametrize("horizon", [1, 2, 3, 4, 18, 19, 60])
+@pytest.mark.parametrize("task", ["flappy", "waypoints"])
+def test_at_any_horizon_the_problem_ahead_is_a_window_of_the_episode(task, horizon):
+    env = gym.make(nuvgym.TASKS[task]).unwrapped
+    obs, _ = env.reset(seed=0)
+    policy, whole, u = NUVPolicy(env), env.episode_problem(), np.full((horizon, env.system.n_inputs), 0.1)
+    for k in range(56):
+        ahead = env.control_problem(obs, horizon)
+        expected = whole.window(k, horizon).replace(x0=ahead.x0).price(u)
+        assert ahead.price(u) == pytest.approx(expected, abs=2e-3)
+        evaluated = evaluate_plan(ProblemData.of(ahead), u, ahead.simulate(u), Status.FEASIBLE)[0]
+        assert (evaluated.cost, evaluated.violation) == pytest.approx(expected, abs=2e-3)
+        obs = env.step(policy(obs))[0]
+    assert env.action_space.contains(NUVPolicy(env, horizon)(obs))

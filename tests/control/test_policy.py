@@ -1,5 +1,6 @@
 """The policy: its memory, its batches, and how it copes with a wrong model."""
 
+import pickle
 import tracemalloc
 
 import gymnasium as gym
@@ -166,3 +167,25 @@ def test_a_long_noisy_loop_keeps_no_history():
         used.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert used[2] - used[1] < 20_000
+
+
+def test_a_wrapper_may_override_only_the_problem():
+    class Gentle(gym.Wrapper):
+        def control_problem(self, obs, horizon):
+            problem = self.env.unwrapped.control_problem(obs, horizon)
+            return problem.replace(priors={problem.inputs[0]: Box(-0.2, 0.2)})
+
+    env = Gentle(gym.make(nuvgym.TASKS["lowpass-box"], target=0.9, difficulty="noisy"))
+    policy = pickle.loads(pickle.dumps(NUVPolicy(env)))
+    assert policy(env.reset(seed=0)[0]) == pytest.approx(0.2)
+    assert (policy.horizon, policy.uncertainty is None) == (40, False)
+    filtered = nuvgym.SafetyFilter(env)
+    filtered.reset(seed=0)
+    assert filtered.step(np.ones(1, np.float32))[4]["applied_action"] == pytest.approx(0.2)
+
+
+def test_the_error_for_a_vectorised_cart_pole_names_a_call_that_works():
+    with pytest.raises(ValueError, match=r'vectorization_mode="sync", wrappers=\[nuvgym.with_model\]'):
+        NUVPolicy(gym.make_vec("CartPole-v1", 2))
+    envs = gym.make_vec("CartPole-v1", 2, vectorization_mode="sync", wrappers=[nuvgym.with_model])
+    assert envs.action_space.contains(NUVPolicy(envs).predict(envs.reset(seed=0)[0])[0])
