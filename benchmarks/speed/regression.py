@@ -1,71 +1,50 @@
 """Has a change made us slower? This checkout and another take turns at the same work.
 
-    python -m benchmarks.speed.regression FOLDER [--first-action]
+    python -m benchmarks.speed.regression FOLDER [PART]... [--cases FOLDER] [--quick] [--write]
 
-FOLDER is another checkout, such as one made by `git worktree add`. A ratio is our time over its.
+FOLDER is another checkout, such as one made by `git worktree add`. Each job of `jobs.py` is run several times,
+and each call keeps its least time, which leaves out interruptions. A ratio is its time over ours.
 """
 
 import argparse
+import json
 import os
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
+from statistics import geometric_mean
+from typing import Any
 
 import numpy as np
 
-from ..report import duration, table
+import nuvgym
+
+from ..report import duration, factor, rewrite, table
+from . import jobs
 from .startup import FIRST_ACTION
 
-ROUNDS = 7
+LINEAR = [(task, level) for task in nuvgym.TASKS if task != "obstacles" for level in ("nominal", "noisy")]
+CART = [
+    "nothing new",
+    "new target",
+    "new weight",
+    "new gamma",
+    "new matrices",
+    "horizon=",
+    "y=",
+    "y= and margins",
+]
+FILTERED = [(task, level) for task in ("flappy", "waypoints", "reservoirs") for level in ("nominal", "noisy")]
 COLD = [
+    ("lowpass-box", 10),
     ("lowpass-box", 200),
-    ("lowpass-box", 1000),
     ("reservoirs", 200),
     ("waypoints", 200),
     ("quadcopter", 10),
-    ("quadcopter", 50),
+    ("flappy", 160),
 ]
-CONVEX = ["lowpass-box", "lowpass-halfspace", "waypoints", "reservoirs"]
-DISCRETE = ["flappy", "lowpass-binary", "corridor", "two-corridors"]
-JOBS = [
-    *(f"cold {task} {horizon}" for task, horizon in COLD),
-    *(f"warm {task} 200" for task in CONVEX),
-    *(f"policy {task} 300" for task in CONVEX + DISCRETE),
-]
-
-# It answers each job with its median time. It uses only what every release has.
-WORKER = """
-import sys, time, numpy as np
-from nuvcontrol import NUVPolicy, solve
-try:
-    from benchmarks.problems import tasks
-except ImportError:  # a checkout in which benchmarks/ is flat
-    from benchmarks import tasks
-
-def timed(call, *arguments, **named):
-    start = time.thread_time()
-    result = call(*arguments, **named)
-    seconds.append(time.thread_time() - start)
-    return result
-
-for job in sys.stdin:
-    (kind, task, size), seconds = job.split(), []
-    if kind == "cold":
-        for problem in [tasks.episode(task, int(size), seed) for seed in range(3)] * 5:
-            timed(solve, problem)
-    else:
-        env = tasks.make(task)
-        policy, plan, (obs, _) = NUVPolicy(env), None, env.reset(seed=0)
-        for _ in range(int(size)):
-            if kind == "warm":
-                problem = env.control_problem(obs)
-                solve(problem, warm_start=plan)  # the table of terms is made in one or the other
-                plan = timed(solve, problem, warm_start=plan)
-            obs = env.step(env.to_action(plan.u[0]) if plan else timed(policy, obs))[0]
-    print(np.median(seconds), flush=True)
-"""
 
 
 def _environment(checkout: Path) -> dict[str, str]:
@@ -73,54 +52,130 @@ def _environment(checkout: Path) -> dict[str, str]:
     return os.environ | {"PYTHONPATH": os.pathsep.join(map(str, folders))}
 
 
-def speeds(checkouts: list[Path]) -> list[list[str]]:
-    pipe, rows = subprocess.PIPE, []
-    workers = [
-        subprocess.Popen(
-            [sys.executable, "-c", WORKER],
-            cwd=each,
-            env=_environment(each),
-            stdin=pipe,
-            stdout=pipe,
-            text=True,
+class Checkouts:
+    """A process for each checkout, this one first."""
+
+    def __init__(self, folders: list[Path], rounds: int, episodes: int, cases: Path | None) -> None:
+        self.folders, self.rounds, self.episodes, self.cases = folders, rounds, episodes, cases
+        command, pipe = [sys.executable, "-P", jobs.__file__], subprocess.PIPE
+        self.workers: list[Any] = [
+            subprocess.Popen(command, env=_environment(each), stdin=pipe, stdout=pipe, text=True)
+            for each in folders
+        ]
+
+    def run(self, *job: Any, ours_only: bool = False) -> list[dict[str, Any]]:
+        """Return each checkout's results of a job, with the least time of each call."""
+        workers = self.workers[:1] if ours_only else self.workers
+        rounds = [[self._ask(worker, job) for worker in workers] for _ in range(self.rounds)]
+        return [
+            own[0] | {"seconds": np.min([each["seconds"] for each in own], axis=0)}
+            for own in zip(*rounds, strict=True)
+        ]
+
+    def _ask(self, worker: Any, job: Any) -> dict[str, Any]:
+        print(json.dumps(job), file=worker.stdin, flush=True)
+        return json.loads(worker.stdout.readline())
+
+    def close(self) -> None:
+        for worker in self.workers:
+            worker.communicate()
+
+
+def _ratios(ours: Any, theirs: Any) -> tuple[float, float]:
+    """Return those of the means, and of the 99th percentiles."""
+    return theirs.mean() / ours.mean(), np.percentile(theirs, 99) / np.percentile(ours, 99)
+
+
+def policy(checkouts: Checkouts) -> str:
+    rows, ratios = [], []
+    for task, level in LINEAR:
+        seeds = range(10_000, 10_000 + checkouts.episodes)
+        both = list(zip(*(checkouts.run("policy", task, level, seed) for seed in seeds), strict=True))
+        ours, theirs = (np.concatenate([episode["seconds"] for episode in each]) for each in both)
+        returns = [f"{np.mean([episode['return'] for episode in each]):.4g}" for each in both]
+        successes = [str(sum(episode["success"] for episode in each)) for each in both]
+        ratios.append(_ratios(ours, theirs))
+        cells = duration(ours.mean()), *map(factor, ratios[-1]), " / ".join(returns), " / ".join(successes)
+        rows.append([f"`{task}`, {level}", *cells])
+    rows.append(
+        ["Geometric mean", "", *(factor(geometric_mean(each)) for each in zip(*ratios, strict=True)), "", ""]
+    )
+    return table(["`policy(obs)`", "Mean", "Ratio", "At the 99th", "Return, ours / its", "Successes"], rows)
+
+
+def predict(checkouts: Checkouts) -> str:
+    rows, ratios = [], []
+    for task, level in LINEAR:
+        ours, theirs = (each["seconds"].mean() for each in checkouts.run("predict", task, level, 1))
+        parallel, network = (
+            checkouts.run("predict", task, level, *how, ours_only=True)[0]["seconds"].mean()
+            for how in ((2,), (1, "ppo"))
         )
-        for each in checkouts
-    ]
-    for job in JOBS:
-        seconds = np.array([[_ask(worker, job) for worker in workers] for _ in range(ROUNDS)])
-        ratio = np.median(seconds[:, 0] / seconds[:, 1])
-        rows.append([job, *map(duration, np.median(seconds, axis=0)), f"{ratio:.2f}"])
-    for worker in workers:
-        worker.communicate()
-    return rows
+        ratios.append((theirs / ours, ours / parallel, ours / network))
+        rows.append([f"`{task}`, {level}", duration(ours), *map(factor, ratios[-1])])
+    rows.append(["Geometric mean", "", *(factor(geometric_mean(each)) for each in zip(*ratios, strict=True))])
+    return table(
+        ["`predict` on 64 copies", "For each row", "Ratio", "Gain on two cores", "PPO is quicker by"], rows
+    )
 
 
-def _ask(worker: "subprocess.Popen[str]", job: str) -> float:
-    assert worker.stdin is not None
-    assert worker.stdout is not None
-    print(job, file=worker.stdin, flush=True)
-    return float(worker.stdout.readline())
+def steps(checkouts: Checkouts) -> str:
+    named: dict[str, Any] = {f"A cart: {variant}": ("cart", variant) for variant in CART}
+    named |= {f"Safety filter: `{task}`, {level}": ("safety", task, level) for task, level in FILTERED}
+    named |= {f"Cold solve: `{task}`, K = {horizon}": ("cold", task, horizon) for task, horizon in COLD}
+    rows = []
+    for name, job in named.items():
+        ours, theirs = (each["seconds"] for each in checkouts.run(*job))
+        rows.append([name, duration(ours.mean()), factor(_ratios(ours, theirs)[0])])
+    for folder in None, *([str(checkouts.cases)] if checkouts.cases else []):
+        times = [
+            [each["seconds"] for each in checkouts.run("closed_loop", name, folder)]
+            for name in jobs.loops(folder)
+        ]
+        ratios = [np.median(theirs) / np.median(ours) for ours, theirs in times]
+        typical = duration(geometric_mean(np.median(ours) for ours, _ in times))
+        spread = f"{factor(geometric_mean(ratios))}, and {factor(min(ratios))} at least"
+        rows.append([f"Median `mpc.step` of {len(times)} plants", typical, spread])
+    return table(["Work", "Mean", "Ratio"], rows)
 
 
-def first_actions(checkouts: list[Path]) -> list[list[str]]:
+def first_action(checkouts: Checkouts) -> str:
     seconds = []
-    for checkout in checkouts:
+    for folder in checkouts.folders:
         with tempfile.TemporaryDirectory() as cache:
-            start, environment = time.perf_counter(), _environment(checkout) | {"NUMBA_CACHE_DIR": cache}
-            subprocess.run([sys.executable, "-c", FIRST_ACTION], cwd=checkout, env=environment, check=True)
+            start, environment = time.perf_counter(), _environment(folder) | {"NUMBA_CACHE_DIR": cache}
+            subprocess.run([sys.executable, "-c", FIRST_ACTION], cwd=folder, env=environment, check=True)
             seconds.append(time.perf_counter() - start)
-    return [["first action, cold cache", *map(duration, seconds), f"{seconds[0] / seconds[1]:.2f}"]]
+    return (
+        f"The first action with nothing compiled: {duration(seconds[0])}, {factor(seconds[1] / seconds[0])}."
+    )
+
+
+PARTS = {part.__name__: part for part in (policy, predict, steps, first_action)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("other", type=Path, metavar="FOLDER")
-    parser.add_argument("--first-action", action="store_true", help="time the first compile instead")
+    parser.add_argument(
+        "parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; by default all but the last"
+    )
+    parser.add_argument("--cases", type=Path, metavar="FOLDER", help="more closed loops, as for mpc_step")
+    parser.add_argument("--quick", action="store_true", help="fewer episodes and rounds")
+    parser.add_argument("--write", action="store_true")
     args = parser.parse_args()
     if not (args.other / "controllers/nuvcontrol").is_dir():
         parser.error(f"{args.other} is not a checkout of this project")
-    rows = (first_actions if args.first_action else speeds)([Path(__file__).parents[2], args.other.resolve()])
-    print(table(["Work", "Here", "There", "Ratio"], rows))
+    if unknown := set(args.parts) - set(PARTS):
+        parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
+    folders, cases = [Path(__file__).parents[2], args.other.resolve()], args.cases and args.cases.resolve()
+    checkouts = Checkouts(folders, *((3, 2) if args.quick else (4, 10)), cases)
+    for name in args.parts or list(PARTS)[:-1]:
+        section = PARTS[name](checkouts)
+        print(section, end="\n\n", flush=True)
+        if args.write and name != "first_action":
+            rewrite({f"release_{name}": section})
+    checkouts.close()
 
 
 if __name__ == "__main__":

@@ -139,8 +139,8 @@ def test_no_bit_depends_on_the_threads_the_order_or_earlier_calls():
     alone = Batch(problem, threads=1).solve(x0=x0, parameters={prior: {"variance": variance}})
     batch = Batch(problem, threads=3)
     batch.solve(x0=-x0, disturbance=[[1, 2, 3]], parameters={prior: {"mean": [4]}})
-    for each in batch, pickle.loads(pickle.dumps(batch)):
-        shuffled = each.solve(x0=x0[order], parameters={prior: {"variance": variance[order]}})
+    for each, own in (batch, prior), pickle.loads(pickle.dumps((batch, prior))):
+        shuffled = each.solve(x0=x0[order], parameters={own: {"variance": variance[order]}})
         np.testing.assert_array_equal(shuffled.u, alone.u[order])
         np.testing.assert_array_equal(shuffled.cost, alone.cost[order])
     assert (alone.iterations == 1).all()  # which says that the condensed QP has solved them

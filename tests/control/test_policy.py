@@ -1,6 +1,6 @@
 """The policy: its memory, its batches, and how it copes with a wrong model."""
 
-import pickle
+from copy import deepcopy
 import tracemalloc
 
 import gymnasium as gym
@@ -176,7 +176,7 @@ def test_a_wrapper_may_override_only_the_problem():
             return problem.replace(priors={problem.inputs[0]: Box(-0.2, 0.2)})
 
     env = Gentle(gym.make(nuvgym.TASKS["lowpass-box"], target=0.9, difficulty="noisy"))
-    policy = pickle.loads(pickle.dumps(NUVPolicy(env)))
+    policy = deepcopy(NUVPolicy(env))
     assert policy(env.reset(seed=0)[0]) == pytest.approx(0.2)
     assert (policy.horizon, policy.uncertainty is None) == (40, False)
     filtered = nuvgym.SafetyFilter(env)
