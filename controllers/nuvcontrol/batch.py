@@ -251,10 +251,12 @@ class _Rows:
             )
         starts = np.broadcast_to(numbers.get("x0", problem.x0), (self.count, len(problem.x0)))
         try:
-            priors = problem._numbers(self.problem._numbered(self.parameters), rows=1)
+            priors = problem._structure.prior_numbers(self.problem._numbered(self.parameters), rows=1)
         except ValueError:  # some weight is not semidefinite, and `row` will say which
             priors = None
-        is_stated_again = priors is None or (problem._has_terminal_set and numbers.keys() & set("ABC"))
+        is_stated_again = priors is None or (
+            problem._structure.has_terminal_set and numbers.keys() & set("ABC")
+        )
         return problem, None if is_stated_again else numbers | priors, starts
 
 

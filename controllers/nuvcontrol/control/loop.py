@@ -6,12 +6,11 @@ left unsolved.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Ints, vector
+from ..arrays import FLOAT, Floats, Ints, vector
 from ..modelling import layout as L
 from ..modelling.plan import Plan, Status
 from ..modelling.problem import Problem
@@ -22,7 +21,7 @@ from ..solver import dispatch
 from ..solver.backend.arena import Pinned
 from ..solver.backend.compile import load, unchecked
 from ..solver.data import NO_GUESS, Guess, ProblemData
-from ..solver.expansion import IS_CONVEX, N_TERMS, are_valid
+from ..solver.expansion import IS_CONVEX, N_TERMS
 from ..solver.loop import state as S
 from ..solver.loop import step as compiled
 from ..solver.loop.step import NOT_FINITE, NOT_VALID, OUTPUTS, SEARCH_DUE, STATED, STATES
@@ -60,7 +59,8 @@ class Loop:
         request: makes it a safety filter, whose plans are backup plans for what is written there.
 
     Attributes:
-        state: all its arrays, and `address`, where compiled code finds them. A new structure renews both.
+        applied: the input that leads to the next measurement.
+        state: all its arrays, and `address`, where compiled code finds them. A new structure renews all.
     """
 
     def __init__(
@@ -104,22 +104,17 @@ class Loop:
 
     def write(self, numbers: Numbers, owner: int) -> bool:
         """Write new values of one prior, or of the plant for −1. If they are not valid, undo that."""
-        state, slices, earlier = self.state, self.stated._structure.slices, []
-        for key, value in numbers.items():
-            view = self._views.get(key)
-            if view is None:
-                view = self._views[key] = slices[key].of(state.parameters)
-            earlier.append((view, view.copy()))
-            view[...] = value
-        if self._are_valid(state.layout, state.parameters, owner):
-            return True
-        for view, value in earlier:
-            view[...] = value
-        return False
+        keys, arrays = tuple(numbers), list(numbers.values())
+        if keys not in self._targets:
+            self._targets[keys] = self.stated._structure.positions(keys)
+        if len(arrays) == 1 and arrays[0].dtype is FLOAT:
+            return self._write(self.address, arrays[0].ravel(), self._targets[keys], owner)
+        values = np.concatenate([np.zeros(0), *arrays], axis=None)
+        return self._write(self.address, values, self._targets[keys], owner)
 
     def set_applied(self, u: Floats) -> None:
         """Say which input has been applied."""
-        self.state.applied[:] = self._previous_input[:] = u
+        self.applied[:] = self._previous_input[:] = u
 
     def prepare(self) -> None:
         """Do beforehand the work of the first step that no measurement affects."""
@@ -129,10 +124,10 @@ class Loop:
         """Step on a whole new problem, whose `x0` is the measured state, and return the input."""
         self.load(problem, steps_next=True)
         self.step(self.state.x0, STATED)
-        return self.state.applied.copy()
+        return self.applied.copy()
 
     def step(self, measured: Floats, task: int) -> Plan | None:
-        """Take a step, and leave its input in `state.applied`. Return the plan if Python has made it."""
+        """Take a step, and leave its input in `applied`. Return the plan if Python has made it."""
         if task != self._ready_for:
             measured = self.before_step(measured, task)
         result = self._run(self.address, measured, task)
@@ -151,7 +146,7 @@ class Loop:
             return measured
         problem = self._next_problem()
         reading = problem.x0 if task == STATED else measured
-        measured = self.estimator.linearise(problem, reading, self.state.applied)
+        measured = self.estimator.linearise(problem, reading, self.applied)
         if self.tightening:
             start = self.estimator.filter.belief[-1, : len(problem.x0)] if task == OUTPUTS else reading
             rescale_nonlinear(self.tightening, problem._with({"x0": start}))
@@ -173,8 +168,6 @@ class Loop:
             plan = dispatch(self._latest_problem(), self.method, previous, 1, None, self.effort)
         else:
             plan = self._solve_in_full(self._read_plan() if result == SEARCH_DUE else None, previous)
-        if not self.solver:
-            plan = replace(plan, _start=state.x0.tobytes())
         self._keep(plan, S.WHOLE)
         compiled.advance(state)
         self._plan = state.flags[S.TIME], plan
@@ -214,7 +207,7 @@ class Loop:
         flags, tightening = self.state.flags, self.tightening
         is_warm = bool(flags[S.PLAN] == S.WHOLE)
         return Progress(
-            applied=self.state.applied.copy(),
+            applied=self.applied.copy(),
             time=int(flags[S.TIME]),
             state=self.estimate,
             plan=self.plan if whole or is_warm else None,
@@ -230,7 +223,8 @@ class Loop:
         growth = (4 if self.uncertainty else 1) * (2 if self.request else 1)
         steps = len(progress.plan.u) if progress.plan else 0
         self.state = state = S.allocate_state(window._structure, steps, growth, *timeline)
-        self._pinned = Pinned(state)
+        self._pinned, self.applied = Pinned(state), state.applied
+        self._targets: dict[Any, Ints] = {}  # the positions of the slices that `write` has been given
         self.address, n = self._pinned.address, len(state.x0)
         self._previous_input = state.parameters[n : n + len(state.applied)]
         state.applied[:], state.x0[:] = progress.applied, 0.0 if progress.state is None else progress.state
@@ -251,7 +245,7 @@ class Loop:
         if self.tightening and progress.scales:
             keep_scales(self.tightening.fields, *progress.scales)
         load(*compiled.entries_for(state, window._structure))
-        self._run, self._are_valid = unchecked(compiled.step), unchecked(are_valid)
+        self._run, self._write = unchecked(compiled.step), unchecked(compiled.write)
 
     def _window(self, problem: Problem, time: int) -> tuple[Problem, tuple[Floats, Ints]]:
         """Return the problem to plan on at this time, and the `timeline` and `targets` of its state."""
@@ -276,10 +270,9 @@ class Loop:
 
     def _take(self, problem: Problem, window: Problem) -> None:
         self.timeline, self.stated = None if window is problem else problem, window
-        self._views: Numbers = {}  # of the slices that have been written
-        self.state.parameters[:] = window._vector
+        self.state.parameters[:], self.state.flags[S.WRITTEN] = window._vector, True
         if not problem._previous_input_given:
-            self._previous_input[:] = self.state.applied
+            self._previous_input[:] = self.applied
 
     def _holding(self, numbers: Floats) -> Problem:
         """Return the problem of a vector of parameters, which may hold other matrices than were stated."""
@@ -307,6 +300,7 @@ class Loop:
             self.tightening = first_tightening(state, estimator.filter, self.request is not None)
         state.flags[S.FILTER] = estimator.pinned.address if estimator else 0
         state.flags[S.MARGINS] = self.tightening.address if self.tightening else 0
+        state.flags[S.WRITTEN] = True
         state.seen[:] = np.nan  # so that the next step puts the nominal plant in place of old estimates
         load(*compiled.ESTIMATING * bool(estimator), *compiled.TIGHTENING * bool(self.tightening))
 

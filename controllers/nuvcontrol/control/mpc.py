@@ -110,7 +110,7 @@ class MPC:
             plan = loop.step(vector("x", x, *self._shape), STATES)
         if plan is not None or self._warned:
             self._warn(plan)
-        return loop.state.applied.copy()
+        return loop.applied.copy()
 
     def follow(self, problem: Problem) -> Floats:
         """Step on a whole new problem for the same plant, and return the input to apply now.
@@ -124,7 +124,7 @@ class MPC:
         if problem is not self.problem:
             self.problem, self._positions, self._originals = problem, {}, None
         self._warn(loop.step(loop.state.x0, STATED))
-        return loop.state.applied.copy()
+        return loop.applied.copy()
 
     def update(self, prior: Prior | None = None, /, **values: Any) -> None:
         """Change the problem from the next step on. If a value is refused, nothing changes.
@@ -142,7 +142,7 @@ class MPC:
             return
         loop, positions = self._loop, self._positions.get(prior) or self._find(prior)
         if loop.timeline is None and len(positions) == 1:
-            numbers = loop.stated._numbers({positions[0]: values})
+            numbers = loop.stated._structure.prior_numbers({positions[0]: values})
             if numbers is not None and loop.write(numbers, positions[0]):
                 return
         problem, numbers = loop.problem()._accepting(dict.fromkeys(positions, values))
@@ -175,8 +175,8 @@ class MPC:
             applied = vector("previous_input", applied, stated.system.n_inputs)
         if disturbance is not None:
             numbers["disturbance"] = disturbance_over(stated.horizon, *self._shape, disturbance)
-        matrices = stated._matrices_of(system) if isinstance(system, LinearSystem) else None
-        if loop.timeline is None and (system is None or matrices):
+        matrices = stated._structure.plant_numbers(system) if isinstance(system, LinearSystem) else None
+        if loop.timeline is None and (matrices or (numbers and system is None)):
             loop.write(numbers | (matrices or {}), -1)
         elif system is not None or numbers:
             problem = loop.problem()._with(numbers)
@@ -188,7 +188,7 @@ class MPC:
         """Go over to an updated problem, once its priors have checked their numbers."""
         problem.clauses  # noqa: B018
         self._loop.load(problem)
-        self._loop.set_applied(self._loop.state.applied)
+        self._loop.set_applied(self._loop.applied)
 
     def _go_on(self, problem: Problem, progress: Progress) -> None:
         self._loop.restore(problem, progress)

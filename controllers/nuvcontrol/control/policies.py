@@ -243,10 +243,10 @@ class LoopPolicy(PlanningPolicy):
                 loop.load(problem, steps_next=True)
                 loop.before_step(loop.state.x0, STATED)
         loops, self._inherited = self._controllers[:count], ()
-        if earlier is None or earlier.inputs.shape != (count, len(loops[0].state.applied)):
+        if earlier is None or earlier.inputs.shape != (count, len(loops[0].applied)):
             buffers = (
                 np.zeros(1, np.int64),
-                np.empty((count, len(loops[0].state.applied))),
+                np.empty((count, len(loops[0].applied))),
                 np.empty(count, np.int64),
             )
         else:

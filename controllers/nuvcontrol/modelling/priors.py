@@ -223,7 +223,8 @@ class Quadratic(Prior):
         if self._directions is None:
             return {"_strengths": strengths} if directions is None else None
         missing = self._strengths.shape[-1] - strengths.shape[-1]
-        directions = np.eye(value.shape[-1]) if directions is None else directions
+        if directions is None:
+            directions = np.broadcast_to(np.eye(value.shape[-1]), value.shape)
         if missing > 0:  # the rank has fallen, so the last direction is repeated at no cost
             repeated = np.arange(self._strengths.shape[-1]).clip(max=strengths.shape[-1] - 1)
             directions, strengths = directions[..., repeated, :], strengths[..., repeated]

@@ -337,13 +337,13 @@ class Problem:
 
         It is this one if its structure takes them. If not, it is stated again, and kept for the next time.
         """
-        if (numbers := self._numbers(changes)) is not None:
+        if (numbers := self._structure.prior_numbers(changes)) is not None:
             return self, numbers
         shapes = tuple(
             (i, name, _shape(new)) for i, values in changes.items() for name, new in values.items()
         )
         other = self._derived.get(shapes)
-        if other is not None and (numbers := other._numbers(changes)) is not None:
+        if other is not None and (numbers := other._structure.prior_numbers(changes)) is not None:
             start = self._structure.slices["disturbance"].stop
             whole = np.concatenate([self._vector[:start], other._vector[start:]])
             return other._holding(whole, self.system, self._previous_input_given), numbers
@@ -351,21 +351,6 @@ class Problem:
             prior.replace(**changes[i]) if i in changes else prior for i, prior in enumerate(self.priors)
         ]
         return _remember(self._derived, shapes, self._restated(self.system, priors)), {}
-
-    def _numbers(self, changes: Mapping[int, Mapping[str, Any]], rows: int = 0) -> Numbers | None:
-        """Return `Structure.prior_numbers` of several priors."""
-        structure, numbers = self._structure, {}
-        for index, values in changes.items():
-            own = structure.prior_numbers(index, values, rows)
-            if own is None or (self._has_terminal_set and not structure.priors[index]._is_terminal):
-                return None
-            numbers |= own
-        return numbers
-
-    @property
-    def _has_terminal_set(self) -> bool:
-        priors = self._structure.priors
-        return bool(priors) and priors[-1]._is_terminal
 
     def _swapped(self, swaps: Mapping[Prior, Prior]) -> Self:
         """Return the problem in which some priors give way to others."""
@@ -384,20 +369,16 @@ class Problem:
                 raise ValueError(f"system must keep its {sizes} states and inputs, but has {found}")
             if isinstance(system, NonlinearSystem):
                 system.meet(self.x0)
-            if (numbers := self._matrices_of(system)) is not None:
+            if (numbers := self._structure.plant_numbers(system)) is not None:
                 copy = self._with(numbers if isinstance(system, LinearSystem) else {})
                 copy.__dict__["system"] = system
                 return copy
         return self._restated(system, self.priors)
 
-    def _matrices_of(self, system: System) -> Numbers | None:
-        """Return `Structure.plant_numbers`, or None if a terminal set would have to follow them."""
-        return None if self._has_terminal_set else self._structure.plant_numbers(system)
-
     def _restated(self, system: System, priors: Sequence[Prior]) -> Self:
         """State the problem again. A terminal set follows the new priors, unless it is itself among them."""
         lists = self._by_signal(priors)
-        count = sum(prior._is_terminal for prior in self._structure.priors) * self._has_terminal_set
+        count = sum(prior._is_terminal for prior in self._structure.priors) * self._structure.has_terminal_set
         if count and tuple(priors[-count:]) == self.priors[-count:]:
             return self._stated_with(system, lists | {"states": lists["states"][:-count]}).with_terminal_set()
         return self._stated_with(system, lists)

@@ -6,6 +6,7 @@ write to a slice. That is how OSQP and acados update a problem, too.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -84,8 +85,8 @@ class Slice(NamedTuple):
         return self.has_row_per_step or self.has_row_per_chosen_step
 
     def of(self, vector: Floats) -> Floats:
-        """Return a view of the array. Of several vectors, one in each row, it has a row for each."""
-        return vector[..., self.start : self.stop].reshape(vector.shape[:-1] + self.shape)
+        """Return a view of the array."""
+        return vector[self.start : self.stop].reshape(self.shape)
 
 
 class Structure:
@@ -94,9 +95,9 @@ class Structure:
     Attributes:
         priors: those that it was stated with, and `clauses` their canonical forms.
         vector: the numbers that it was stated with.
-        slices: where each lies.
-        layout: the same for compiled code. Solvers can go on across structures with equal layouts.
+        layout: where each lies, for compiled code. Solvers can go on across structures with equal layouts.
         has_rules: whether any prior is an `NUVPrior`.
+        has_terminal_set: whether `with_terminal_set` has made the last priors.
         may_have_choices: whether some values make it mixed-integer, and `may_be_convex` whether some do not.
     """
 
@@ -105,127 +106,88 @@ class Structure:
     ) -> None:
         """`start` is x0, the previous input and the disturbance."""
         self.priors, self.clauses = priors, clauses
-        self.slices: dict[Key, Slice] = {}
         self.windows: dict[int, Any] = {}  # for each horizon, a stated window of the problem
-        self._listed: set[int] = set()  # the priors that have a row of some argument for each chosen step
-        self._arrays: list[Floats] = []
-        self._records: list[int] = []
-        self._size = 0
-        for name, value, spoils in zip(L.PLANT, (*start, *_matrices(system)), PLANT_SPOILS, strict=True):
-            self._add(name, value, [-1, spoils, L.FINITE, int(value.ndim == 3) and value[0].size, 0, 0])
-
         (count, p, stage), m, horizon = system.stacked.readout.shape, system.n_inputs, len(start[2])
-        width = stage + m * any(clause.place.signal == "input_changes" for clause in clauses)
+        width = stage + m * any([clause.place.signal == "input_changes" for clause in clauses])
         signal_rows = {"states": 0, "inputs": stage - m, "input_changes": stage, "outputs": width}
-        records, channels, terms, rows, levels = [], [], 0, width + count * p, 0
-        for index, (prior, clause) in enumerate(zip(priors, clauses, strict=True)):
-            place = clause.place
-            record = self._add_prior(index, prior, place)
-            record[L.CHANNEL_LIST], record[L.SIGNAL_ROW] = len(channels), signal_rows[place.signal]
-            record[L.SIGNAL_ROWS_PER_STEP] = p * (count > 1 and place.signal == "outputs")
-            records += record
-            channels += place.channels.tolist()
-            scalars = record[L.STEPS] * place.width
-            terms += scalars
-            if place.directions is not None:
-                varies = any(self.slices[key].varies for key in self.keys_of(index) if key[1] in MATRICES)
-                rows += scalars if varies or count > 1 else place.width
-            if record[L.FORM] in (L.BINARY, L.LEVEL_LIST):
-                levels += 2 * scalars if record[L.FORM] == L.BINARY else self.slices[index, "values"].shape[0]
+        layout = _Builder(width + count * p)
+        for name, value, spoils in zip(L.PLANT, (*start, *_matrices(system)), PLANT_SPOILS, strict=True):
+            layout.add_slice(name, value, (-1, spoils, L.FINITE, value.ndim == 3 and value[0].size, 0, 0))
+        for index, clause in enumerate(clauses):
+            rows_per_step = p * (count > 1 and clause.place.signal == "outputs")
+            layout.add_prior(
+                index, priors[index], clause.place, signal_rows[clause.place.signal], rows_per_step
+            )
 
-        is_linear = isinstance(system, LinearSystem)
-        header = [
-            horizon,
-            stage - m,
-            m,
-            p,
-            width,
-            is_linear,
-            len(self.slices),
-            len(priors),
-            terms,
-            rows,
-            levels,
-        ]
-        self.layout = np.array(header + self._records + records + channels, np.int64)
-        self.vector = np.concatenate(self._arrays, axis=None, dtype=float)
+        is_linear, forms = isinstance(system, LinearSystem), set(layout.priors[L.FORM :: L.PRIOR])
+        sizes = [horizon, stage - m, m, p, width, is_linear, len(layout.arrays), len(priors)]
+        limits = [layout.terms, layout.rows, layout.levels]
+        self.layout = np.array(sizes + limits + layout.slices + layout.priors + layout.channels, np.int64)
+        self.vector = np.concatenate(list(layout.arrays.values()), axis=None, dtype=float)
         self.vector.setflags(write=False)
-        del self._arrays, self._records
-        forms = set(records[L.FORM :: L.PRIOR])
+        self._arrays = layout.arrays
         self.has_rules = L.RULE in forms
+        self.has_terminal_set = bool(priors) and priors[-1]._is_terminal
         self.may_have_choices = not forms.isdisjoint((L.BINARY, L.LEVEL_LIST, L.OBSTACLE, L.SHIFTED_BOX))
-        self.may_be_convex = is_linear and not (levels or self.has_rules)
+        self.may_be_convex = is_linear and not (layout.levels or self.has_rules)
 
-    def _add(self, key: Key, value: Floats, description: list[int]) -> int:
-        """Append a slice, given its record from OWNER on. Return where that record is."""
-        start, self._size = self._size, self._size + value.size
-        per_step, per_chosen_step = description[3:5]
-        self.slices[key] = Slice(start, self._size, value.shape, per_step > 0, per_chosen_step > 0)
-        self._listed.update(description[:1] if per_chosen_step else ())
-        self._arrays.append(value)
-        self._records += start, self._size, *description
-        return L.HEADER + len(self._records) - L.SLICE
+    @cached_property
+    def slices(self) -> dict[Key, Slice]:
+        """Where each array lies."""
+        records = self.layout[L.HEADER :][: L.SLICE * len(self._arrays)].reshape(-1, L.SLICE).tolist()
+        return {
+            key: Slice(
+                own[L.START], own[L.STOP], array.shape, own[L.PER_STEP] > 0, own[L.PER_CHOSEN_STEP] > 0
+            )
+            for (key, array), own in zip(self._arrays.items(), records, strict=True)
+        }
 
-    def _add_prior(self, index: int, prior: P.Prior, place: Place) -> list[int]:
-        """Append a prior's slices, and return its record. One that applies to nothing has none."""
-        record = [0] * L.PRIOR
-        if not (place.width and len(place.steps)):
-            return record
-        form, fields = next((FORMS[kind] for kind in type(prior).__mro__ if kind in FORMS), (L.RULE, ()))
-        is_mask = prior.at is not None and prior.at.dtype == bool
-        steps = place.horizon if is_mask else len(place.steps)
-        record[: L.CHANNELS + 1] = form, place.width, steps, is_mask, len(place.channels)
-        for name, role, spoils, domain in fields:
-            value = getattr(prior, name)
-            if value is not None:
-                strides = _strides(name, value, place, form)
-                position = self._add((index, name), value, [index, spoils, domain, *strides])
-                if role is not None:
-                    record[role] = position
-        if prior.at is not None:
-            description = [index, L.NEW_TERMS, L.FINITE, is_mask, 0, 0]
-            at = prior.at if is_mask else place.steps if prior.at.ndim else place.steps.reshape(())
-            record[L.AT] = self._add((index, "at"), at, description)
-        return record
+    @cached_property
+    def _writable(self) -> dict[Key, tuple[int, ...]]:
+        """The shape of each argument that can be written in place. A terminal set has to follow the others."""
+        return {
+            (index, name): self.slices[index, name].shape
+            for index, prior in enumerate(self.priors)
+            if type(prior) in FORMS and prior._is_terminal == self.has_terminal_set
+            for _, name in self.keys_of(index)
+            if prior._is_argument(name)
+        }
 
     def plant_numbers(self, system: System) -> Numbers | None:
         """Return the slices that another plant changes, or None if it needs another structure."""
         numbers: Numbers = dict(zip(L.PLANT[3:], _matrices(system), strict=True))
         same_kind = isinstance(system, LinearSystem) == self.layout[L.IS_LINEAR]
         fits = all(value.shape == self.slices[name].shape for name, value in numbers.items())
-        return numbers if same_kind and fits else None
+        return numbers if same_kind and fits and not self.has_terminal_set else None
 
-    def prior_numbers(self, index: int, values: Mapping[str, Any], rows: int = 0) -> Numbers | None:
-        """Return the slices that new arguments of a prior change, or None if they need another structure.
+    def prior_numbers(self, changes: Mapping[int, Mapping[str, Any]], rows: int = 0) -> Numbers | None:
+        """Return the slices that new arguments of some priors change, or None if they need another structure.
 
         With `rows=1`, each value has a leading axis of rows. Compiled code checks each slice's domain.
         """
-        prior, numbers = self.priors[index], {}
-        for name, value in values.items():
-            where = self.slices.get((index, name))
-            if where is None or value is None or type(prior) not in FORMS or not prior._is_argument(name):
-                return None
-            if name == "at":
-                array = np.asarray(value)
-            elif type(value) is np.ndarray and value.dtype is FLOAT:
-                array = value
-            else:
-                array = floats(name, value, infinite=True)
-            if array.shape[rows:] != where.shape or (name == "at" and not self._takes_steps(index, array)):
-                return None
-            numbers[index, name] = array
-            if name in ("weight", "values"):
-                derived = prior._derived_from(value, array)
-                if derived is None:
+        numbers: Numbers = {}
+        for index, values in changes.items():
+            for name, value in values.items():
+                shape = self._writable.get((index, name))
+                if shape is None or value is None:
                     return None
-                numbers.update({(index, other): array for other, array in derived.items()})
-        return numbers  # type: ignore[return-value]
+                is_usual = isinstance(value, float) or (type(value) is np.ndarray and value.dtype is FLOAT)
+                array = np.asarray(value) if is_usual or name == "at" else floats(name, value, infinite=True)
+                if array.shape[rows:] != shape or (name == "at" and not self._takes_steps(index, array)):
+                    return None
+                numbers[index, name] = array
+                if name in ("weight", "values"):
+                    derived = self.priors[index]._derived_from(value, array)
+                    if derived is None:
+                        return None
+                    numbers.update({(index, other): array for other, array in derived.items()})
+        return numbers
 
     def _takes_steps(self, index: int, at: np.ndarray) -> bool:
         """Return whether `at` is of the stated kind, and has a step for each row of the other arguments."""
         stated, place = self.priors[index].at, self.clauses[index].place
         if stated is not None and stated.dtype == bool:
-            listed = index in self._listed
+            listed = any(self.slices[key].has_row_per_chosen_step for key in self.keys_of(index))
             return at.dtype == bool and not (listed and (at.sum(axis=-1) != len(place.steps)).any())
         return at.dtype.kind in "iu" and all(
             min(steps) >= 0 and max(steps) < place.horizon and len(set(steps)) == len(steps)
@@ -265,6 +227,67 @@ class Structure:
         return priors
 
 
+class _Builder:
+    """Collects the records of a layout, the arrays of its slices, and the most terms, rows and levels."""
+
+    def __init__(self, rows: int) -> None:
+        self.arrays: dict[Key, Floats] = {}
+        self.slices: list[int] = []
+        self.priors: list[int] = []
+        self.channels: list[int] = []
+        self.size, self.terms, self.rows, self.levels = 0, 0, rows, 0
+
+    def add_slice(self, key: Key, value: Floats, description: tuple[int, ...]) -> int:
+        """Append a slice, given its record from OWNER on. Return where that record is."""
+        start, self.size, self.arrays[key] = self.size, self.size + value.size, value
+        self.slices += (start, self.size, *description)
+        return L.HEADER + len(self.slices) - L.SLICE
+
+    def add_prior(
+        self, index: int, prior: P.Prior, place: Place, signal_row: int, rows_per_step: int
+    ) -> None:
+        """Append a prior's record and its slices. One that applies to nothing has an empty record."""
+        if not (place.width and len(place.steps)):
+            self.priors += [0] * L.PRIOR
+            return
+        form, fields = _form_of(type(prior))
+        is_mask = prior.at is not None and prior.at.dtype == bool
+        steps, channels = place.horizon if is_mask else len(place.steps), place.channels.tolist()
+        record = [
+            form,
+            place.width,
+            steps,
+            is_mask,
+            len(channels),
+            len(self.channels),
+            signal_row,
+            rows_per_step,
+        ]
+        record += [0] * (L.PRIOR - len(record))
+        for name, role, spoils, domain in fields:
+            value = getattr(prior, name)
+            if value is not None:
+                strides = _strides(name, value, place, form) if value.ndim else (0, 0, 0)
+                position = self.add_slice((index, name), value, (index, spoils, domain, *strides))
+                if role is not None:
+                    record[role] = position
+                if role == L.DIRECTIONS:
+                    self.rows += place.width * (steps if strides[0] or strides[1] or rows_per_step else 1)
+        if prior.at is not None:
+            at = prior.at if is_mask else place.steps if prior.at.ndim else place.steps.reshape(())
+            record[L.AT] = self.add_slice((index, "at"), at, (index, L.NEW_TERMS, L.FINITE, is_mask, 0, 0))
+        self.priors += record
+        self.channels += channels
+        self.terms += steps * place.width
+        if form in (L.BINARY, L.LEVEL_LIST):
+            self.levels += 2 * steps * place.width if form == L.BINARY else len(self.arrays[index, "values"])
+
+
+@lru_cache(maxsize=64)
+def _form_of(kind: type) -> tuple[int, tuple[Field, ...]]:
+    return next((FORMS[base] for base in kind.__mro__ if base in FORMS), (L.RULE, ()))
+
+
 def within_horizon(values: dict[str, Floats], horizon: int) -> dict[str, Any]:
     """Return a prior's arguments, which have a row for each step in `at`, less those outside the horizon."""
     steps = np.rint(values["at"]).astype(np.int64)
@@ -283,8 +306,6 @@ def _matrices(system: System) -> tuple[Floats, ...]:
 
 def _strides(name: str, value: Floats, place: Place, form: int) -> tuple[int, int, int]:
     """Return PER_STEP, PER_CHOSEN_STEP and PER_SCALAR for a parameter, which `Place.fit` has accepted."""
-    if value.ndim == 0:
-        return 0, 0, 0
     if name in MATRICES or (name == "weight" and value.ndim > 1):
         rows, per_scalar = len(value) if value.ndim == 3 else 1, value.shape[-1]
     elif value.ndim == 2:

@@ -1,7 +1,5 @@
 """`solve`, which picks the method. docs/architecture.md says where each algorithm is."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..arrays import positive_integer, wrong_shape
@@ -47,9 +45,8 @@ def solve(
         max_iterations = positive_integer("max_iterations", max_iterations)
     if warm_start is not None:
         _check_warm_start(warm_start, problem)
-    start = problem.x0.tobytes()
-    steps = int(warm_start is not None and warm_start._start != start)
-    return replace(dispatch(problem, method, warm_start, steps, max_iterations, effort), _start=start)
+    steps = int(warm_start is not None and warm_start._start != problem.x0.tobytes())
+    return dispatch(problem, method, warm_start, steps, max_iterations, effort)
 
 
 def dispatch(

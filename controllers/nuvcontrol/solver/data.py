@@ -105,7 +105,7 @@ def make_plan(
         )
     if not feasible and status is not Status.MAX_ITERATIONS:
         status = Status.VIOLATED
-    return Plan(u, x, y, cost, violation, status, iterations, min(bound, cost))
+    return Plan(u, x, y, cost, violation, status, iterations, min(bound, cost), data.x0.tobytes())
 
 
 @builder

@@ -2,7 +2,7 @@
 
 `modelling/layout.py` says where each number is, and `table.py` what it becomes. The vector is compared with
 the one that was expanded last, so only the priors that have changed are written again, and the solver learns
-what it has to work out anew. Nobody has to tell it.
+what it has to work out anew.
 """
 
 from typing import NamedTuple
@@ -80,7 +80,7 @@ def expand(
     return changed
 
 
-@entry
+@compact
 def are_valid(layout: Ints, vector: Vector, owner: int) -> bool:
     """Return whether the slices of a prior, or of the plant for −1, pass the checks of its constructor."""
     for where in range(L.W, _prior_record(layout, 0), L.SLICE):

@@ -37,6 +37,7 @@ def step_rows(
             state.parameters[target] = (
                 weight if source < 0 else state.parameters[target] + weight * features[row, source]
             )
+        state.flags[S.WRITTEN] = True
         writable(results)[row] = step(addresses[row], state.x0, STATED)
         assign(writable(inputs)[row], state.applied)
         row = fetch_and_increment(counter)

@@ -15,6 +15,7 @@ from ..terms import allocate_terms
 # Entries of `State.flags`.
 (
     TIME,  # the steps that have been solved
+    WRITTEN,  # whether a parameter other than x0 and the previous input may have changed
     METHOD,  # one of the next group
     FILTER,  # the address of an `estimator.Filter`, or 0
     MARGINS,  # that of a `margins.Tightening`, or 0
@@ -31,7 +32,7 @@ from ..terms import allocate_terms
     WARM_START_WAIT,  # the same for the primal active-set method
     _,
     FLAG_COUNT,
-) = range(17)
+) = range(18)
 COMPILED, IN_PYTHON = range(2)
 NO_PLAN, FIRST_INPUT, RECOVERED, WHOLE = range(4)  # only the last is used as a warm start
 OPTIMAL, FEASIBLE, VIOLATED, MAX_ITERATIONS = range(4)

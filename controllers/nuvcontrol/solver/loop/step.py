@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...arrays import Floats, Ints, StridedVector
+from ...arrays import Floats, Ints, StridedVector, Vector
 from ...modelling import layout as L
 from ...modelling.structure import Structure
 from ..backend.arena import record_at, shaped, stacked
@@ -22,7 +22,7 @@ from ..condensed import step as condensed
 from ..core.postsolve import PlainOutcome, evaluate_trajectory
 from ..core.scaling import term_scales
 from ..data import is_usable
-from ..expansion import INVALID, IS_CONVEX, IS_NONNEGATIVE, N_LEVELS, N_ROWS, N_TERMS, expand
+from ..expansion import INVALID, IS_CONVEX, IS_NONNEGATIVE, N_LEVELS, N_ROWS, N_TERMS, are_valid, expand
 from ..mip.beam_search import _beam_search
 from ..mip.disjunctions import solve_rounded
 from ..mip.warm_start import AGE, CALLED, continue_search, repair
@@ -82,11 +82,14 @@ def step(address: int, measured: StridedVector, task: int) -> int:
         return _recover(state)
     if not _read(state, measured, task):
         return NOT_FINITE
-    changed = expand(
-        state.layout, state.parameters, state.seen, state.terms, state.rows, state.levels, state.counts
-    )
-    if changed == INVALID:
-        return NOT_VALID
+    changed = 0
+    if flags[S.WRITTEN]:
+        changed = expand(
+            state.layout, state.parameters, state.seen, state.terms, state.rows, state.levels, state.counts
+        )
+        if changed == INVALID:
+            return NOT_VALID
+        flags[S.WRITTEN] = False
     if flags[S.PLAN] != S.WHOLE or task == COLD:
         flags[S.PLAN] = S.NO_PLAN
     _load_plant(state, changed)
@@ -102,6 +105,19 @@ def step(address: int, measured: StridedVector, task: int) -> int:
     if result == SOLVED and task != COLD:
         advance(state)
     return result
+
+
+@entry
+def write(address: int, values: Vector, targets: Ints, owner: int) -> bool:
+    """Write to some positions in the slices of a prior, or of the plant for −1. If that is not valid, undo it."""
+    state, earlier = record_at(address, State), np.empty(len(targets))
+    for i in range(len(targets)):
+        earlier[i] = state.parameters[np.uint64(targets[i])]
+    scatter(state, values, targets)
+    is_valid = are_valid(state.layout, state.parameters, owner)
+    if not is_valid:
+        scatter(state, earlier, targets)
+    return is_valid
 
 
 @inline
@@ -136,6 +152,7 @@ def scatter(state: State, values: Floats, targets: Ints) -> None:
     """Write values to these positions in the parameters."""
     for i in range(len(values)):
         state.parameters[np.uint64(targets[i])] = values[i]
+    state.flags[S.WRITTEN] = True
 
 
 @inline

@@ -131,4 +131,6 @@ def _plan(rounding: Rounding, memory: WarmStart) -> Plan:
     if rounding.budget.exhausted:
         status = Status.MAX_ITERATIONS
     cost, violation = best.price.cost, best.price.violation
-    return LinearisedPlan(u, x, y, cost, violation, status, rounding.budget.spent, carried=memory)
+    return LinearisedPlan(
+        u, x, y, cost, violation, status, rounding.budget.spent, _start=problem.x0.tobytes(), carried=memory
+    )
