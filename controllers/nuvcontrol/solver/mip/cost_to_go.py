@@ -33,7 +33,7 @@ from .pruning import BEAM
 
 CURVATURE, GRADIENT = range(2)  # the rows of an array of surrogates, which has a column for each term
 
-_factorise, _backward = unspecialised(riccati_factorise), unspecialised(riccati_backward)
+_backward = unspecialised(riccati_backward)
 
 
 def surrogates_from_relaxation(data: ProblemData, temperature: float) -> tuple[Floats, int]:
@@ -51,7 +51,7 @@ def compute_cost_to_go(ocp: OCP, scales: Scales, surrogates: Floats, riccati: Ri
     for t in range(ocp.table.shape[1]):
         precision[np.uint64(scalar_of[t])] += surrogates[CURVATURE, t]
         gradient[np.uint64(scalar_of[t])] += surrogates[GRADIENT, t]
-    _factorise(ocp, riccati, precisions, gradients, True)
+    riccati_factorise(ocp, riccati, precisions, gradients, True)
     _backward(ocp, riccati, gradients)
 
 

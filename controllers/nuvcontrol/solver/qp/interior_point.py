@@ -77,7 +77,7 @@ def minimise_convex(
     ocp = build_ocp(data)
     deviations, scales = deviation_ocp(ocp), estimate_scales(ocp)
     quadratic, hinges = collect_quadratic_cost(ocp), collect_hinges(ocp, scales)
-    riccati, it = allocate_riccati(ocp), allocate_iterate(ocp, hinges)
+    riccati, it = allocate_riccati(ocp), allocate_iterate(ocp, hinges, True)
     bound = Bound(quadratic.least, 0.0)
     best, best_z = Evaluation(np.inf, np.inf, False, -1), scalar_array(ocp)
     rollout = OPEN_LOOP if temperature > 0 else CLOSED_LOOP  # a smoothed solution is never applied

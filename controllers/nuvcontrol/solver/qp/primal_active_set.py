@@ -67,7 +67,7 @@ def resume_convex(
     ocp = build_ocp(data)
     deviations, scales = deviation_ocp(ocp), estimate_scales(ocp)
     quadratic, hinges = collect_quadratic_cost(ocp), collect_hinges(ocp, scales)
-    riccati, it = allocate_riccati(ocp), allocate_iterate(ocp, hinges)
+    riccati, it = allocate_riccati(ocp), allocate_iterate(ocp, hinges, False)
     load_guess(ocp, guess_u, guess_x, shift, it.z)
     bound, passes = _iterate(ocp, deviations, quadratic, hinges, scales, riccati, it, limit)
     z, evaluation = it.gradient, Evaluation(0.0, 0.0, False, -1)

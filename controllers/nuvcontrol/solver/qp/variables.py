@@ -53,13 +53,13 @@ class Residuals(NamedTuple):
 
 
 @compact
-def allocate_iterate(ocp: OCP, hinges: Hinges) -> Iterate:
-    count = 2 * hinges.size - hinges.hard
-    v = zeros(ocp.arena, 11, count)
+def allocate_iterate(ocp: OCP, hinges: Hinges, with_pairs: bool) -> Iterate:
+    count = 2 * hinges.size - hinges.hard if with_pairs else 0
+    v, w = zeros(ocp.arena, 7, count), zeros(ocp.arena, 4, hinges.size)
     z, step = scalar_array(ocp), scalar_array(ocp)
     pairs = arena_record(ocp.arena, Pairs(count, v[0], v[1], v[2], v[3], v[4], v[5], v[6]))
     precision, gradient = scalar_array(ocp), scalar_array(ocp)
-    return arena_record(ocp.arena, Iterate(z, step, precision, gradient, v[7], v[8], v[9], v[10], pairs))
+    return arena_record(ocp.arena, Iterate(z, step, precision, gradient, w[0], w[1], w[2], w[3], pairs))
 
 
 @compact
