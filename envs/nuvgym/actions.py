@@ -27,6 +27,9 @@ class Actions(Protocol):
     def encode(self, u: Floats) -> Any:
         """Return the action whose inputs are nearest to `u`."""
 
+    def encode_rows(self, inputs: Floats) -> NDArray[Any]:
+        """The same for each of many rows, for which arrays are the quicker."""
+
 
 class LevelActions:
     """`Discrete` actions: action i applies row i of `levels`."""
@@ -52,7 +55,10 @@ class LevelActions:
         for action, inputs in self._inputs.items():
             if inputs == wanted:
                 return action
-        return int(np.abs(self._table - u).sum(axis=1).argmin())
+        return int(self.encode_rows(u[None])[0])
+
+    def encode_rows(self, inputs: Floats) -> NDArray[Any]:
+        return np.abs(self._table - inputs[:, None]).sum(axis=2).argmin(axis=1)
 
 
 class RangeActions:
@@ -85,6 +91,10 @@ class RangeActions:
             a = (value - middle) / (half or 1.0)
             action.append(-1.0 if a < -1.0 else 1.0 if a > 1.0 else a)
         return np.array(action, np.float32)
+
+    def encode_rows(self, inputs: Floats) -> NDArray[np.float32]:
+        _, _, middle, half = np.array(self._channels).T
+        return ((inputs - middle) / np.where(half, half, 1.0)).clip(-1, 1).astype(np.float32)
 
     def _as_array(self, action: Any) -> Floats:
         try:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
 from operator import add
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -13,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from nuvcontrol import LinearSystem, NonlinearSystem, Problem, Uncertainty
 from nuvcontrol.arrays import Floats, vector
+from nuvcontrol.modelling.parametric import ParametricProblem
 
 from . import options
 from .actions import Actions
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
     from .scenes.window import Window
 
 Observation = NDArray[np.float32]
+TAPER = 20  # steps over which a margin grows: see `tapered`
 
 
 class Limits(NamedTuple):
@@ -130,12 +133,27 @@ class PlantEnv(gym.Env[Observation, Any], ABC):
     def _observe(self, k: int, measured: list[float]) -> Observation:
         """Return a new array with the observation after step k."""
 
-    @abstractmethod
-    def _problem_ahead(self, obs: Floats, horizon: int) -> Problem:
-        """Read an observation as a problem, using nothing of the episode.
+    def _parametric(self, horizon: int) -> ParametricProblem | None:
+        """State the problem ahead of any observation, using nothing of the episode.
 
-        It runs at every step, so state the problem once and pass the numbers to its `replace`.
+        A task whose problems differ in more than their numbers overrides `_problem_ahead` instead.
         """
+        return None
+
+    def _problem_ahead(self, obs: Floats, horizon: int) -> Problem:
+        parametric = self._remembered(horizon)
+        assert parametric is not None
+        return parametric.at(obs)
+
+    def _model(self) -> Hashable:
+        """Return all that may differ between envs of this class in their problems and their actions."""
+        return None
+
+    def _remembered(self, horizon: int) -> ParametricProblem | None:
+        known, key = self.__dict__.setdefault("_parametrics", {}), (horizon, self._model())
+        if key not in known:
+            known[key] = self._parametric(options.count("horizon", horizon))
+        return known[key]
 
     @abstractmethod
     def _whole_problem(self, x0: Floats) -> Problem:
@@ -251,9 +269,28 @@ class PlantEnv(gym.Env[Observation, Any], ABC):
             horizon = self.default_horizon if horizon is None else options.count("horizon", horizon)
         return self._problem_ahead(vector("obs", obs, shape[0]), horizon)
 
+    def parametric_problem(self, horizon: int, copies: Sequence[Any] = ()) -> ParametricProblem | None:
+        """Return `control_problem` in the form that a policy applies to many observations at once.
+
+        It is None if a subclass overrides that, and if the observations come from `copies` with other models.
+        """
+        if type(self).control_problem is not PlantEnv.control_problem or "control_problem" in self.__dict__:
+            return None
+        for env in copies:
+            is_alike = type(env) is type(self) and env._model() == self._model()
+            if not is_alike or "control_problem" in env.__dict__:
+                return None
+        return self._remembered(horizon)
+
     def to_action(self, u: ArrayLike) -> Any:
         """Return the action that applies the input `u`, or the nearest input that is allowed."""
         return self._actions.encode(vector("u", u, len(self._gains)))
+
+    def to_actions(self, inputs: Floats) -> NDArray[Any]:
+        """Return `to_action` of each row of inputs."""
+        if type(self).to_action is PlantEnv.to_action and "to_action" not in self.__dict__:
+            return self._actions.encode_rows(inputs)
+        return np.array([self.to_action(u) for u in inputs])
 
     def to_input(self, action: Any) -> Floats:
         """Return the input that an action applies."""
@@ -335,7 +372,9 @@ class PlantEnv(gym.Env[Observation, Any], ABC):
         self._window = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_window": None}
+        return {name: value for name, value in self.__dict__.items() if name != "_parametrics"} | {
+            "_window": None
+        }
 
 
 def _either(option: ArrayLike | None, preset: ArrayLike) -> ArrayLike:
@@ -348,9 +387,9 @@ def axis(held: set[str], down: str, up: str) -> int:
 
 
 def tapered(margin: float, horizon: int) -> Floats:
-    """Return a margin from a bound for each step ahead, shape (horizon, 1), which grows over 20 steps.
+    """Return a margin from a bound for each step ahead, shape (horizon, 1), which grows at first.
 
     A plan that rides a bound then finds a little more room at every step as that step comes nearer, so
     rounding the state and the action to float32 never leaves the next problem without a solution.
     """
-    return margin * np.minimum(np.arange(1, horizon + 1), 20)[:, None]
+    return margin * np.minimum(np.arange(1, horizon + 1), TAPER)[:, None]

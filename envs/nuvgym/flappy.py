@@ -1,7 +1,5 @@
 """Flappy bird through double slits."""
 
-from collections.abc import Sequence
-from functools import lru_cache
 from math import floor
 from typing import Any, NamedTuple
 
@@ -10,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from nuvcontrol import Binary, Box, Gaussian, LinearSystem, Problem, ShiftedBox, Uncertainty
 from nuvcontrol.arrays import Floats
+from nuvcontrol.modelling.parametric import ParametricProblem
 
 from . import options, pokes
 from .actions import LevelActions
@@ -147,33 +146,30 @@ class FlappyBird(PlantEnv):
         sight = min(VISIBLE * self.spacing + THICKNESS, FARTHEST)
         return self.control_problem(obs, max(sight, self.default_horizon))
 
-    def _problem_ahead(self, obs: Floats, horizon: int) -> Problem:
-        position, velocity, *seen = obs.tolist()
-        height = 3 * (position + 1)
-        walls = [
-            (round(50 * seen[i + 1]), height + 2 * seen[i + 2], height + 2 * seen[i + 3])
-            for i in range(0, 4 * VISIBLE, 4)
-            if seen[i] > 0.5
-        ]
-        return self._problem(np.array((height, velocity)), horizon, walls)
+    def _parametric(self, horizon: int) -> ParametricProblem:
+        steps = min(VISIBLE * THICKNESS, horizon - 1)  # fewer than all, so that rows belong to `at`
+        stated = _problem((0, 0), horizon, ShiftedBox(*np.zeros((3, max(steps, 1))), at=range(steps)))
+
+        def numbers(obs: Floats) -> dict[str, Any]:
+            height, seen = 3 * (obs[:, :1] + 1), obs[:, 2:].reshape(-1, VISIBLE, 4)
+            slits = self._slits(50 * seen[..., 1], height + 2 * seen[..., 2], height + 2 * seen[..., 3])
+            return {"x0": np.hstack([height, obs[:, 1:2]]), "parameters": {stated.outputs[1]: slits}}
+
+        return ParametricProblem(stated, numbers, 2 + 4 * VISIBLE, _without_absent_walls)
+
+    def _model(self) -> float:
+        return self.opening
 
     def _whole_problem(self, x0: Floats) -> Problem:
-        return self._problem(x0, self.max_steps, self._walls)
+        starts, lower, upper = np.reshape(self._walls, (-1, 3)).T
+        return _problem(x0, self.max_steps, ShiftedBox(**self._slits(starts.astype(int), lower, upper)))
 
-    def _problem(self, x0: Floats, horizon: int, walls: Sequence[tuple[int, float, float]]) -> Problem:
-        half = self.opening / 2 - MARGIN
-        at: list[int] = []
-        numbers: list[float] = []
-        for start, lower, upper in walls:
-            steps = range(max(start, 1) - 1, min(start + THICKNESS - 1, horizon))
-            at += steps
-            numbers += [lower - half, lower + half, upper - lower] * len(steps)
-        stated = _stated_problem(horizon, len(at))
-        if not at:
-            return stated.replace(x0=x0)
-        bounds = np.array(numbers)
-        slits = {"lower": bounds[::3], "upper": bounds[1::3], "shift": bounds[2::3], "at": at}
-        return stated.replace(x0=x0, parameters={stated.outputs[1]: slits})
+    def _slits(self, starts: Floats, lower: Floats, upper: Floats) -> dict[str, Any]:
+        """Return the arguments of a `ShiftedBox` for walls along the last axis, with an entry for each step."""
+        half, at = self.opening / 2 - MARGIN, starts[..., None] - 1 + np.arange(THICKNESS)
+        bounds = {"lower": lower - half, "upper": lower + half, "shift": upper - lower}
+        repeated = {name: bound.repeat(THICKNESS, axis=-1) for name, bound in bounds.items()}
+        return repeated | {"at": at.reshape(repeated["lower"].shape)}
 
     def _disturb(self, what: str, values: tuple[float, ...]) -> None:
         match what, values:
@@ -189,13 +185,17 @@ class FlappyBird(PlantEnv):
         return float("space" in pressed or "up" in pressed)
 
 
-@lru_cache(maxsize=64)
-def _stated_problem(horizon: int, walled: int) -> Problem:
-    """Return the problem with `walled` steps inside walls, whose places and slits are yet to be replaced."""
-    slits = [ShiftedBox(0, 1, 2, at=range(min(walled, horizon)))] if walled else []
+def _problem(x0: ArrayLike, horizon: int, slits: ShiftedBox) -> Problem:
     return Problem(
-        SYSTEM, (0, 0), horizon, inputs=[FLAP], outputs=[SKY, *slits], states=[CALM], disturbance=GRAVITY
+        SYSTEM, x0, horizon, inputs=[FLAP], outputs=[SKY, slits], states=[CALM], disturbance=GRAVITY
     )
+
+
+def _without_absent_walls(observations: Floats) -> Floats:
+    """Return the observations with each wall that is not there put behind the bird."""
+    features = observations.astype(float, order="C")
+    features[:, 3::4][features[:, 2::4] <= 0.5] = -1.0
+    return features
 
 
 def draw_flaps(rng: np.random.Generator, height: float, spacing: int, steps: int) -> Floats:

@@ -8,8 +8,9 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from numpy.typing import ArrayLike
 
-from nuvcontrol import Problem, Uncertainty
+from nuvcontrol import LinearSystem, Problem, Uncertainty
 from nuvcontrol.arrays import Floats, vector
+from nuvcontrol.modelling.parametric import ParametricProblem
 
 from . import options
 from .base import Limits, Observation, PlantEnv, axis
@@ -170,12 +171,23 @@ class LinearEnv(PlantEnv):
             [[*head, k] / self._scales, self._preview[first : first + PREVIEW].ravel()], dtype=np.float32
         )
 
+    def _parametric(self, horizon: int) -> ParametricProblem | None:
+        if not (self.timeline.constant and isinstance(self.system, LinearSystem)):
+            return None
+        return ParametricProblem(self.timeline.ahead(0, horizon), self._start_of, len(self._scales))
+
+    def _model(self) -> Timeline:
+        return self.timeline
+
     def _problem_ahead(self, obs: Floats, horizon: int) -> Problem:
-        n, m = self.system.n_states, self.system.n_inputs
-        head = obs[: len(self._scales)] * self._scales
-        ahead = self.timeline.ahead(0 if self.timeline.constant else max(round(head.item(-1)), 0), horizon)
-        return ahead.replace(
-            x0=head[:n], previous_input=head[n : n + m] if self.problem.input_changes else None
+        time = 0 if self.timeline.constant else round(obs[len(self._scales) - 1] * self._scales[-1])
+        return self.timeline.ahead(max(time, 0), horizon).replace(**self._start_of(obs))
+
+    def _start_of(self, obs: Floats) -> dict[str, Any]:
+        """Return the state that an observation shows, or each row of them, and the last input if it does."""
+        n, m, head = self.system.n_states, self.system.n_inputs, obs[..., : len(self._scales)] * self._scales
+        return {"x0": head[..., :n]} | (
+            {"previous_input": head[..., n : n + m]} if self.problem.input_changes else {}
         )
 
     def _whole_problem(self, x0: Floats) -> Problem:

@@ -1,6 +1,5 @@
 """Make the low-pass filter track a target, with a bounded, half-bounded or binary input."""
 
-from functools import lru_cache
 from math import sqrt
 from typing import Any, ClassVar
 
@@ -9,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from nuvcontrol import Binary, Box, Gaussian, HalfSpace, Problem, Uncertainty
 from nuvcontrol.arrays import Floats
+from nuvcontrol.modelling.parametric import ParametricProblem
 from nuvcontrol.modelling.priors import Prior
 
 from . import options
@@ -63,12 +63,15 @@ class Tracking(LowPass):
         error = x[0] - self._curves.item(k - 1)
         return -0.5 * error * error / self._variance, 0.0
 
-    def _problem_ahead(self, obs: Floats, horizon: int) -> Problem:
-        stated, target = _stated_problem(type(self), horizon), options.held(self._curves_ahead(obs), horizon)
-        last_input = obs[3:4] if self._change_priors else None
-        return stated.replace(
-            x0=obs[:3], previous_input=last_input, parameters={stated.outputs[0]: {"mean": target}}
-        )
+    def _parametric(self, horizon: int) -> ParametricProblem:
+        stated = self._problem(np.zeros(3), np.zeros(horizon))
+
+        def numbers(obs: Floats) -> dict[str, Any]:
+            target = options.held(self._curves_ahead(obs).T, horizon).T
+            last_input = {"previous_input": obs[:, 3:4]} if self._change_priors else {}
+            return {"x0": obs[:, :3], **last_input, "parameters": {stated.outputs[0]: {"mean": target}}}
+
+        return ParametricProblem(stated, numbers, self._size)
 
     def _whole_problem(self, x0: Floats) -> Problem:
         return self._problem(x0, self._curves[: self.max_steps, 0])
@@ -84,12 +87,6 @@ class Tracking(LowPass):
             input_changes=cls._change_priors,
             previous_input=0,
         )
-
-
-@lru_cache(maxsize=8)
-def _stated_problem(task: type[Tracking], horizon: int) -> Problem:
-    """Return a task's problem for a target of zero."""
-    return task._problem(np.zeros(3), np.zeros(horizon))
 
 
 class LowPassBox(Tracking):
@@ -141,6 +138,9 @@ class HalfLineActions(RangeActions):
         value = u.item()
         action = 2 * value / (1 + sqrt(1 + 4 * self.BEND * value)) if value > 0 else value
         return np.array([min(max(action, -1.0), 1.0)], np.float32)
+
+    def encode_rows(self, inputs: Floats) -> NDArray[np.float32]:
+        return (2 * inputs / (1 + np.sqrt(1 + 4 * self.BEND * inputs.clip(0)))).clip(-1, 1).astype(np.float32)
 
 
 class LowPassHalfSpace(Tracking):

@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 
 from nuvcontrol import Box, Gaussian, LinearSystem, Polyhedron, Problem, Uncertainty
 from nuvcontrol.arrays import Floats
+from nuvcontrol.modelling.parametric import ParametricProblem
 
 from . import pokes
 from .actions import RangeActions
-from .base import Limits, Observation, PlantEnv, axis, tapered
+from .base import TAPER, Limits, Observation, PlantEnv, axis
 
 DT = 0.1
 STEPS = 320
@@ -30,7 +31,10 @@ SYSTEM = LinearSystem(
     np.kron([[1, DT], [0, 1]], np.eye(2)), np.kron([[DT**2 / 2], [DT]], np.eye(2)), np.eye(2, 4)
 )
 INPUT_PRIORS = (Box(-1, 1), Gaussian(0, 0.5 / EFFORT))
-MARGINS = tapered(MARGIN, 20)[:, 0].tolist()
+SCALES = np.array([4, 4, 1, 1, *[LEG, 4, 4, 1, MAX_SIDES, 1] * VISIBLE], float)  # of an observation's entries
+# For each number of sides: each normal over the first, and inf for the faces that such a polygon lacks.
+SIDES, FACES = np.ogrid[: MAX_SIDES + 1, :MAX_SIDES]
+TURNS, SPARE = np.exp(2j * pi * FACES / SIDES.clip(1)), np.where((FACES < SIDES) & (SIDES >= 3), 0.0, inf)
 
 
 class Waypoint(NamedTuple):
@@ -113,21 +117,25 @@ class Waypoints(PlantEnv):
         obs += [0.0] * (4 + 6 * VISIBLE - len(obs))
         return np.array(obs, np.float32)
 
-    def _problem_ahead(self, obs: Floats, horizon: int) -> Problem:
-        x0, ahead = _read(obs)
-        return _problem(x0, horizon, ahead)
+    def _parametric(self, horizon: int) -> ParametricProblem:
+        return _parametric(horizon)
 
     def safety_problem(self, obs: ArrayLike) -> Problem:
         """Return what a `SafetyFilter` has to hold: every polygon in sight, the last of three slowly.
 
         An agent that is only just made to reach those would be too fast for the next, which is not yet seen.
         """
-        x0, ahead = _read(np.asarray(obs, float))
-        horizon = max(1, *(point.step for point in ahead))
-        return _problem(x0, horizon, ahead, costs=False)
+        obs = np.asarray(obs, float)
+        steps = [round(LEG * wait) for wait in obs[4::6].tolist()]
+        return _parametric(max(1, *steps), costs=False, ends_slowly=min(steps) >= 1).at(obs)
 
     def _whole_problem(self, x0: Floats) -> Problem:
-        return _problem(x0, self.max_steps, self._waypoints)
+        steps, x, y, radii, sides, angles = np.transpose(self._waypoints)
+        normals, offsets = _faces(steps, x + 1j * y, radii, sides, angles)
+        inside = Polyhedron(
+            np.stack([normals.real, normals.imag], axis=-1), offsets, at=steps.astype(int) - 1
+        )
+        return Problem(SYSTEM, x0, self.max_steps, inputs=INPUT_PRIORS, outputs=inside)
 
     def _disturb(self, what: str, values: tuple[float, ...]) -> None:
         match what, values:
@@ -142,44 +150,47 @@ class Waypoints(PlantEnv):
         return axis(held, "left", "right"), axis(held, "down", "up")
 
 
-def _read(obs: Floats) -> tuple[Floats, list[Waypoint]]:
-    """Return the state, and the polygons with their steps counted from now."""
-    px, py, vx, vy = obs[:4].tolist()
-    px, py = 4 * px, 4 * py
-    return np.array((px, py, vx, vy)), [
-        Waypoint(round(LEG * wait), px + 4 * x, py + 4 * y, radius, round(MAX_SIDES * sides), angle)
-        for wait, x, y, radius, sides, angle in obs[4:].reshape(VISIBLE, 6).tolist()
-    ]
+def _faces(steps: Floats, middles: Any, radii: Floats, sides: Floats, angles: Floats) -> tuple[Any, Floats]:
+    """Return the normals and the offsets of polygons. Points and normals are complex numbers.
 
-
-def _problem(x0: Floats, horizon: int, waypoints: list[Waypoint], *, costs: bool = True) -> Problem:
-    at, shapes, offsets = [], [], []
-    for step, x, y, radius, sides, angle in waypoints:
-        if 1 <= step <= horizon and 3 <= sides <= MAX_SIDES:
-            inside = radius - MARGINS[min(step, len(MARGINS)) - 1]
-            at.append(step - 1)
-            shapes.append((sides, angle))
-            offsets += [a * x + b * y + inside for a, b in _normals(sides, angle)]
-            offsets += [inf] * (MAX_SIDES - sides)
-    stated = _stated_problem(horizon, tuple(shapes), costs)
-    if not at:
-        return stated.replace(x0=x0)
-    polygons = {"offsets": np.array(offsets).reshape(-1, MAX_SIDES), "at": at}
-    return stated.replace(x0=x0, parameters={stated.outputs[0]: polygons})
-
-
-@lru_cache(maxsize=64)
-def _stated_problem(horizon: int, shapes: tuple[tuple[int, float], ...], costs: bool) -> Problem:
-    """Return the problem for polygons of these sides and angles, whose places are yet to be replaced.
-
-    Without `costs` it is the safety filter's. A polygon with fewer sides is filled up with faces at infinity.
+    A polygon with fewer sides is filled up with faces at infinity, and one that is not there has no others.
     """
-    normals = [_normals(sides, angle) + [(1.0, 0.0)] * (MAX_SIDES - sides) for sides, angle in shapes]
-    inside = Polyhedron(normals, 0, at=range(len(shapes))) if shapes else ()
-    if costs:
-        return Problem(SYSTEM, np.zeros(4), horizon, inputs=INPUT_PRIORS, outputs=inside)
-    slowly = Box(-READY, READY, on=[2, 3], at=-1) if len(shapes) == VISIBLE else ()
-    return Problem(SYSTEM, np.zeros(4), horizon, inputs=INPUT_PRIORS[0], outputs=inside, states=slowly)
+    count = (sides + 0.5).astype(int)
+    normals = np.exp(1j * angles)[..., None] * TURNS.take(count, axis=0, mode="clip")
+    inside = (radii - MARGIN * np.minimum(steps, TAPER))[..., None] + SPARE.take(count, axis=0, mode="clip")
+    return normals, (normals * middles.conj()[..., None]).real + inside
+
+
+def _features(observations: Floats) -> Floats:
+    """Return the state, and then the polygons' steps, normals and offsets."""
+    values = observations * SCALES
+    steps, x, y, radii, sides, angles = values[:, 4:].reshape(-1, VISIBLE, 6).transpose(2, 0, 1)
+    middles, rows = (x + values[:, :1]) + 1j * (y + values[:, 1:2]), len(values)
+    normals, offsets = _faces(steps, middles, radii, sides, angles)
+    parts = values[:, :4], steps, normals.reshape(rows, -1).view(float), offsets.reshape(rows, -1)
+    return np.ascontiguousarray(np.concatenate(parts, axis=1))
+
+
+@lru_cache(maxsize=256)
+def _parametric(horizon: int, *, costs: bool = True, ends_slowly: bool = False) -> ParametricProblem:
+    """Return the problem for the polygons in sight. Without `costs` it is the safety filter's."""
+    count = min(VISIBLE, horizon - 1)  # fewer than all steps, so that rows belong to `at`
+    inside = Polyhedron(
+        np.ones((count or 1, MAX_SIDES, 2)), np.zeros((count or 1, MAX_SIDES)), at=range(count)
+    )
+    slowly = Box(-READY, READY, on=[2, 3], at=-1) if ends_slowly else ()
+    inputs = INPUT_PRIORS if costs else INPUT_PRIORS[0]
+
+    def numbers(features: Floats) -> dict[str, Any]:
+        x0, steps, normals, offsets = np.split(
+            features, np.cumsum([4, VISIBLE, 2 * VISIBLE * MAX_SIDES]), axis=1
+        )
+        shape = len(features), VISIBLE, MAX_SIDES
+        polygons = {"at": steps - 1, "normals": normals.reshape(*shape, 2), "offsets": offsets.reshape(shape)}
+        return {"x0": x0, "parameters": {inside: polygons}}
+
+    stated = Problem(SYSTEM, np.zeros(4), horizon, inputs=inputs, outputs=inside, states=slowly)
+    return ParametricProblem(stated, numbers, 4 + VISIBLE * (1 + 3 * MAX_SIDES), _features)
 
 
 def draw_waypoints(rng: np.random.Generator, start: Floats, steps: int) -> tuple[list[Waypoint], Floats]:
