@@ -130,10 +130,9 @@ class Waypoints(PlantEnv):
         return _parametric(max(1, *steps), costs=False, ends_slowly=min(steps) >= 1).at(obs)
 
     def _whole_problem(self, x0: Floats) -> Problem:
-        steps, x, y, radii, sides, angles = np.transpose(self._waypoints)
-        normals, offsets = _faces(steps, x + 1j * y, radii, sides, angles)
+        normals, offsets = _faces(np.array(self._waypoints))
         inside = Polyhedron(
-            np.stack([normals.real, normals.imag], axis=-1), offsets, at=steps.astype(int) - 1
+            normals.reshape(-1, MAX_SIDES, 2), offsets, at=[each.step - 1 for each in self._waypoints]
         )
         return Problem(SYSTEM, x0, self.max_steps, inputs=INPUT_PRIORS, outputs=inside)
 
@@ -150,25 +149,23 @@ class Waypoints(PlantEnv):
         return axis(held, "left", "right"), axis(held, "down", "up")
 
 
-def _faces(steps: Floats, middles: Any, radii: Floats, sides: Floats, angles: Floats) -> tuple[Any, Floats]:
-    """Return the normals and the offsets of polygons. Points and normals are complex numbers.
+def _faces(polygons: Floats, origin: Any = 0.0) -> tuple[Floats, Floats]:
+    """Return the normals and the offsets of polygons, each a row like a `Waypoint` that is seen from `origin`.
 
-    A polygon with fewer sides is filled up with faces at infinity, and one that is not there has no others.
+    Points are complex numbers here. A polygon with fewer sides is filled up with faces at infinity.
     """
-    count = (sides + 0.5).astype(int)
-    normals = np.exp(1j * angles)[..., None] * TURNS.take(count, axis=0, mode="clip")
-    inside = (radii - MARGIN * np.minimum(steps, TAPER))[..., None] + SPARE.take(count, axis=0, mode="clip")
-    return normals, (normals * middles.conj()[..., None]).real + inside
+    sides = (polygons[..., 4] + 0.5).astype(int)
+    normals = np.exp(1j * polygons[..., 5:]) * TURNS.take(sides, axis=0, mode="clip")
+    heights = (normals * (polygons[..., 1:3].view(complex) + origin).conj()).real
+    inside = polygons[..., 3:4] - MARGIN * np.minimum(polygons[..., :1], TAPER)
+    return normals.view(float), heights + inside + SPARE.take(sides, axis=0, mode="clip")
 
 
 def _features(observations: Floats) -> Floats:
-    """Return the state, and then the polygons' steps, normals and offsets."""
-    values = observations * SCALES
-    steps, x, y, radii, sides, angles = values[:, 4:].reshape(-1, VISIBLE, 6).transpose(2, 0, 1)
-    middles, rows = (x + values[:, :1]) + 1j * (y + values[:, 1:2]), len(values)
-    normals, offsets = _faces(steps, middles, radii, sides, angles)
-    parts = values[:, :4], steps, normals.reshape(rows, -1).view(float), offsets.reshape(rows, -1)
-    return np.ascontiguousarray(np.concatenate(parts, axis=1))
+    """Return the observations in the plant's units, and then the polygons' normals and offsets."""
+    values, rows = np.multiply(observations, SCALES, order="C"), len(observations)
+    normals, offsets = _faces(values[:, 4:].reshape(rows, VISIBLE, 6), values[:, None, :2].view(complex))
+    return np.concatenate((values, normals.reshape(rows, -1), offsets.reshape(rows, -1)), axis=1)
 
 
 @lru_cache(maxsize=256)
@@ -182,15 +179,17 @@ def _parametric(horizon: int, *, costs: bool = True, ends_slowly: bool = False) 
     inputs = INPUT_PRIORS if costs else INPUT_PRIORS[0]
 
     def numbers(features: Floats) -> dict[str, Any]:
-        x0, steps, normals, offsets = np.split(
-            features, np.cumsum([4, VISIBLE, 2 * VISIBLE * MAX_SIDES]), axis=1
-        )
+        values, normals, offsets = np.split(features, [len(SCALES), -VISIBLE * MAX_SIDES], axis=1)
         shape = len(features), VISIBLE, MAX_SIDES
-        polygons = {"at": steps - 1, "normals": normals.reshape(*shape, 2), "offsets": offsets.reshape(shape)}
-        return {"x0": x0, "parameters": {inside: polygons}}
+        polygons = {
+            "at": values[:, 4::6] - 1,
+            "normals": normals.reshape(*shape, 2),
+            "offsets": offsets.reshape(shape),
+        }
+        return {"x0": values[:, :4], "parameters": {inside: polygons}}
 
     stated = Problem(SYSTEM, np.zeros(4), horizon, inputs=inputs, outputs=inside, states=slowly)
-    return ParametricProblem(stated, numbers, 4 + VISIBLE * (1 + 3 * MAX_SIDES), _features)
+    return ParametricProblem(stated, numbers, len(SCALES) + 3 * VISIBLE * MAX_SIDES, _features)
 
 
 def draw_waypoints(rng: np.random.Generator, start: Floats, steps: int) -> tuple[list[Waypoint], Floats]:

@@ -59,6 +59,7 @@ class Loop:
         request: makes it a safety filter, whose plans are backup plans for what is written there.
 
     Attributes:
+        ready_for: the task for which `run`, the compiled step, needs no `before_step`.
         applied: the input that leads to the next measurement.
         state: all its arrays, and `address`, where compiled code finds them. A new structure renews all.
     """
@@ -117,8 +118,12 @@ class Loop:
         self.applied[:] = self._previous_input[:] = u
 
     def prepare(self) -> None:
-        """Do beforehand the work of the first step that no measurement affects."""
-        self._run(self.address, self.state.x0, compiled.PREPARE)
+        """Do beforehand the work of the first step and the first update that no measurement affects."""
+        self.run(self.address, self.state.x0, compiled.PREPARE)
+        structure = self.stated._structure
+        self._targets = {(key,): structure.positions([key]) for key in structure.writable}
+        if self.uncertainty is None and self.estimator is None:
+            self.before_step(self.stated.x0, STATES)
 
     def follow(self, problem: Problem) -> Floats:
         """Step on a whole new problem, whose `x0` is the measured state, and return the input."""
@@ -128,21 +133,19 @@ class Loop:
 
     def step(self, measured: Floats, task: int) -> Plan | None:
         """Take a step, and leave its input in `applied`. Return the plan if Python has made it."""
-        if task != self._ready_for:
+        if task != self.ready_for:
             measured = self.before_step(measured, task)
-        result = self._run(self.address, measured, task)
+        result = self.run(self.address, measured, task)
         return self.after_step(result, measured) if result else None
 
     def before_step(self, measured: Floats, task: int) -> Floats:
         """Do what has to be done in Python first, and return the measurement for the compiled step."""
-        if task == STATES:
-            measured = vector("x", measured, len(measured))
         moves_in_python = self.timeline is not None and not self.state.timeline.size
         if self.timeline is not None and moves_in_python:
             self.load(self.timeline._with(self._start()), steps_next=True)
         self._measure(task == OUTPUTS)
         if self.estimator is None or self.state.layout[L.IS_LINEAR]:
-            self._ready_for = None if moves_in_python else task
+            self.ready_for = None if moves_in_python else task
             return measured
         problem = self._next_problem()
         reading = problem.x0 if task == STATED else measured
@@ -178,7 +181,7 @@ class Loop:
         """The latest plan. After a step on the condensed QP, most of it is worked out only now."""
         flags = self.state.flags
         if self._plan[0] != flags[S.TIME]:
-            if flags[S.PLAN] == S.FIRST_INPUT and self._run(self.address, self.state.x0, compiled.RECOVER):
+            if flags[S.PLAN] == S.FIRST_INPUT and self.run(self.address, self.state.x0, compiled.RECOVER):
                 self._keep(self._solve_in_full(None, None), S.RECOVERED)
             self._plan = flags[S.TIME], self._read_plan() if flags[S.PLAN] else None
         return self._plan[1]
@@ -245,7 +248,7 @@ class Loop:
         if self.tightening and progress.scales:
             keep_scales(self.tightening.fields, *progress.scales)
         load(*compiled.entries_for(state, window._structure))
-        self._run, self._write = unchecked(compiled.step), unchecked(compiled.write)
+        self.run, self._write = unchecked(compiled.step), unchecked(compiled.write)
 
     def _window(self, problem: Problem, time: int) -> tuple[Problem, tuple[Floats, Ints]]:
         """Return the problem to plan on at this time, and the `timeline` and `targets` of its state."""
@@ -295,7 +298,7 @@ class Loop:
             self._attach_estimator()
 
     def _attach_estimator(self) -> None:
-        state, estimator, self.tightening, self._ready_for = self.state, self.estimator, None, None
+        state, estimator, self.tightening, self.ready_for = self.state, self.estimator, None, None
         if estimator and self.uncertainty and estimator.filter.trusts_sizes:
             self.tightening = first_tightening(state, estimator.filter, self.request is not None)
         state.flags[S.FILTER] = estimator.pinned.address if estimator else 0

@@ -9,6 +9,7 @@ from typing import Any, Self
 from warnings import warn
 
 import numpy as np
+from numpy import ndarray
 from numpy.typing import ArrayLike
 
 from ..arrays import FLOAT, Floats, positive_integer, readings, vector
@@ -73,10 +74,14 @@ class MPC:
         check_options(method, effort)
         horizon = None if horizon is None else positive_integer("horizon", horizon)
         self.problem, self._warned, self._shape = problem, False, problem.x0.shape
-        self._positions: dict[Prior, list[int]] = {}  # of the priors that `update` has been given
+        self._positions: dict[
+            Prior, list[int]
+        ] = {}  # of each prior in the problem's, once it has been looked up
         self._originals: list[int] | None = None  # in a copy, the ids that its priors had in the original
         self._loop = Loop(problem, horizon, method, effort, uncertainty)
         self._loop.prepare()
+        for prior in problem.priors:
+            self._find(prior)
 
     def reset(self) -> None:
         """Forget the plan, the estimate and the last input, and go back to the start of a timeline.
@@ -100,12 +105,19 @@ class MPC:
             y: or else the measured outputs, shape (p,). NaN and masked entries are missing readings.
         """
         loop = self._loop
-        if (x is None) == (y is None):
+        if (
+            y is None
+            and type(x) is ndarray
+            and x.dtype is FLOAT
+            and x.shape == self._shape
+            and loop.ready_for == STATES
+        ):
+            result = loop.run(loop.address, x, STATES)  # `loop.step`, without the cost of calling that
+            plan = loop.after_step(result, x) if result else None
+        elif (x is None) == (y is None):
             raise ValueError("step takes either the state, as step(x), or the outputs, as step(y=y)")
-        if x is None:
+        elif x is None:
             plan = loop.step(readings("y", y, loop.stated.system.n_outputs), OUTPUTS)
-        elif type(x) is np.ndarray and x.dtype is FLOAT and x.shape == self._shape:
-            plan = loop.step(x, STATES)
         else:
             plan = loop.step(vector("x", x, *self._shape), STATES)
         if plan is not None or self._warned:

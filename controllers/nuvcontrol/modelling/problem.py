@@ -394,9 +394,9 @@ class Problem:
         written = self._vector.copy()
         self._structure.write(written, numbers)
         copy = self._holding(written, self.system, self._previous_input_given or "previous_input" in numbers)
-        if all(key in START for key in numbers):
-            kept = ("_derived", "priors", "clauses")
-            copy.__dict__.update({name: self.__dict__[name] for name in kept if name in self.__dict__})
+        if numbers.keys() <= {"x0", "previous_input", "disturbance"}:
+            for name in self.__dict__.keys() & {"_derived", "priors", "clauses"}:
+                copy.__dict__[name] = self.__dict__[name]
         return copy
 
     def _holding(self, numbers: Floats, system: System, previous_input_given: bool) -> Self:

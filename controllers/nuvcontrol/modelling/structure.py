@@ -5,6 +5,7 @@ shape that it was given. Problems that differ only in their numbers share a stru
 write to a slice. That is how OSQP and acados update a problem, too.
 """
 
+from array import array
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -122,9 +123,9 @@ class Structure:
         is_linear, forms = isinstance(system, LinearSystem), set(layout.priors[L.FORM :: L.PRIOR])
         sizes = [horizon, stage - m, m, p, width, is_linear, len(layout.arrays), len(priors)]
         limits = [layout.terms, layout.rows, layout.levels]
-        self.layout = np.array(sizes + limits + layout.slices + layout.priors + layout.channels, np.int64)
-        self.vector = np.concatenate(list(layout.arrays.values()), axis=None, dtype=float)
-        self.vector.setflags(write=False)
+        numbers = sizes + limits + layout.slices + layout.priors + layout.channels
+        self.layout = np.frombuffer(array("q", numbers), np.int64)  # these are far quicker than NumPy's ways
+        self.vector = np.frombuffer(b"".join([value.tobytes() for value in layout.arrays.values()]))
         self._arrays = layout.arrays
         self.has_rules = L.RULE in forms
         self.has_terminal_set = bool(priors) and priors[-1]._is_terminal
@@ -137,13 +138,13 @@ class Structure:
         records = self.layout[L.HEADER :][: L.SLICE * len(self._arrays)].reshape(-1, L.SLICE).tolist()
         return {
             key: Slice(
-                own[L.START], own[L.STOP], array.shape, own[L.PER_STEP] > 0, own[L.PER_CHOSEN_STEP] > 0
+                own[L.START], own[L.STOP], value.shape, own[L.PER_STEP] > 0, own[L.PER_CHOSEN_STEP] > 0
             )
-            for (key, array), own in zip(self._arrays.items(), records, strict=True)
+            for (key, value), own in zip(self._arrays.items(), records, strict=True)
         }
 
     @cached_property
-    def _writable(self) -> dict[Key, tuple[int, ...]]:
+    def writable(self) -> dict[Key, tuple[int, ...]]:
         """The shape of each argument that can be written in place. A terminal set has to follow the others."""
         return {
             (index, name): self.slices[index, name].shape
@@ -168,19 +169,19 @@ class Structure:
         numbers: Numbers = {}
         for index, values in changes.items():
             for name, value in values.items():
-                shape = self._writable.get((index, name))
+                shape = self.writable.get((index, name))
                 if shape is None or value is None:
                     return None
                 is_usual = isinstance(value, float) or (type(value) is np.ndarray and value.dtype is FLOAT)
-                array = np.asarray(value) if is_usual or name == "at" else floats(name, value, infinite=True)
-                if array.shape[rows:] != shape or (name == "at" and not self._takes_steps(index, array)):
+                new = np.asarray(value) if is_usual or name == "at" else floats(name, value, infinite=True)
+                if new.shape[rows:] != shape or (name == "at" and not self._takes_steps(index, new)):
                     return None
-                numbers[index, name] = array
+                numbers[index, name] = new
                 if name in ("weight", "values"):
-                    derived = self.priors[index]._derived_from(value, array)
+                    derived = self.priors[index]._derived_from(value, new)
                     if derived is None:
                         return None
-                    numbers.update({(index, other): array for other, array in derived.items()})
+                    numbers.update({(index, other): derived[other] for other in derived})
         return numbers
 
     def _takes_steps(self, index: int, at: np.ndarray) -> bool:
@@ -251,7 +252,7 @@ class _Builder:
             self.priors += [0] * L.PRIOR
             return
         form, fields = _form_of(type(prior))
-        is_mask = prior.at is not None and prior.at.dtype == bool
+        is_mask = prior.at is not None and prior.at.dtype.kind == "b"
         steps, channels = place.horizon if is_mask else len(place.steps), place.channels.tolist()
         record = [
             form,
@@ -275,7 +276,8 @@ class _Builder:
                     self.rows += place.width * (steps if strides[0] or strides[1] or rows_per_step else 1)
         if prior.at is not None:
             at = prior.at if is_mask else place.steps if prior.at.ndim else place.steps.reshape(())
-            record[L.AT] = self.add_slice((index, "at"), at, (index, L.NEW_TERMS, L.FINITE, is_mask, 0, 0))
+            description = index, L.NEW_TERMS, L.FINITE, is_mask, 0, 0
+            record[L.AT] = self.add_slice((index, "at"), at.astype(float), description)
         self.priors += record
         self.channels += channels
         self.terms += steps * place.width

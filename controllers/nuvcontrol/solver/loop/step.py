@@ -276,7 +276,7 @@ def _solve_condensed(state: State, task: int) -> bool:
     flags, is_step = state.flags, task < COLD
     if is_step and not _is_due(flags, S.CONDENSED_WAIT):
         return False
-    is_new = flags[S.UNSEEN] & (L.NEW_HESSIAN | L.NEW_TERMS) > 0
+    is_new, has_moved = flags[S.UNSEEN] & (L.NEW_HESSIAN | L.NEW_TERMS) > 0, flags[S.UNSEEN] & L.NEW_TERMS > 0
     if is_new:
         flags[S.CONDENSED] = condensed.set_up(data_of(state, table_of(state), state.condensed))
     own_task = condensed.SOLVE if is_step else condensed.SOLVE_COLD if task == COLD else condensed.PREPARE
@@ -285,7 +285,7 @@ def _solve_condensed(state: State, task: int) -> bool:
     )
     flags[S.UNSEEN] = 0
     if is_step:
-        was_quick = iterations >= 0 and not (is_new and iterations > TUNING.cold_iterations)
+        was_quick = iterations >= 0 and not has_moved and not (is_new and iterations > TUNING.cold_iterations)
         _back_off(flags, S.CONDENSED_WAIT, was_quick, TUNING.condensed_backoff)
     if iterations < 0 or task == PREPARE:
         return False
