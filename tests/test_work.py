@@ -15,7 +15,7 @@ FALL = 0.5  # a count that falls by this share must be stored again, or it could
 
 def changes(name):
     counts, stored = work.count(name), STORED[name]
-    rise = {"iterations": TIED_RISE} if "corridor" in name else {}
+    rise = dict.fromkeys(["iterations", "beam nodes"], TIED_RISE) if "corridor" in name else {}
     pairs = {kind: (stored.get(kind, 0), counts.get(kind, 0)) for kind in stored | counts}
     return {
         kind: f"{old} -> {new}"

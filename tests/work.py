@@ -28,6 +28,7 @@ from nuvcontrol import (
 )
 from nuvcontrol.modelling.functions import Function
 from nuvcontrol.solver.mip.branch_and_bound import BranchAndBound
+from nuvcontrol.solver.mip.warm_start import NODES
 
 STORED = Path(__file__).parent / "data/work.json"
 STEPS = 150  # of a task, unless its episode is shorter
@@ -36,9 +37,11 @@ STEPS = 150  # of a task, unless its episode is shorter
 WATCHED = {BranchAndBound.visit.__code__: "nodes", Function._call.__code__: "plant calls"}
 
 
-def work_of(plan):
-    """Return what a plan reports of the work done in compiled code."""
-    return {"iterations": plan.iterations}
+def work_of(controller):
+    """Return the work that the latest step has done in compiled code. Beam nodes then count from zero."""
+    loop = controller._loop if isinstance(controller, MPC) else controller._controllers[0]
+    nodes, loop.state.schedule[NODES] = loop.state.schedule[NODES], 0
+    return {"iterations": controller.plan.iterations, "beam nodes": nodes}
 
 
 CART = LinearSystem([[1, 0.1], [0, 0.95]], [0.005, 0.1], [1, 0])
@@ -128,7 +131,7 @@ def count(name):
 
     def read_plan(call, controller):
         result = call()
-        counts.update(work_of(controller.plan) if controller else {})
+        counts.update(work_of(controller) if controller else {})
         return result
 
     def count_call(frame, event, _):
@@ -149,7 +152,7 @@ def count(name):
 
     drive(RUNS[name], read_plan)
     drive(RUNS[name], profile)
-    return {kind: int(number) for kind, number in sorted(counts.items())}
+    return {kind: int(number) for kind, number in sorted(counts.items()) if number}
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """The jobs that `regression` times. It runs this file on each checkout, so it uses only what a release has.
 
-Each line of input is a job's name and arguments, in JSON. The answer is the time of each call, and any results.
+Each line of input is a job's name and arguments, in JSON. The answer is each call's time, and any results.
 """
 
 import json

@@ -2,7 +2,7 @@
 
     python -m benchmarks.speed.regression FOLDER [PART]... [--cases FOLDER] [--quick] [--write]
 
-FOLDER is another checkout, such as one made by `git worktree add`. Each job of `jobs.py` is run several times,
+FOLDER is another checkout, such as one made by `git worktree add`. Each job of `jobs.py` is run in rounds,
 and each call keeps its least time, which leaves out interruptions. A ratio is its time over ours.
 """
 

@@ -28,7 +28,7 @@ from .solver.qp.unboundedness import Unbounded
 class Plans:
     """The plans of a batch. Each attribute is that of a `Plan`, with a leading axis of rows.
 
-    `plans[i]` is row i as a `Plan`. A row that `solve` would refuse has NaN in place of its plan: its status is
+    `plans[i]` is row i as a `Plan`. A row that `solve` would refuse has NaN for a plan. Its status is
     "violated" if its hard priors leave an input no value, and "max_iterations" if its cost is unbounded.
     """
 
@@ -105,8 +105,8 @@ class Batch:
     ) -> Plans:
         """Return the plan of each row.
 
-        Every value has a leading axis of rows, of length 1 if all rows share it. The rest of its shape is read
-        as `Problem.replace` and `LinearSystem` read it.
+        Every value has a leading axis of rows, of length 1 if all rows share it. The rest of its shape is
+        read as `Problem.replace` and `LinearSystem` read it.
 
         Args:
             x0: the states, shape (rows, n).
@@ -147,7 +147,7 @@ class Batch:
                 self._idle.append(loop)
 
             R.share_rows(rows, threads, solve_compiled)
-            for row in np.flatnonzero(summary[:, R.RESULT] == NOT_VALID):
+            for row in np.flatnonzero(summary[:, R.RESULT] == NOT_VALID).tolist():
                 given.row(row)  # says what is wrong
 
         left = [(row, given.row(row)) for row in np.flatnonzero(summary[:, R.RESULT] != SOLVED).tolist()]
@@ -202,7 +202,8 @@ class _Rows:
         array = floats(name, value, infinite=True)
         if array.ndim == 0 or len(array) == 0:
             raise ValueError(
-                f"{name} must have a leading axis of rows, of length 1 if all share it, but has shape {array.shape}"
+                f"{name} must have a leading axis of rows, of length 1 if all share it, "
+                f"but has shape {array.shape}"
             )
         if self.count > 1 and len(array) not in (1, self.count):
             raise ValueError(
@@ -214,7 +215,7 @@ class _Rows:
         return np.asarray(value) if name in ("at", "on", "weight") else array  # their types matter
 
     def row(self, row: int, *, widest: bool = False) -> Problem:
-        """Return the checked problem of one row. `widest` takes the mean weights, whose rank is no row's less."""
+        """Return one row's problem, checked. `widest` takes the mean weights, which span every row's."""
 
         def pick(values: Mapping[str, NDArray[Any]]) -> dict[str, Any]:
             own = {name: value[min(row, len(value) - 1)] for name, value in values.items()}
@@ -239,7 +240,8 @@ class _Rows:
         if any("weight" in values and len(values["weight"]) > 1 for values in self.parameters.values()):
             with suppress(ValueError):  # then some row is not valid, and will say so
                 problem = self.row(0, widest=True)
-        slices, numbers = problem._structure.slices, {}
+        slices = problem._structure.slices
+        numbers: Numbers = {}
         for name, value in self.plant.items():
             if not np.isfinite(value).all():
                 self.row(int(np.argwhere(~np.isfinite(value))[0, 0]))
@@ -254,10 +256,9 @@ class _Rows:
             priors = problem._structure.prior_numbers(self.problem._numbered(self.parameters), rows=1)
         except ValueError:  # some weight is not semidefinite, and `row` will say which
             priors = None
-        is_stated_again = priors is None or (
-            problem._structure.has_terminal_set and numbers.keys() & set("ABC")
-        )
-        return problem, None if is_stated_again else numbers | priors, starts
+        if priors is None or (problem._structure.has_terminal_set and numbers.keys() & set("ABC")):
+            return problem, None, starts
+        return problem, numbers | priors, starts
 
 
 def _sizes(problem: Problem) -> tuple[int, int, int]:

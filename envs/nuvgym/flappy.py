@@ -165,7 +165,7 @@ class FlappyBird(PlantEnv):
         return _problem(x0, self.max_steps, ShiftedBox(**self._slits(starts.astype(int), lower, upper)))
 
     def _slits(self, starts: Floats, lower: Floats, upper: Floats) -> dict[str, Any]:
-        """Return the arguments of a `ShiftedBox` for walls along the last axis, with an entry for each step."""
+        """Return the arguments of a `ShiftedBox` for walls along the last axis: one for each step."""
         half, at = self.opening / 2 - MARGIN, starts[..., None] - 1 + np.arange(THICKNESS)
         bounds = {"lower": lower - half, "upper": lower + half, "shift": upper - lower}
         repeated = {name: bound.repeat(THICKNESS, axis=-1) for name, bound in bounds.items()}

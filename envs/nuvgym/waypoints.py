@@ -150,7 +150,7 @@ class Waypoints(PlantEnv):
 
 
 def _faces(polygons: Floats, origin: Any = 0.0) -> tuple[Floats, Floats]:
-    """Return the normals and the offsets of polygons, each a row like a `Waypoint` that is seen from `origin`.
+    """Return the normals and the offsets of polygons: rows like a `Waypoint`, seen from `origin`.
 
     Points are complex numbers here. A polygon with fewer sides is filled up with faces at infinity.
     """

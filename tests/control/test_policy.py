@@ -1,7 +1,7 @@
 """The policy: its memory, its batches, and how it copes with a wrong model."""
 
-from copy import deepcopy
 import tracemalloc
+from copy import deepcopy
 
 import gymnasium as gym
 import numpy as np

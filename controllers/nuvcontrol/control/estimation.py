@@ -4,7 +4,7 @@
 
 It estimates the state x, the gains g of the inputs and the constant disturbances d. Planning with all three
 is offset-free MPC. This module sets the filter up, and linearises a nonlinear plant for it. Its steps are in
-`solver/robust/estimator.py`, and `disturbances.py` chooses E and the covariances that the user has not stated.
+`solver/robust/estimator.py`, and `disturbances.py` chooses E and the covariances that are not stated.
 
 Reference: Rawlings, Mayne and Diehl, *Model Predictive Control: Theory, Computation, and Design*, 2nd
 edition, sections 1.4 and 1.5.
@@ -64,7 +64,7 @@ class Estimator:
         return self.pinned.fields
 
     def fits(self, system: System) -> bool:
-        """Return whether the filter can go on with another plant: one of the same kind, with as many outputs."""
+        """Return whether the filter can go on with a plant: one of the same kind, with as many outputs."""
         f = self.filter
         is_same_kind = isinstance(system, LinearSystem) == isinstance(self.last[0], LinearSystem)
         has_same_outputs = not f.measures_outputs or len(f.reading) == system.n_outputs
@@ -81,7 +81,7 @@ class Estimator:
         return self._geared[2]
 
     def linearise(self, problem: Problem, measured: Floats, u: Floats) -> Floats:
-        """Give the filter a nonlinear plant's step to this measurement, and return that as its model reads it."""
+        """Give the filter a nonlinear plant's step to this measurement, and return the linearised reading."""
         f, (system, w), n = self.filter, self.last, len(problem.x0)
         mean, first_disturbance, started = f.belief[-1], n + f.gains.shape[1], f.counts[STARTED]
         x = mean[:n] if started or f.measures_outputs else measured

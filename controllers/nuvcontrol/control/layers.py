@@ -30,7 +30,7 @@ class Layered:
 
 
 def plant_copies(env: Any) -> list[Any]:
-    """Return the layer that has the two methods, of each copy of a vector env. Any other env has no copies."""
+    """Return the layer that has the two methods, of each copy of a vector env. Other envs have no copies."""
     for layer in _layers(env):
         if _states_problem(layer):
             break

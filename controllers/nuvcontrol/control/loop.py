@@ -64,6 +64,12 @@ class Loop:
         state: all its arrays, and `address`, where compiled code finds them. A new structure renews all.
     """
 
+    address: int
+    run: Callable[[int, Floats, int], int]
+    _targets: dict[Any, Ints]  # the positions of the slices that `write` has been given
+    _plan: tuple[int, Plan | None]  # the one that has been read, and its time
+    _last_margins: tuple[int, Margins | None]  # those that were restored, likewise
+
     def __init__(
         self,
         problem: Problem,
@@ -155,7 +161,7 @@ class Loop:
             rescale_nonlinear(self.tightening, problem._with({"x0": start}))
         return measured
 
-    def after_step(self, result: int, measured: Floats | None = None) -> Plan:
+    def after_step(self, result: int, measured: Any = None) -> Plan:
         """Finish a step that the compiled solvers have not."""
         if result == NOT_FINITE:
             vector("x", measured, len(self.state.x0))  # says what is wrong
@@ -217,7 +223,7 @@ class Loop:
             is_warm=is_warm,
             margins=self.margins if whole else None,
             waits=tuple(flags[S.CONDENSED_WAIT :].tolist()),
-            scales=tightening and (tightening.fields.scales.copy(), tightening.fields.counts.copy()),
+            scales=(tightening.fields.scales.copy(), tightening.fields.counts.copy()) if tightening else None,
         )
 
     def restore(self, problem: Problem, progress: Progress) -> None:
@@ -227,7 +233,7 @@ class Loop:
         steps = len(progress.plan.u) if progress.plan else 0
         self.state = state = S.allocate_state(window._structure, steps, growth, *timeline)
         self._pinned, self.applied = Pinned(state), state.applied
-        self._targets: dict[Any, Ints] = {}  # the positions of the slices that `write` has been given
+        self._targets = {}
         self.address, n = self._pinned.address, len(state.x0)
         self._previous_input = state.parameters[n : n + len(state.applied)]
         state.applied[:], state.x0[:] = progress.applied, 0.0 if progress.state is None else progress.state
@@ -294,7 +300,7 @@ class Loop:
             if outputs and (state := self.estimate) is not None:
                 problem = problem._with({"x0": state})
             uncertainty = self.uncertainty or (Uncertainty() if outputs else None)
-            self.estimator = uncertainty and Estimator(problem, uncertainty, outputs)
+            self.estimator = Estimator(problem, uncertainty, outputs) if uncertainty else None
             self._attach_estimator()
 
     def _attach_estimator(self) -> None:
@@ -321,7 +327,7 @@ class Loop:
         return with_terms(problem, terms._replace(table=compiled.table_of(state).copy(), margin_price=price))
 
     def _solve_in_full(self, shifted: Plan | None, previous: Plan | None) -> Plan:
-        """Run the solvers that the compiled step lacks. `shifted` is the feasible plan that it has, if any."""
+        """Run the solvers that the compiled step lacks. `shifted` is its feasible plan, if it has one."""
         state = self.state
         data = ProblemData(*compiled.data_of(state, compiled.table_of(state), state.arena))
         if state.counts[IS_CONVEX]:

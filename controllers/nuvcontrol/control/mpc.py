@@ -16,6 +16,7 @@ from ..arrays import FLOAT, Floats, positive_integer, readings, vector
 from ..modelling.plan import Plan, Status
 from ..modelling.priors import Prior
 from ..modelling.problem import Problem, disturbance_over
+from ..modelling.structure import Numbers
 from ..modelling.system import LinearSystem
 from ..modelling.uncertainty import Margins, Uncertainty
 from ..solver import check_options
@@ -182,11 +183,12 @@ class MPC:
                 "or pass the prior first"
             )
         loop, (disturbance, applied, system) = self._loop, map(values.get, PLANT_UPDATES)
-        stated, numbers = loop.timeline or loop.stated, {}
+        stated = loop.timeline or loop.stated
+        numbers: Numbers = {}
         if applied is not None:
             applied = vector("previous_input", applied, stated.system.n_inputs)
         if disturbance is not None:
-            numbers["disturbance"] = disturbance_over(stated.horizon, *self._shape, disturbance)
+            numbers["disturbance"] = disturbance_over(stated.horizon, stated.system.n_states, disturbance)
         matrices = stated._structure.plant_numbers(system) if isinstance(system, LinearSystem) else None
         if loop.timeline is None and (matrices or (numbers and system is None)):
             loop.write(numbers | (matrices or {}), -1)
@@ -207,7 +209,7 @@ class MPC:
         self._loop.set_applied(progress.applied)
 
     def _find(self, prior: Any) -> list[int]:
-        """Return where a prior is among the problem's: itself, or else its equal, as in a controller's copy."""
+        """Return where a prior is among the problem's: itself, or else its equal, as in a copy."""
         priors = self.problem.priors
         if prior not in priors:
             equal = [i for i, own in enumerate(priors) if type(own) is type(prior) and _equal(own, prior)]
@@ -226,8 +228,8 @@ class MPC:
         warned, self._warned = self._warned, plan is not None and plan.status in FAILURES
         if plan is not None and self._warned and not warned:
             warn(
-                f"{FAILURES[plan.status]} (violation {plan.violation:.3g}), and applies the best that it has; "
-                "see mpc.plan.status. There is no further warning until a step has succeeded",
+                f"{FAILURES[plan.status]} (violation {plan.violation:.3g}), and applies the best that it "
+                "has; see mpc.plan.status. There is no further warning until a step has succeeded",
                 RuntimeWarning,
                 stacklevel=3,
             )

@@ -103,7 +103,8 @@ def resume_first_release(loop: Loop, problem: Problem, memory: Any) -> None:
 def _estimator(old: dict[str, Any], uncertainty: Uncertainty) -> Estimator:
     new = Estimator(old["last"], uncertainty, old["outputs"])
     names = "belief", "directions", "first_variances", "noise", "sensor"
-    f = new.filter._replace(**{name: np.array(old[name], float, order="C") for name in names})
+    arrays: dict[str, Any] = {name: np.array(old[name], float, order="C") for name in names}
+    f = new.filter._replace(**arrays)
     f.counts[:] = old["started"], old.get("_held_for", f.counts[estimator.HELD_FOR])
     f.largest[:] = old["size"][: len(f.largest)]
     if old.get("_held_gains"):

@@ -40,7 +40,7 @@ class Guard:
     @property
     def plan(self) -> Plan | None:
         """The latest backup plan, which begins with the input that was applied."""
-        return self._loop and self._loop.plan
+        return self._loop.plan if self._loop else None
 
     def review(self, problem: Problem, wanted: Floats) -> Floats | None:
         """Return an input to apply in place of `wanted`, or None if that is safe. `x0` is as measured."""

@@ -24,8 +24,8 @@ class ParametricProblem:
 
     Args:
         problem: stated with arrays of the shapes that `numbers` returns.
-        numbers: maps rows of features to the arguments of `Batch.solve`, and must be affine. An `at` is a list
-            of steps with a row of each other argument for each. Steps outside the horizon are left out.
+        numbers: maps rows of features to the arguments of `Batch.solve`, and must be affine. An `at` is a
+            list of steps, with a row of the other arguments for each. Steps off the horizon are left out.
         size: the number of features.
         features: maps rows of observations to a new array of features. By default they are the observations.
 
@@ -64,7 +64,7 @@ class ParametricProblem:
     def at(self, observation: Floats) -> Problem:
         """Return the problem ahead of one observation."""
         problem, features = self.problem, np.append(self.features(observation[None]), 1.0)
-        values = np.bincount(self._columns, self._weights * features[self._sources])
+        values: Any = np.bincount(self._columns, self._weights * features[self._sources])
         if self.fits:
             vector = problem._vector.copy()
             vector[self._targets] = values

@@ -181,7 +181,8 @@ class Problem:
                 `{track: {"mean": r}, box: {"upper": b}}`. Numbers take only microseconds, and are checked
                 when the copy is first used.
         """
-        problem, numbers = self._swapped(priors) if priors else self, {}
+        problem = self._swapped(priors) if priors else self
+        numbers: Numbers = {}
         if parameters:
             problem, numbers = problem._accepting(problem._numbered(parameters))
         n, m = self.system.n_states, self.system.n_inputs
@@ -211,7 +212,7 @@ class Problem:
         if system.steps:
             system = system.during(np.arange(start, stop).clip(0, self.horizon - 1))
         if windows is None:
-            priors = self.schedule.priors_with(self.schedule.values_at(rows, allowed)[0])
+            priors: Any = self.schedule.priors_with(self.schedule.values_at(rows, allowed)[0])
             basis = type(self)(system, self.x0, horizon, **priors)
             numbers = basis._vector.copy()
         else:
@@ -224,7 +225,7 @@ class Problem:
         return basis._holding(numbers, system, self._previous_input_given)
 
     def _windows(self, horizon: int) -> tuple[Self, Windows | None]:
-        """Return a stated window, and how to write the others into it. That is None if they differ in more."""
+        """Return a stated window, and how to write the others into it: None if they differ in more."""
         if ("windows", horizon) in self._derived:
             return self._derived["windows", horizon]
         whole, system = self._structure, self.system
@@ -233,7 +234,7 @@ class Problem:
             schedule = Schedule(whole.priors, whole.clauses, self.disturbance, system)
             basis = None
             if schedule.only_table_parameters_vary:
-                priors = schedule.priors_with(schedule._values_with_every_step(horizon))
+                priors: Any = schedule.priors_with(schedule._values_with_every_step(horizon))
                 rows = np.arange(horizon).clip(max=self.horizon - 1)
                 basis = type(self)(system.during(rows), self.x0, horizon, **priors)
             _remember(whole.windows, horizon, basis)
@@ -383,7 +384,7 @@ class Problem:
             return self._stated_with(system, lists | {"states": lists["states"][:-count]}).with_terminal_set()
         return self._stated_with(system, lists)
 
-    def _stated_with(self, system: System, lists: Mapping[str, Sequence[Prior]]) -> Self:
+    def _stated_with(self, system: System, lists: Mapping[str, Any]) -> Self:
         before, w = self.previous_input, self.disturbance
         problem = type(self)(system, self.x0, self.horizon, previous_input=before, disturbance=w, **lists)
         problem.__dict__["_previous_input_given"] = self._previous_input_given
@@ -418,7 +419,7 @@ class Problem:
         return {name: getattr(self, name) for name in (*names, "_previous_input_given")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """The structure waits until it is needed, since a plant that refers to its env may not be whole yet."""
+        """The structure is made when it is needed: a plant that refers to its env may not be whole yet."""
         given = state["_previous_input_given"]
         state = {name: value for name, value in state.items() if name[0] != "_"}
         if "clauses" not in state:  # pickled by the first release

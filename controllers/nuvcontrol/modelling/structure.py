@@ -109,7 +109,7 @@ class Structure:
         self.priors, self.clauses = priors, clauses
         self.windows: dict[int, Any] = {}  # for each horizon, a stated window of the problem
         (count, p, stage), m, horizon = system.stacked.readout.shape, system.n_inputs, len(start[2])
-        width = stage + m * any([clause.place.signal == "input_changes" for clause in clauses])
+        width = stage + m * (bool(clauses) and clauses[-1].place.signal == "input_changes")
         signal_rows = {"states": 0, "inputs": stage - m, "input_changes": stage, "outputs": width}
         layout = _Builder(width + count * p)
         for name, value, spoils in zip(L.PLANT, (*start, *_matrices(system)), PLANT_SPOILS, strict=True):
@@ -145,7 +145,7 @@ class Structure:
 
     @cached_property
     def writable(self) -> dict[Key, tuple[int, ...]]:
-        """The shape of each argument that can be written in place. A terminal set has to follow the others."""
+        """The shape of each argument that can be written in place. A terminal set follows the others."""
         return {
             (index, name): self.slices[index, name].shape
             for index, prior in enumerate(self.priors)

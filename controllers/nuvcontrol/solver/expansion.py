@@ -232,7 +232,7 @@ def _write_signal_rows(layout: Ints, vector: Floats, rows: Floats) -> int:
 def _place_terms(
     layout: Ints, vector: Floats, step: _Step, table: Floats, rows: Floats, counts: Ints
 ) -> None:
-    """Give a prior's terms at step k their step and row. A direction adds a row, unless it has one already."""
+    """Give a prior's terms at step k their step and row. A direction adds a row, unless it has one."""
     prior, k, chosen, t, is_first = step
     width, size, directions = (
         layout[prior + L.WIDTH],

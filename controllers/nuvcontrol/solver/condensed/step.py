@@ -116,7 +116,7 @@ def run(address: int, task: int, changed: int, x0: Vector, u0: Vector, w: Matrix
 
 @entry
 def recover(address: int, u: Matrix, x: Matrix) -> float:
-    """Write the rest of the last step's trajectory, after its first input. Return a lower bound on the cost."""
+    """Write the last step's trajectory, but for its first input. Return a lower bound on the cost."""
     memory = record_at(address, _allocate)
     bound, z, n = _dual_bound(memory.qp, memory.active), memory.qp.z, x.shape[1]
     for k in range(memory.qp.ocp.horizon):

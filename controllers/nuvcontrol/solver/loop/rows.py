@@ -54,7 +54,7 @@ def solve_rows(
     y: Matrices,
     summary: Matrix,
 ) -> None:
-    """Solve each row of `values` from a cold start, on one thread's state, which keeps what it can factorise."""
+    """Solve each row of `values` from a cold start, on one thread's state, which keeps its factors."""
     state, work, row = record_at(address, State), np.zeros(2), fetch_and_increment(counter)
     while row < len(values):
         scatter(state, values[row], targets)

@@ -27,8 +27,8 @@ from ..terms import allocate_terms
     PLAN_STEPS,
     STATUS,  # the plan's, as an index into `Status`
     ITERATIONS,
-    CONDENSED_WAIT,  # steps until the condensed QP is tried again, and in the next entry, after that fails too
-    _,
+    CONDENSED_WAIT,  # steps until the condensed QP is tried again,
+    _,  # and the wait after that, should it fail too
     WARM_START_WAIT,  # the same for the primal active-set method
     _,
     FLAG_COUNT,
@@ -84,12 +84,15 @@ def allocate_state(
     of_a, of_b, of_c, of_d = (horizon if slices[name].varies else 1 for name in "ABCD")
     terms = growth * sizes[L.TERMS] + (growth > 1) * 2 * horizon * m
     words = arena_words(horizon, (sizes[L.ROWS], width), max(of_a, of_b), m, terms)
+    table, rows, levels, counts = allocate_terms(structure.layout)
     return State(
-        structure.layout, structure.vector.copy(), np.full(len(structure.vector), np.nan),
-        *allocate_terms(structure.layout),
-        np.zeros(n), np.zeros(m), np.zeros((horizon, n)),
-        np.zeros((of_a, size, size)), np.zeros((of_b, size, m)), np.zeros((max(of_c, of_d), p, size + m)),
-        np.zeros((steps, m)), np.zeros((steps, n)), np.zeros((steps, p)), np.zeros(m),
-        np.array([*NO_SCHEDULE, 0.0]), np.zeros(FLAG_COUNT, np.int64), np.zeros(EFFORT + 1), timeline, targets,
-        np.empty(words), np.empty(words + condensed_words(m + terms, width) if structure.may_be_convex else 0),
+        layout=structure.layout, parameters=structure.vector.copy(), seen=structure.vector * np.nan,
+        terms=table, rows=rows, levels=levels, counts=counts,
+        x0=np.zeros(n), u0=np.zeros(m), w=np.zeros((horizon, n)),
+        A=np.zeros((of_a, size, size)), B=np.zeros((of_b, size, m)),
+        readout=np.zeros((max(of_c, of_d), p, size + m)),
+        u=np.zeros((steps, m)), x=np.zeros((steps, n)), y=np.zeros((steps, p)), applied=np.zeros(m),
+        schedule=np.array([*NO_SCHEDULE, 0.0]), flags=np.zeros(FLAG_COUNT, np.int64),
+        numbers=np.zeros(EFFORT + 1), timeline=timeline, targets=targets, arena=np.empty(words),
+        condensed=np.empty(words + condensed_words(m + terms, width) if structure.may_be_convex else 0),
     )  # fmt: skip

@@ -2,8 +2,8 @@
 
     parameters ─ expand ─► terms ─ estimate ─► x₀, w, B ─ add_margins ─► terms ─ solve ─► plan
 
-Each stage is an entry of its own, and only those that a controller uses are loaded. The solvers here are those
-that go on from the last step. Where they cannot, the step returns UNSOLVED, and Python calls `solve`'s: for an
+Each stage is an entry of its own, and only those that a controller uses are loaded. The solvers here go
+on from the last step. Where they cannot, the step returns UNSOLVED, and Python drives the others: for an
 infeasible problem, a full mixed-integer search, a nonlinear plant, or a user's own prior or solver.
 """
 
@@ -41,7 +41,7 @@ from . import state as S
 from .state import State
 
 # What `step` is to do. The first three are a step, from the measured states, the measured outputs, or the
-# state in the parameters. A COLD solve is no step: it uses nothing of earlier ones, and writes its whole plan.
+# state in the parameters. A COLD solve uses nothing of earlier ones, and writes its whole plan.
 STATES, OUTPUTS, STATED, COLD, PREPARE, RECOVER = range(6)
 # What it returns. With SEARCH_DUE, the plan is feasible, but a full search should try to better it.
 SOLVED, UNSOLVED, SEARCH_DUE, NOT_FINITE, NOT_VALID = range(5)
@@ -109,7 +109,7 @@ def step(address: int, measured: StridedVector, task: int) -> int:
 
 @entry
 def write(address: int, values: Vector, targets: Ints, owner: int) -> bool:
-    """Write to some positions in the slices of a prior, or of the plant for −1. If that is not valid, undo it."""
+    """Write to positions in the slices of a prior, or of the plant for −1. If that is not valid, undo it."""
     state, earlier = record_at(address, State), np.empty(len(targets))
     for i in range(len(targets)):
         earlier[i] = state.parameters[np.uint64(targets[i])]
@@ -183,7 +183,7 @@ def _load_plant(state: State, changed: int) -> None:
 
 @compact
 def _estimate(state: State, f: Filter, task: int) -> int:
-    """Filter, and put the estimates in place of the start, the disturbance and B. Return what that changes."""
+    """Filter, and put the estimates in place of x0, w and B. Return the SPOILS bits of that."""
     (n, m), gains = (len(state.x0), len(state.u0)), f.gains.shape[1]
     if task != OUTPUTS:
         assign(f.reading, state.x0)
@@ -272,7 +272,7 @@ def _solve(state: State, task: int) -> int:
 
 @builder
 def _solve_condensed(state: State, task: int) -> bool:
-    """Find the first input on the condensed QP, if that is due. The rest of the plan waits until it is read."""
+    """Find the first input on the condensed QP, if that is due. The rest waits until the plan is read."""
     flags, is_step = state.flags, task < COLD
     if is_step and not _is_due(flags, S.CONDENSED_WAIT):
         return False
@@ -310,7 +310,7 @@ def _recover(state: State) -> int:
 
 @builder
 def _solve_convex(state: State, steps: int, shift: int) -> int:
-    """Solve by the primal active-set method from so many steps of the plan, or by the interior-point method."""
+    """Solve by the primal active set from so many steps of the plan, or else by the interior point."""
     data = data_of(state, table_of(state), state.arena)
     outcome, exit_flag, warm, cold, bound = solve_convex(
         data, state.u[:steps], state.x[:steps], shift, DEFAULT_ITERATIONS

@@ -54,7 +54,7 @@ class Tuning(NamedTuple):
     repair_size: tuple[int, int] = (7, 280)  # with the incumbent, seven nodes fill one SIMD vector
     improve_size: tuple[int, int] = (15, 1300)
     max_effort: float = 5.0  # effort widens an improvement; beyond this, a full search takes its place
-    # Until one finds a feasible plan, repairs try these factors of that width and of the search's temperature.
+    # Until one finds a feasible plan, repairs try these factors of that width and of the temperature.
     repairs: tuple[tuple[int, float], ...] = ((1, 1.0), (1, 10.0), (9, 16.0))
     improve_heat: float = 0.5  # an improvement can be colder, since it has a feasible plan to fall back on
 

@@ -67,8 +67,8 @@ def find_backup(
 ) -> PlainOutcome:
     """Return a backup plan for a linear plant, which is not feasible if `solve_backup` has to go on.
 
-    The terms after the first `stated` are margins, a whole one of which costs `price`. `u`, `x` and `risk` are
-    those of the previous plan, and may be empty.
+    The terms after the first `stated` are margins, a whole one of which costs `price`. `u`, `x` and `risk`
+    are those of the previous plan, and may be empty.
     """
     request, horizon = record_at(address, Request), len(data[4])
     free = with_table(data, constraints_of(data[6], stated, price))
@@ -115,7 +115,7 @@ def solve_backup(problem: Problem, request: Request, previous: Plan | None) -> P
 
 @builder
 def _begun_with(data: ProblemArrays, first: Floats, u: Floats, is_discrete: bool) -> PlainOutcome:
-    """Simulate u with another first input. A discrete one is swapped with the next equal one, to keep the sum."""
+    """Simulate u with another first input. A discrete one is swapped with the next equal one."""
     for k in range(len(u) if is_discrete else 0):
         if _begins_with(u[k:], first, 0.0):
             assign(u[k], u[0])
@@ -196,7 +196,7 @@ def constraints_of(table: Matrix, stated: int, price: float) -> Matrix:
 def with_distance(table: Matrix, wanted: Vector, size: Vector, first_row: int, horizon: int) -> Matrix:
     """Add the cost of the first input's distance from `wanted`.
 
-    After that a plan keeps near the middle of each box, so that it may still be feasible after the next input.
+    After that a plan keeps near the middle of each box, so that it may stay feasible after the next input.
     """
     boxes, t = 0, table.shape[1]
     for box in range(table.shape[1]):

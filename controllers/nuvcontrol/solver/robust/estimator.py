@@ -29,7 +29,7 @@ STARTED, HELD_FOR = range(2)  # entries of `Filter.counts`
 
 
 class Filter(NamedTuple):
-    """The filter of one run, on the state x, the input gains g if they are unknown, and the disturbances d."""
+    """The filter of one run, on the state x, the input gains g if unknown, and the disturbances d."""
 
     belief: Matrix  # the covariance of (x, g, d), and a last row with the mean
     directions: Matrix  # E, by which d acts on x
@@ -57,7 +57,7 @@ class Filter(NamedTuple):
 
 @entry
 def estimate(address: int, applied: Vector) -> bool:
-    """Take in the filter's reading, to which an input has led. Return whether the factors on B have changed."""
+    """Take in the filter's reading, to which an input has led. Return whether B's factors have changed."""
     f = record_at(address, Filter)
     noise = f.noise.copy()
     for i in range(len(f.largest)):
@@ -102,7 +102,7 @@ def _filter(f: Filter, u: Floats, noise: Floats) -> None:
 
 @compact
 def _discount_outliers(f: Filter, predicted: Floats, u: Floats, sensor: Floats, believed: Floats) -> bool:
-    """Add to the variance of each outlier, and believe its prediction. Return whether the plant has changed."""
+    """Add to the variance of each outlier, and believe its prediction. Say whether the plant has changed."""
     n, readout, has_changed = len(f.process), f.readout[0], False
     for r in range(len(sensor)):
         expected = variance = 0.0

@@ -134,8 +134,9 @@ def add_margins(
         errors[j] = margins.gain_deviations * np.sqrt(abs(f.belief[n + j, n + j]))
     for tier in range(len(tiers)):
         tiers[tier, 1] *= margins.scales[0]
+    feedback_step = float(steps) if margins.fades else np.inf
     tightened = tighten(
-        table, on_states, covariances, CONTINUOUS.deviations, tiers, float(steps) if margins.fades else np.inf,
+        table, on_states, covariances, CONTINUOUS.deviations, tiers, feedback_step,
         margins.scales[1:], plant, inputs, errors, first_input,
     )  # fmt: skip
     boxes = _later_input_boxes(table, hard[:count]) if margins.input_margin else hard[:0]

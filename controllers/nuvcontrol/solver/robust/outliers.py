@@ -46,7 +46,7 @@ def first_histories(sensors: int, known_scale: bool) -> Floats:
 
 @compact
 def extra_variance(history: Floats, innovation: float, variance: float, known_scale: bool) -> float:
-    """Return a reading's σ², and add it to the history. It is −1 once outliers show that the plant has changed."""
+    """Return a reading's σ², and add it to the history. It is −1 once outliers show a changed plant."""
     count, size, scale = int(history[COUNT]), abs(innovation) / (np.sqrt(variance) + TINY), np.inf
     if count >= TUNING.least_window:
         sizes = history[SIZES : SIZES + count]

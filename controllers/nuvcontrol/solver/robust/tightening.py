@@ -26,7 +26,7 @@ class Tuning(NamedTuple):
     narrowest: float = 1e-4  # of its row's scale: a smaller margin is priced as this one, which is finite
     narrow_passage: float = 4.0  # in margins: with less room, an error in a gain is hard to absorb
     # From a start near the target, the scales and so the prices are tiny. Unless its bounds are what sets a
-    # row's scale, a margin is therefore priced at least as an excursion of a few margins, at a quadratic cost.
+    # row's scale, a margin is thus priced at least as an excursion of a few margins, at a quadratic cost.
     wide_passage: float = 4.0  # in the row's scale
     excursion: float = 2.0  # in margins
     fading: int = 4  # the power of the step by which a price falls, once there has been time for feedback
