@@ -97,7 +97,7 @@ def plot(subject: Rollout | Problem, plan: Plan | None = None) -> Figure:
 
     if not isinstance(subject, Rollout):
         _check_plan(subject, plan)
-        return plot_plan(subject, plan, "")
+        return plot_plan(subject, plan)
     if _has_env(subject) and subject.trajectory is not None:
         play_back(subject)
     return plot_rollout(subject, describe(subject))

@@ -2,13 +2,14 @@
 
 import json
 from dataclasses import dataclass, field
+from itertools import chain
 from os import PathLike
 from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..storage.archives import WrongFormat, open_archive
+from ..storage.archives import WrongFormat, check_version, open_archive
 
 if TYPE_CHECKING:
     from nuvcontrol.learning.model import LearnedModel
@@ -56,12 +57,8 @@ class Agent:
             shape = bias.shape
         if self.bounds is not None and self.bounds.shape != (2, *shape):
             raise ValueError("the bounds do not fit the last layer")
-        arrays: list[NDArray[Any]] = [
-            self.mean,
-            self.std,
-            *([] if self.bounds is None else [self.bounds]),
-            *(array for layer in self.layers for array in layer),
-        ]
+        bounds = [] if self.bounds is None else [self.bounds]
+        arrays: list[NDArray[Any]] = [self.mean, self.std, *bounds, *chain(*self.layers)]
         if not all(np.isfinite(array).all() for array in arrays) or not (self.std > 0).all():
             raise ValueError("the weights are not all finite")
         if not self.clip > 0:
@@ -148,11 +145,7 @@ def load_agent(file: str | PathLike[str] | IO[bytes]) -> Agent | LearnedAgent:
         meta = json.loads(archive.text("meta") or "{}")
         if meta.get("format") != FORMAT:
             raise WrongFormat(f"{file} is {foreign}")
-        if meta["version"] > VERSION:
-            raise WrongFormat(
-                f"{file} is an agent file of version {meta['version']}, but this nuvgym reads up to version "
-                f"{VERSION}; upgrade nuvgym"
-            )
+        check_version(file, "an agent file", meta["version"], VERSION)
         archive.require_size_of_weights()
         if "model" in meta:
             from nuvcontrol.learning.model import LearnedModel

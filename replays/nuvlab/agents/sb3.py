@@ -10,9 +10,7 @@ from typing import Any
 import gymnasium as gym
 
 from ..user_code.adapters import Predictor
-from .vec_normalize import find_statistics, normalised, observation_statistics
-
-__all__ = ["NORMALISATION", "SB3Agent", "import_sb3", "observation_statistics"]
+from .vec_normalize import find_statistics, normalised
 
 NORMALISATION = "nuvgym-normalisation.json"
 """The member in which `nuvgym train` keeps a model's observation statistics."""

@@ -58,9 +58,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command and exit: with 0 if all went well, 1 or 2 after a mistake, and 130 after Ctrl-C."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a legacy code page has no → or −
-    previous = signal.signal(
-        signal.SIGTERM, lambda number, _: sys.exit(128 + number)
-    )  # clears half-made files
+    # Exiting by an exception clears half-made files.
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         with interruptible(), warnings.catch_warnings():
             warnings.showwarning = show_warning

@@ -71,26 +71,12 @@ Scale = Annotated[
 ]
 
 
-def recipe(
-    env: str,
-    pairs: list[str] | None,
-    difficulty: str | None,
-    target: Path | None,
-    rain: Path | None,
-    columns: list[str] | None,
-    horizon: int | None = None,
-    scale: str | None = None,
-) -> Recipe:
-    """Return the recipe for the env that the command line describes."""
-    return recipe_for(env, env_options(env, pairs, difficulty, target, rain, columns, scale), horizon)
-
-
 def env_options(
     env: str,
     pairs: list[str] | None,
-    difficulty: str | None,
-    target: Path | None,
-    rain: Path | None,
+    difficulty: str | None = None,
+    target: Path | None = None,
+    rain: Path | None = None,
     columns: list[str] | None = None,
     scale: str | None = None,
 ) -> dict[str, Any]:
@@ -163,12 +149,14 @@ def parse_value(text: str) -> Any:
     return text
 
 
-def checked_files(paths: list[Path] | None, sources: Iterable[Path | None] = ()) -> list[Path]:
+def checked_files(
+    paths: list[Path] | None, sources: Iterable[Path | None] = (), suffixes: Sequence[str] = saving.SUFFIXES
+) -> list[Path]:
     """Return the files to save, each once, having refused any that cannot be written or is also read."""
     files = list(dict.fromkeys(path.expanduser() for path in paths or ()))
     read = [source for source in sources if source and source.exists()]
     for file in files:
-        check_file(file, saving.SUFFIXES)
+        check_file(file, suffixes)
         if file.exists() and any(map(file.samefile, read)):
             raise ValueError(f"cannot save to {file}: this command reads that file, and would overwrite it")
     return files

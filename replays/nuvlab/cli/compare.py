@@ -69,9 +69,8 @@ def compare(
     from .. import comparison
 
     envs = [env for task in tasks or comparison.Study.tasks for env in (TASKS if task == "all" else [task])]
-    options = [
-        a.env_options(env, option, None, target, rain, column, scale) for env in envs
-    ]  # each may refuse
+    # Each env may refuse the options.
+    options = [a.env_options(env, option, None, target, rain, column, scale) for env in envs]
     chosen: dict[str, Any] = {"options": options[0], "horizon": horizon, "sweep": _parse_sweep(sweep or [])}
     if controllers is not None:
         chosen["controllers"] = [name.strip() for name in controllers.split(",") if name.strip()]

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from ..environments.recipes import TIME_LIMIT, Recipe, episode_length
+from ..environments.recipes import TIME_LIMIT, Recipe, episode_length, recipe_for
 from ..environments.tasks import task_name
 from ..episodes.playback import Playback
 from ..episodes.recording import describe
@@ -44,14 +44,14 @@ def run(
 ) -> None:
     """Run a controller, and show or save it. In the window, the mouse disturbs it."""
     files = a.checked_files(save, [target, rain, Path(controller)])
-    recipe = a.recipe(task, option, difficulty, target, rain, column, horizon, scale).behind_filter(safe)
+    options = a.env_options(task, option, difficulty, target, rain, column, scale)
+    recipe = recipe_for(task, options, horizon).behind_filter(safe)
     task, env = recipe.name, recipe.make(draws=True)
     from ..controllers import LEARNER, make_controller
 
     def policy_for(episode_seed: int) -> Any:
-        return made_for(
-            seed if controller == LEARNER else episode_seed
-        )  # a learner keeps what it has learned
+        """A learner keeps what it has learned."""
+        return made_for(seed if controller == LEARNER else episode_seed)
 
     @lru_cache(maxsize=1)
     def made_for(seed: int) -> Any:
@@ -140,7 +140,8 @@ def play(
     if not 0.1 <= speed <= 4:
         raise ValueError(f"--speed must be from 0.1 to 4, but is {speed:g}")
     files = a.checked_files(save, [target, rain])
-    env = a.recipe(task, option, difficulty, target, rain, column, scale=scale).behind_filter(safe).make()
+    options = a.env_options(task, option, difficulty, target, rain, column, scale)
+    env = recipe_for(task, options).behind_filter(safe).make()
     from nuvgym.scenes.window import has_display
 
     from ..windows import viewer

@@ -8,7 +8,6 @@ from typing import Annotated, Any
 import typer
 
 from ..environments.recipes import planning_layer, recipe_for
-from ..storage.files import check_file
 from . import arguments as a
 from .console import tracked
 
@@ -45,13 +44,9 @@ def explain(
     from ..explanation import explain
     from ..explanation.film import SUFFIXES
 
-    files = list(dict.fromkeys(path.expanduser() for path in save or ()))
-    for file in files:
-        check_file(file, SUFFIXES)
-    if task == "scalar":
-        recipe = recipe_for(SCALAR, a.env_options(SCALAR, option, None, None, None), name=task)
-    else:
-        recipe = a.recipe(task, option, None, None, None, None)
+    files = a.checked_files(save, suffixes=SUFFIXES)
+    source, name = (SCALAR, task) if task == "scalar" else (task, None)
+    recipe = recipe_for(source, a.env_options(source, option), name=name)
     with closing(recipe.make()) as env:
         layer = planning_layer(env)
         if layer is None:

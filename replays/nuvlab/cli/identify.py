@@ -9,9 +9,8 @@ import numpy as np
 import typer
 
 from ..saving import PLOTS
-from ..storage.files import check_file
 from ..tables.logs import Log, read_log
-from .arguments import Show
+from .arguments import Show, checked_files
 from .console import printable, progress, say
 
 if TYPE_CHECKING:
@@ -45,9 +44,7 @@ def identify(
     """Fit a linear model to a measured log, and print the program that controls the plant."""
     import nuvcontrol
 
-    files = [file.expanduser() for file in save or ()]
-    for file in files:
-        check_file(file, [".npz", *PLOTS])
+    files = checked_files(save, suffixes=[".npz", *PLOTS])
     u, d, y = (
         [name for each in names or () for name in each.split(",") if name.strip()]
         for names in (inputs, disturbances, outputs)

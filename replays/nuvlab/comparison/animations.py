@@ -2,10 +2,8 @@
 
 import io
 import math
-import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from pathlib import Path
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont, ImageOps
@@ -13,7 +11,7 @@ from PIL import Image, ImageDraw, ImageFont, ImageOps
 from ..controllers import seed_globals
 from ..environments.recipes import episode_length
 from ..interrupts import stop_if_interrupted
-from ..storage.video import Frame, write_video
+from ..storage.video import Frame, encode_video
 from .episodes import failure
 from .page import Film
 from .tables import Block, setting
@@ -112,7 +110,4 @@ def _film(title: str, panels: list[Panel]) -> Film:
         grid.save(poster, "JPEG", quality=80)
         yield from [np.asarray(grid)] * FPS  # hold the outcome for a second
 
-    with tempfile.TemporaryDirectory(prefix="nuvgym-") as folder:
-        path = Path(folder, "film.mp4")
-        write_video(path, frames(), FPS)
-        return Film(title, path.read_bytes(), poster.getvalue())
+    return Film(title, encode_video(".mp4", frames(), FPS), poster.getvalue())

@@ -13,6 +13,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
+from ..storage.archives import check_version
 from ..storage.files import write_text
 from .description import Curve, Description
 from .episodes import Episode
@@ -34,16 +35,12 @@ def read_stored(path: Path) -> Stored:
     lines = _lines(path)
     try:
         header = json.loads(next(lines))
-        ours, newer = header["format"] == FORMAT, header["version"] > VERSION
+        ours = header["format"] == FORMAT and isinstance(header["version"], int)
     except (StopIteration, KeyError, TypeError, ValueError, RecursionError):
         ours = False
     if not ours:
         raise ValueError(f"{path} is not the journal of a comparison; choose another folder")
-    if newer:
-        raise ValueError(
-            f"{path} is a comparison of version {header['version']}, but this nuvgym reads up to version "
-            f"{VERSION}; upgrade nuvgym"
-        )
+    check_version(path, "a comparison", header["version"], VERSION)
     try:
         stored = Stored(_description(header.get("description", {})), [])
     except (AttributeError, TypeError, ValueError) as error:

@@ -130,15 +130,9 @@ def returns_panels(rows: Sequence[Row], episodes: Sequence[Episode]) -> Panels:
 
 def _returns(axes: Axes, block: list[Row], episodes: Sequence[Episode]) -> None:
     """Draw every episode, and the mean with its interval. Costs of very different sizes get a log scale."""
+    finished = [episode for episode in episodes if episode.total_reward is not None]
     returns = [
-        np.array(
-            [
-                e.total_reward
-                for e in episodes
-                if e.total_reward is not None and e.key == (row.cell, row.sweep)
-            ]
-        )
-        for row in block
+        np.array([e.total_reward for e in finished if e.key == (row.cell, row.sweep)]) for row in block
     ]
     pooled = np.concatenate(returns)
     costs = pooled.size > 0 and pooled.max() < 0 and pooled.min() < 20 * pooled.max()

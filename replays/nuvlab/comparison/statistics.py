@@ -94,7 +94,7 @@ def _row(episodes: list[Episode], reference: list[Episode], judged: bool) -> Row
     test = stats.binomtest(sum(bool(episode.success) for episode in episodes), len(episodes))
     success = Estimate(float(test.statistic), *map(float, test.proportion_ci(method="wilson")))
     trained = list({e.training_seed: e for e in episodes if e.trained_on}.values())
-    constrained = any(episode.violating_steps is not None for episode in finished)
+    constrained = finished if any(episode.violating_steps is not None for episode in finished) else []
     return Row(
         episodes[0].cell,
         sweep=episodes[0].sweep,
@@ -105,12 +105,8 @@ def _row(episodes: list[Episode], reference: list[Episode], judged: bool) -> Row
         interquartile_mean=bootstrap([*returns.values()], [*agents.values()], interquartile_mean),
         difference=bootstrap([returns[s] - baseline[s] for s in paired], [agents[s] for s in paired], mean),
         success=success if judged else None,
-        violating_steps=_average(episode.violating_steps or 0 for episode in finished)
-        if constrained
-        else None,
-        worst_violation=max(
-            (episode.worst_violation or 0.0 for episode in finished if constrained), default=None
-        ),
+        violating_steps=_average(episode.violating_steps or 0 for episode in constrained),
+        worst_violation=max((episode.worst_violation or 0.0 for episode in constrained), default=None),
         median_seconds=action_seconds(finished, 0.5),
         p99_seconds=action_seconds(finished, 0.99),
         trained_on=trained[0].trained_on if trained else None,

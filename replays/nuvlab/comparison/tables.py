@@ -103,13 +103,8 @@ def _training_cost(row: Row) -> str:
     if row.training_steps is None:
         return ""
     steps = row.training_steps
-    cost = (
-        f"{steps / 1e6:.2g}M"
-        if 1e6 <= steps < 1e7
-        else f"{steps / 1e6:.0f}M"
-        if steps >= 1e7
-        else f"{steps / 1e3:.3g}k"
-    )
+    millions = f"{steps / 1e6:.2g}M" if steps < 1e7 else f"{steps / 1e6:.0f}M"
+    cost = millions if steps >= 1e6 else f"{steps / 1e3:.3g}k"
     if row.training_cpu_seconds is not None:
         cost += f", {number(row.training_cpu_seconds, 2)} s"
     agents = len(row.mean_by_training_seed)

@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import closing, contextmanager
 from functools import partial
+from itertools import starmap
 from multiprocessing import resource_tracker
 from typing import Any
 
@@ -46,7 +47,7 @@ def workers(jobs: int | None, scheduler: str | None, modules: Mapping[str, str])
         generation = uuid.uuid4() if modules else os.getcwd()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", r"\d+ tasks ", UserWarning)  # its remark on an interruption
-            yield _map_here if count == 1 else partial(_map_on_processes, count, generation)
+            yield starmap if count == 1 else partial(_map_on_processes, count, generation)
         return
     if jobs is not None:
         raise ValueError("give jobs or a scheduler, not both: a cluster decides its own number of workers")
@@ -55,10 +56,6 @@ def workers(jobs: int | None, scheduler: str | None, modules: Mapping[str, str])
             if differing:
                 raise ValueError(f"the Dask worker {worker} has another version of {', '.join(differing)}")
         yield partial(_map_on_cluster, client)
-
-
-def _map_here(function: Callable[..., Any], calls: Calls) -> Iterator[Any]:
-    return (function(*call) for call in calls)
 
 
 def _map_on_processes(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import difflib
-import inspect
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -43,23 +42,16 @@ def task_name(name: str) -> str:
 
 def task_options(task: str) -> dict[str, Any]:
     """Return the options of a task, with their defaults."""
-    import gymnasium as gym
-    from gymnasium.envs.registration import load_env_creator
+    from gymnasium.envs.registration import load_env_creator, spec
 
     from nuvgym import TASKS
 
-    creator: Any = gym.spec(TASKS[task_name(task)]).entry_point
     options: dict[str, Any] = {}
-    if isinstance(creator, str):
-        creator = load_env_creator(creator)
+    creator: Any = load_env_creator(str(spec(TASKS[task_name(task)]).entry_point))
     for cls in creator.__mro__:
-        if "__init__" in vars(cls):
-            parameters = inspect.signature(vars(cls)["__init__"]).parameters.values()
-            for parameter in parameters:
-                if parameter.default is not parameter.empty and parameter.name != "render_mode":
-                    options.setdefault(parameter.name, parameter.default)
-            if all(parameter.kind != parameter.VAR_KEYWORD for parameter in parameters):
-                break
+        for name, default in (getattr(cls.__init__, "__kwdefaults__", None) or {}).items():
+            options.setdefault(name, default)
+    del options["render_mode"]
     return options
 
 

@@ -7,11 +7,9 @@ import copy
 import dataclasses
 import html
 import math
-import tempfile
 from contextlib import suppress
-from pathlib import Path
 
-from ..storage.video import write_video
+from ..storage.video import encode_video
 from .playback import Playback
 from .recording import Recording
 
@@ -38,7 +36,4 @@ def _mp4(rollout: Recording) -> bytes:
     playback = Playback(rollout)
     every = math.ceil(max(playback.length, 1) / MOST_FRAMES)
     fps = max(playback.fps, playback.length / LONGEST) / every
-    with tempfile.TemporaryDirectory(prefix="nuvgym-") as folder:
-        path = Path(folder, "film.mp4")
-        write_video(path, playback.frames(every), fps)
-        return path.read_bytes()
+    return encode_video(".mp4", playback.frames(every), fps)

@@ -33,4 +33,4 @@ def explain(problem: Problem, method: str | None = None, *, env: Any = None, tit
     traced = trace(problem, method)
     with styled():
         scene = ScalarScene(problem, traced) if is_scalar(problem) else TrajectoryScene(problem, traced, env)
-    return Explanation(problem, traced, scene, title)
+    return Explanation(traced, scene, title)

@@ -1,7 +1,6 @@
 """Turn a scene into frames, and those into a window, a video or a strip."""
 
 import base64
-import tempfile
 from bisect import bisect
 from collections.abc import Iterator
 from functools import cached_property
@@ -14,7 +13,6 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
 
-from nuvcontrol import Problem
 from nuvcontrol.modelling.passes import Pass, Stage, Trace
 
 from ..plots.panels import TOLERANCE
@@ -67,7 +65,7 @@ class Explanation:
 
     fps = 6.0
 
-    def __init__(self, problem: Problem, trace: Trace, scene: Scene, title: str) -> None:
+    def __init__(self, trace: Trace, scene: Scene, title: str) -> None:
         self.plan, self.title = trace.plan, title
         self._scene, self._method, self._restarts = scene, trace.method, trace.restarts
         self.total = max(trace.total, self.plan.iterations)
@@ -113,9 +111,8 @@ class Explanation:
         browse(_Frames(self), self.title or "explain")
 
     def _repr_html_(self) -> str:
-        with tempfile.TemporaryDirectory(prefix="nuvgym-") as folder:
-            self.save(path := Path(folder, "explanation.gif"))
-            encoded = base64.b64encode(path.read_bytes()).decode()
+        gif = video.encode_video(".gif", map(self.frame, range(len(self))), self.fps)
+        encoded = base64.b64encode(gif).decode()
         return f'<img alt="One solve, pass by pass" width="960" src="data:image/gif;base64,{encoded}">'
 
     @cached_property

@@ -101,9 +101,8 @@ class ScalarScene:
         estimate, message = passes[-1].u.item(), passes[-1].messages[self.index]
         mean, variance = message.mean.item(), message.deviation.item() ** 2
         drawn = [artist for chart in self.charts for artist in chart.draw(passes)]
-        x = np.sort(
-            np.append(self.x, [estimate, mean] if variance > 0 else [])
-        )  # a spike must not fall between
+        spikes = [estimate, mean] if variance > 0 else []  # they must not fall between the points
+        x = np.sort(np.append(self.x, spikes))
         if variance > 0:
             bell, joint = _bell(x, mean, variance), 1 / (1 / variance + 1 / self.variance)
             parabola = (x - mean) ** 2 / (2 * variance)

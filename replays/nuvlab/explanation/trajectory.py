@@ -89,11 +89,8 @@ class TrajectoryScene:
         if self.plane:
             beside, part = part.subfigures(1, 2, width_ratios=[1.1, 1])
             self.map = beside.subplots()
-            path, names = (
-                self._path(self.plan),
-                channel_names(env, self.plane.signal, self._signal(self.plan).shape[1]),
-            )
-            draw_plane(self.map, self.plane, path, None, None)
+            names = channel_names(env, self.plane.signal, self._signal(self.plan).shape[1])
+            draw_plane(self.map, self.plane, self._path(self.plan), None, None)
             for line in list(self.map.lines):  # the plan has only set the view, and placed moving obstacles
                 line.remove()
             self.map.set(xlabel=names[self.plane.channels[0]], ylabel=names[self.plane.channels[1]])
@@ -114,10 +111,8 @@ class TrajectoryScene:
 
     def _draw_strip(self, axes: Axes, strip: Strip, passes: list[Pass]) -> None:
         """Draw the targets and bounds, in a view that holds them and the plan. Far bounds are left out."""
-        values, largest = (
-            strip.values(self.plan),
-            max(np.nanmax(np.abs(strip.values(made))) for made in passes),
-        )
+        values = strip.values(self.plan)
+        largest = max(np.nanmax(np.abs(strip.values(made))) for made in passes)
         marks = np.zeros(int(strip.face))
         if guide := strip.guide:
             marks = np.concatenate([guide.target, guide.lower, guide.upper, guide.levels])
@@ -257,13 +252,11 @@ def _strips(problem: Problem, plan: Plan, sending: list[int], env: Any, *, in_pl
         listed, change = getattr(guides, letter), name == "input_changes"
         label = "Δ " * change + channel_names(env, letter, len(listed))[channel]
         guide = None if change else listed[channel]
-        return Strip(
-            label,
-            lambda made: _signal(problem, name, made)[:, channel],
-            guide,
-            senders[name, channel],
-            letter == "u",
-        )
+
+        def values(made: Any) -> Floats:
+            return _signal(problem, name, made)[:, channel]
+
+        return Strip(label, values, guide, senders[name, channel], held=letter == "u")
 
     room = (TALLEST_COLUMN + 1 if in_plane else MOST_PANELS) - len(polyhedra[:2])
     kept = sorted(senders, key=lambda key: (not senders[key], key[1]))[:room]
@@ -287,8 +280,5 @@ def _nearest_faces(problem: Problem, plan: Plan, prior: int) -> list[Strip]:
         values[place.steps] = place.scalars(_signal(problem, place.signal, made))[rows, faces] - offsets
         return values
 
-    return [
-        Strip(
-            "beyond the nearest face", beyond, None, [Sender(prior, faces, place.steps, offsets)], False, True
-        )
-    ]
+    sender = Sender(prior, faces, place.steps, offsets)
+    return [Strip("beyond the nearest face", beyond, None, [sender], held=False, face=True)]

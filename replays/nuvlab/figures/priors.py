@@ -66,13 +66,8 @@ def halfspace_cost() -> Figure:
     }
     for axes, (title, (lower, upper)) in zip(figure.subplots(1, 2), sides.items(), strict=True):
         for gamma in 1, 2, 50:
-            axes.plot(
-                X,
-                cost_at(HalfSpace(lower, upper, gamma), X),
-                lw=2.5,
-                label=f"γ = {gamma}",
-                zorder=3 + 1 / gamma,
-            )
+            costs = cost_at(HalfSpace(lower, upper, gamma), X)
+            axes.plot(X, costs, lw=2.5, label=f"γ = {gamma}", zorder=3 + 1 / gamma)
         axes.set(title=title, xlabel="x", ylabel="cost κ(x)", xlim=(-3, 3), ylim=(-0.25, 5))
         axes.legend()
     return figure

@@ -14,9 +14,9 @@ from .plain import plain_panels
 __all__ = ["plot_plan", "plot_rollout"]
 
 
-def plot_plan(problem: Problem, plan: Any, title: str) -> Figure:
+def plot_plan(problem: Problem, plan: Any) -> Figure:
     """Plot anything with .u, .x and .y against a problem."""
-    return arrange(*panels(problem, plan), problem.horizon, title)
+    return arrange(*panels(problem, plan), problem.horizon, "")
 
 
 def plot_rollout(rollout: Rollout, title: str) -> Figure:

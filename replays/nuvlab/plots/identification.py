@@ -19,22 +19,16 @@ def simulated(model: Model, log: Log) -> Floats:
     """Return the model's outputs under the log's inputs, from the first rows of each stretch between gaps."""
     (u, d, y), first = np.split(log.values, [model.n_inputs, len(model.delays)], axis=1), FIRST_ROWS
     first, known = first + model.delays.max(), np.flatnonzero(~np.isnan(u).any(axis=1))
-    u, d = (_bridged(signal) for signal in (u, d))
+    u, d = held("the inputs", u), held("the inputs", d)
     outputs, longest = np.full(y.shape, np.nan), max(RESTART_AFTER, np.median(np.diff(known)))
     for stretch in np.split(known, np.flatnonzero(np.diff(known) > longest) + 1):
         end, length = stretch[-1] + 1, UNSTABLE_ROWS if model.K.any() else len(y)
         for start in range(stretch[0] + min(first, max(len(stretch) // 4, 1)), end, length):
-            before, rows = (
-                slice(max(start - first, stretch[0]), start),
-                slice(start, min(start + length, end)),
-            )
+            before = slice(max(start - first, stretch[0]), start)
+            rows = slice(start, min(start + length, end))
             after = (u[before], y[before], d[before]) if d.size else (u[before], y[before])
             outputs[rows] = model.predict(u[rows], d=d[rows], after=after)
     return outputs
-
-
-def _bridged(signals: Floats) -> Floats:
-    return held("the inputs", signals) if signals.size else signals
 
 
 def step_responses(model: Model, most: int) -> Floats:
@@ -91,9 +85,6 @@ def time_unit(log: Log, span: float) -> tuple[float, str]:
     """Return a unit that suits a span of time, and an axis label."""
     if not log.in_seconds:
         return 1.0, "time"
-    size, name = next(
-        unit
-        for unit in ((86_400, "d"), (3600, "h"), (60, "min"), (1, "s"))
-        if span >= 5 * unit[0] or unit[0] == 1
-    )
+    units = (86_400, "d"), (3600, "h"), (60, "min")
+    size, name = next((unit for unit in units if span >= 5 * unit[0]), (1, "s"))
     return size, f"time ({name})"

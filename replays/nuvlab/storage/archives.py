@@ -24,6 +24,15 @@ class WrongFormat(ValueError):
     """The file is sound, but of another kind or of a newer version."""
 
 
+def check_version(path: object, kind: str, version: int, newest: int) -> None:
+    """Refuse a file, such as "a checkpoint", that a later release wrote."""
+    if version > newest:
+        raise WrongFormat(
+            f"{path} is {kind} of version {version}, but this nuvgym reads up to version {newest}; "
+            "upgrade nuvgym"
+        )
+
+
 class Layout(NamedTuple):
     """What an array's header says."""
 

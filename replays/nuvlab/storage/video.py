@@ -49,6 +49,13 @@ def write_video(
             _write_gif(scratch, source, pixels, f"{slower},{scale}", colors)
 
 
+def encode_video(suffix: str, frames: Iterable[Frame], fps: float) -> bytes:
+    """Return the contents of the file that `write_video` would write."""
+    with tempfile.TemporaryDirectory(prefix="nuvgym-") as folder:
+        write_video(path := Path(folder, f"film{suffix}"), frames, fps)
+        return path.read_bytes()
+
+
 def _write_gif(path: Path, source: list[str], pixels: Iterable[bytes], filters: str, colors: int) -> None:
     """The palette depends on every frame, so the frames wait on disk for a second pass."""
     with tempfile.TemporaryDirectory(prefix="nuvgym-") as folder:

@@ -40,12 +40,8 @@ def choose(
         wanted = _by_elimination(table, series, others, named, counters, dated=bool(calendar))
         _check_certain(table, series, wanted, dated=bool(calendar), counted=bool(counters))
     first = used[0]  # if it has no name and is not read, it may be an index
-    if (
-        first in others
-        and first not in counters
-        and not table.names[first]
-        and len(set(table.sample(first))) > 1
-    ):
+    unexplained = first in others and first not in counters and not table.names[first]
+    if unexplained and len(set(table.sample(first))) > 1:
         counters.append(first)
     if not asked and are_numbered([table.names[i] for i in wanted]):
         wanted.sort(key=lambda i: channel(table.names[i]))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..storage.archives import WrongFormat, open_archive
+from ..storage.archives import WrongFormat, check_version, open_archive
 from ..storage.files import atomic
 from .settings import Settings
 
@@ -63,11 +63,7 @@ def load_checkpoint(path: Path) -> Checkpoint:
         meta = json.loads(archive.read("meta.json"))
         if meta["format"] != FORMAT:
             raise WrongFormat(f"{path} is {foreign}")
-        if meta["version"] > VERSION:
-            raise WrongFormat(
-                f"{path} is a checkpoint of version {meta['version']}, but this nuvgym reads up to version "
-                f"{VERSION}; upgrade nuvgym"
-            )
+        check_version(path, "a checkpoint", meta["version"], VERSION)
         curve = read_curve(meta["curve"])
         names = ["latest.zip", "state.pkl", *(["best.npz", "best.zip"] if curve else [])]
         parts = {name: archive.read(name) for name in names}

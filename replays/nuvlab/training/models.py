@@ -13,7 +13,7 @@ from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import DummyVecEnv, VecMonitor, VecNormalize
 
 from ..agents import Agent
-from ..agents.sb3 import observation_statistics
+from ..agents.vec_normalize import observation_statistics
 from ..environments.recipes import episode_length
 from .decorrelation import Decorrelation, first_layer
 from .settings import TRAINING_SEEDS, Settings
@@ -28,10 +28,8 @@ def make_env(settings: Settings, max_steps: int | None = None) -> gym.Env:
         kept = {name: value for name, value in recipe.options.items() if name != "walls"}
         recipe = dataclasses.replace(recipe, options=kept | {"max_steps": max_steps})
     env = recipe.make()
-    if (
-        recipe.built_in and not recipe.safe
-    ):  # it counts its own steps, and Gymnasium's wrappers would only slow it
-        return env.unwrapped
+    if recipe.built_in and not recipe.safe:
+        return env.unwrapped  # it counts its own steps, and Gymnasium's wrappers would only slow it
     _check_spaces(env, recipe.name)
     is_flat = isinstance(env.observation_space, gym.spaces.Box) and len(env.observation_space.shape) == 1
     return env if is_flat else gym.wrappers.FlattenObservation(env)
@@ -92,9 +90,8 @@ def seed_envs(model: Any, settings: Settings) -> None:
     """Give the envs training seeds, fresh ones after a resume so that no scenario is met twice."""
     stream = np.random.default_rng([settings.seed, model.num_timesteps])
     model.set_random_seed(int(stream.integers(2**31)))
-    span = (
-        2**40 if settings.recipe().built_in else 2**30
-    )  # other envs may pass a seed on to 32-bit generators
+    # Other envs may pass a seed on to 32-bit generators.
+    span = 2**40 if settings.recipe().built_in else 2**30
     model.env.seed(TRAINING_SEEDS + int(stream.integers(span)))
 
 
@@ -176,6 +173,7 @@ def export(model: Any) -> Agent:
     stats = observation_statistics(model.get_vec_normalize_env())
     actions = model.action_space
     discrete = isinstance(actions, gym.spaces.Discrete)
+    plain = discrete or actions == gym.spaces.Box(-1, 1, actions.shape)
     return Agent(
         mean=np.array(stats["mean"]),
         std=np.array(stats["std"]),
@@ -183,7 +181,5 @@ def export(model: Any) -> Agent:
         layers=tuple(layers),
         activation=policy.activation_fn.__name__.lower(),
         head="argmax" if discrete else head,
-        bounds=None
-        if discrete or actions == gym.spaces.Box(-1, 1, actions.shape)
-        else np.array([actions.low, actions.high]),
+        bounds=None if plain else np.array([actions.low, actions.high]),
     )

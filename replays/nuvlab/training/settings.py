@@ -170,17 +170,11 @@ def _check_number(name: str, value: Any, kind: type) -> None:
     if isinstance(value, bool) or not issubclass(type(value), int | kind) or not math.isfinite(value):
         raise ValueError(f"{name} must be {'an integer' if kind is int else 'a number'}, but is {value!r}")
     may_be_zero = name in ("seed", "warmup", "entropy", "gae_lambda", "exploration", "ignore")
-    if name not in ("log_std", "idle_logit", "target_entropy") and (
-        value < 0 or (value == 0 and not may_be_zero)
-    ):
+    may_be_negative = name in ("log_std", "idle_logit", "target_entropy")
+    if not may_be_negative and (value < 0 or (value == 0 and not may_be_zero)):
         raise ValueError(f"{name} must be {'at least 0' if may_be_zero else 'positive'}, but is {value!r}")
-    most = (
-        1
-        if name in ("gamma", "gae_lambda", "tau", "exploration", "shortest")
-        else 2**31
-        if name == "seed"
-        else math.inf
-    )
+    is_share = name in ("gamma", "gae_lambda", "tau", "exploration", "shortest")
+    most = 1 if is_share else 2**31 if name == "seed" else math.inf
     if value > most:
         raise ValueError(f"{name} must be at most {most}, but is {value!r}")
 

@@ -16,7 +16,8 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 
 from ..agents import Agent
-from ..agents.sb3 import NORMALISATION, observation_statistics
+from ..agents.sb3 import NORMALISATION
+from ..agents.vec_normalize import observation_statistics
 from ..environments.recipes import endless, step_limit
 from ..interrupts import stop_if_interrupted
 from .checkpoint import Checkpoint, Point
@@ -101,10 +102,8 @@ class Trainer(BaseCallback):
     def _restore(self) -> Any:
         parts = self.checkpoint.parts
         self.envs.obs_rms, self.envs.ret_rms, buffer = pickle.loads(parts["state.pkl"])
-        file, swapped = (
-            io.BytesIO(parts["latest.zip"]),
-            {"replay_buffer_class": None},
-        )  # else it warns of n_step
+        file = io.BytesIO(parts["latest.zip"])
+        swapped = {"replay_buffer_class": None}  # else it warns of n_step
         model = CLASSES[self.settings.algo].load(file, self.envs, device="cpu", custom_objects=swapped)
         if buffer is not None:
             # The episodes under way were cut short: n-step returns must not run on into the next ones.
