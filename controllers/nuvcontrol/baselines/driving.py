@@ -41,13 +41,8 @@ class PotentialField:
         lead: float = 0,
     ) -> None:
         self._env = env.unwrapped
-        self.repulsion, self.reach, self.swirl, self.speed, self.lead = (
-            repulsion,
-            reach,
-            swirl,
-            speed,
-            round(lead),
-        )
+        self.repulsion, self.reach, self.swirl = repulsion, reach, swirl
+        self.speed, self.lead = speed, round(lead)
 
     def reset(self) -> None:
         """The rule has no memory."""

@@ -97,9 +97,8 @@ class Fit:
         self.settled = data.position >= skipped
         self.first, ones = data.position == skipped, np.ones((len(data.y), 1))
         self.driving = np.hstack([data.earlier(data.u, np.add(structure.delays, 1)), ones])
-        self.origin = (
-            np.append(data.u[0], 1.0) * data.at_rest
-        )  # the inputs at which x rests at zero, if known
+        # The inputs at which x rests at zero, if known
+        self.origin = np.append(data.u[0], 1.0) * data.at_rest
         self.driving -= self.origin
         self.driving[data.position <= skipped] = 0.0
         self.direct = np.hstack([data.u, ones]) if structure.feedthrough else ones

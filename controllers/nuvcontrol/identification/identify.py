@@ -40,9 +40,8 @@ CONTROL_NOISE = 0.3  # the most that a controller is told: its filter would put 
 
 # Residuals with less than this share of their variance in the innovations may come from an unmeasured load.
 SMOOTH = 0.2
-LOAD_EFFECT = (
-    10.0  # the deviation of what a load on another day may do in the end, over that of the residuals
-)
+# The deviation of what a load on another day may do in the end, over that of the residuals
+LOAD_EFFECT = 10.0
 LEAST_GAIN = 3.0  # is assumed for this, in deviations: the fit takes up less of a load on a quick plant
 
 # When to warn
@@ -128,10 +127,8 @@ class Scaled:
         self.sound = without_wild(log.y)
         acting = np.delete(log.inputs, log.bounds[1:] - 1, axis=0)  # a run's last input shows in no reading
         self.moved = np.flatnonzero(np.ptp(acting, axis=0) > 1e-12 * np.abs(acting).max(axis=0))
-        self.u_mean, self.u_size = (
-            log.inputs[:, self.moved].mean(axis=0),
-            log.inputs[:, self.moved].std(axis=0),
-        )
+        moving = log.inputs[:, self.moved]
+        self.u_mean, self.u_size = moving.mean(axis=0), moving.std(axis=0)
         readings = np.ma.masked_invalid(self.sound)
         self.y_mean, self.y_size = readings.mean(axis=0).filled(0), readings.std(axis=0).filled(0)
 
@@ -159,15 +156,10 @@ class Scaled:
     def parameters(self, fit: Fit) -> Parameters:
         """Return a fit in the log's units."""
         (p, n), inputs, m = fit.C.shape, self.log.inputs, len(self.moved)
-        B, D, delays = (
-            np.zeros((n, inputs.shape[1])),
-            np.zeros((p, inputs.shape[1])),
-            np.zeros(inputs.shape[1], int),
-        )
-        B[:, self.moved], delays[self.moved] = (
-            without_drift(fit)[:, :m] / self.u_size,
-            fit.structure.delays[:m],
-        )
+        B, D = np.zeros((n, inputs.shape[1])), np.zeros((p, inputs.shape[1]))
+        B[:, self.moved] = without_drift(fit)[:, :m] / self.u_size
+        delays = np.zeros(inputs.shape[1], int)
+        delays[self.moved] = fit.structure.delays[:m]
         if fit.structure.feedthrough:
             D[:, self.moved] = self.y_size[:, None] * fit.D[:, :m] / self.u_size
         K = fit.B[:, m:-1] if fit.B.shape[1] > m + 1 else np.zeros((n, p))
@@ -247,12 +239,8 @@ def _held_out_errors(scaled: Scaled, data: Data, fit: Fit) -> Floats:
         errors = scaled.y_size * (data.y - restart(early, predictor_data(data)).outputs)[unseen]
     else:
         stretches = zip(data.bounds[:-1], cuts, data.bounds[1:], strict=True)
-        errors = np.vstack(
-            [
-                y[b:c] - predictor.simulate(predictor.state_after(z[a:b], y[a:b]), z[b:c])
-                for a, b, c in stretches
-            ]
-        )
+        ends = [predictor.simulate(predictor.state_after(z[a:b], y[a:b]), z[b:c]) for a, b, c in stretches]
+        errors = y[unseen] - np.vstack(ends)
     return np.sqrt((np.ma.masked_invalid(errors) ** 2).mean(axis=0).filled(np.inf))
 
 

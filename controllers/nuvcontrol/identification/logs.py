@@ -29,12 +29,8 @@ def table(name: str, value: Any, columns: int | None = None, rows: int | None = 
     array = masked.filled(np.nan)
     if array.ndim == 1 and columns in (None, 1):
         array = array[:, None]
-    if (
-        array.ndim != 2
-        or not len(array)
-        or columns not in (None, array.shape[1])
-        or rows not in (None, len(array))
-    ):
+    is_table = array.ndim == 2 and len(array)
+    if not (is_table and columns in (None, array.shape[1]) and rows in (None, len(array))):
         raise wrong_shape(name, f"({rows or 'rows'}, {columns or 'channels'})", masked.shape)
     return np.ascontiguousarray(array)
 

@@ -21,6 +21,8 @@ from .prediction import Parameters, Predictor
 
 FORMAT, VERSION = "nuvcontrol.model", 1
 MAX_BYTES = 50_000_000  # of a file's arrays; a model with the longest dead times has a few megabytes
+# What reading a damaged archive may raise
+DAMAGE = ValueError, LookupError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -188,15 +190,7 @@ def load_model(path: StrPath) -> Model:
                 if size > MAX_BYTES or "format" not in archive:
                     raise ValueError("it holds something else")
                 return _from_arrays(dict(archive))
-        except (
-            ValueError,
-            LookupError,
-            TypeError,
-            EOFError,
-            RuntimeError,
-            zipfile.BadZipFile,
-            zlib.error,
-        ) as error:
+        except DAMAGE as error:
             raise ValueError(f"cannot open {path} as an identified model: {error}") from None
 
 

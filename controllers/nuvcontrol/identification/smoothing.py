@@ -31,13 +31,9 @@ from .logs import deviations, held, table
 
 DIFFUSE = 1e7  # the first state's variance, over that which the first readings leave. More costs digits
 HEAD = 200  # rows from which the first state's mean is found, so that its finite variance biases nothing
-PASSES = (
-    30  # of the NUV update. The charge rises from 1 over the first half, so that nothing is ruled out early
-)
+PASSES = 30  # of the NUV update. The charge rises from 1 over the first half, so nothing is ruled out early
 OUTLIER_CHARGE = 10.0  # t for a reading: one good reading in 600 is taken for wild, which costs nothing
-JUMP_CHARGE = (
-    2.0  # t for a jump, beyond the 2 log(rows × states) that the largest of so many reaches by chance
-)
+JUMP_CHARGE = 2.0  # t for a jump, beyond the 2 log(rows × states) that the largest one reaches by chance
 
 
 @dataclass(frozen=True, eq=False)

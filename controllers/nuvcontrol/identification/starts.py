@@ -151,11 +151,8 @@ def _input_variation(data: Data, lags: int, output_lags: int) -> tuple[Floats, F
     y, m = filled(data.y), data.u.shape[1]
     past = _past(data, y, output_lags)
     squares = _triangle(data, lags, _past(data, data.u, lags), past, y, data.u)[1 + lags * m :, -m:] ** 2
-    return (
-        squares[: past.shape[1]].sum(axis=0),
-        squares[past.shape[1] : -m].sum(axis=0),
-        squares[-m:].sum(axis=0),
-    )
+    of_past, of_present, rest = np.split(squares, [past.shape[1], -m])
+    return of_past.sum(axis=0), of_present.sum(axis=0), rest.sum(axis=0)
 
 
 def under_feedback(data: Data) -> bool:

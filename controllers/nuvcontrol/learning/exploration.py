@@ -25,10 +25,8 @@ SPARE_STEPS = 4  # beyond one for each affine term, before the residuals say any
 UNSURE = 0.2  # the standard deviation of a predicted change, as a share of it, that calls for exploring
 TRIALS = 3  # of each level of an input
 PATIENCE = 60  # steps for each term, after which a state that is mostly noise no longer calls for it
-STUCK, DISTANT = (
-    range(150, 1000),
-    0.2,
-)  # at these steps, a target so far out, in the data's ranges, calls for it
+STUCK = range(150, 1000)  # at these steps,
+DISTANT = 0.2  # a target so far out, in the data's ranges, calls for it
 
 
 def draw_inputs(problem: Problem, env: Any, steps: int, rng: np.random.Generator) -> Floats:
@@ -50,10 +48,8 @@ def _input_ranges(problem: Problem, env: Any) -> tuple[Floats, Floats, list[Floa
     guides = problem.guides().u
     lower, upper = np.array([(guide.lower[0], guide.upper[0]) for guide in guides]).T
     space = getattr(env, "action_space", None)
-    if (
-        hasattr(env, "to_input")
-        and np.isfinite([getattr(space, end, np.inf) for end in ("low", "high")]).all()
-    ):
+    bounded = np.isfinite([getattr(space, end, np.inf) for end in ("low", "high")]).all()
+    if bounded and hasattr(env, "to_input"):
         ends = [env.to_input(env.action_space.low), env.to_input(env.action_space.high)]
         lower, upper = np.maximum(lower, np.min(ends, axis=0)), np.minimum(upper, np.max(ends, axis=0))
     lower = np.where(np.isfinite(lower), lower, np.minimum(upper, 1) - 2)

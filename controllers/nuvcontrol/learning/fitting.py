@@ -22,9 +22,7 @@ ROUNDS = 4  # each can lengthen the nonlinear terms by one factor
 ROUNDING = 1e-6  # of a state's largest size: observations are often float32
 DIGITS = 6  # of a weight. More are rounding, which turns a plan's ties into near ties that slow the solver
 NEGLIGIBLE = 1e-3  # of a state's usual change: an error that no nonlinear term is added for
-NEARLY_LINEAR = (
-    0.02  # of the same: a nonlinearity that feedback deals with, while a linear plan is far quicker
-)
+NEARLY_LINEAR = 0.02  # of the same: a nonlinearity that feedback deals with, as a linear plan is far quicker
 WORTHWHILE = 0.05  # the log evidence for each step that nonlinear terms have to gain
 PROMISING = 0.02  # the same in the first round, or the search for them ends there
 LENGTH_PENALTY = 1.5  # the log evidence that each factor of a nonlinear term costs
@@ -111,12 +109,8 @@ class _Fit:
         self.model = LearnedModel(tuple(terms[j] for j in used), weights[:, used], self.bounds, self.periods)
         self.penalty = float(((weights != 0) @ penalties).sum())
         self.residuals = np.array([fit.residuals for fit in self.fits])
-        self.variances = np.array(
-            [
-                fit.errors.variance(fit.residuals, floor)
-                for fit, floor in zip(self.fits, self.floors, strict=True)
-            ]
-        )
+        pairs = zip(self.fits, self.floors, strict=True)
+        self.variances = np.array([fit.errors.variance(fit.residuals, floor) for fit, floor in pairs])
 
     def _filtered(self) -> Floats:
         """Return the states as a Kalman filter with the gain 1 − c estimates them, from the past alone."""
@@ -154,21 +148,15 @@ class _Fit:
         """Say whether this model is clearly likelier than a simpler one, and differs enough to matter."""
         apart = np.sqrt(np.mean((self.residuals - simpler.residuals) ** 2, axis=1))
         matters = apart > NEARLY_LINEAR * (self.changes - self.residuals).std(axis=1) + self.rounding
-        return (
-            not self.model.linear
-            and matters.any()
-            and simpler._cost() - self._cost() > WORTHWHILE * self.count
-        )
+        likelier = simpler._cost() - self._cost() > WORTHWHILE * self.count
+        return not self.model.linear and matters.any() and likelier
 
     def uncertainty(self, forecast_errors: Floats) -> Uncertainty | None:
         """Return the sizes of the errors that the model leaves, or None if they are only rounding."""
         n = len(self.fits)
         process = self.variances - self.floors**2
-        if (
-            (process < self.rounding**2).all()
-            and not self.gain_deviations.any()
-            and forecast_errors.max() < 1e-4
-        ):
+        exact = (process < self.rounding**2).all() and not self.gain_deviations.any()
+        if exact and forecast_errors.max() < 1e-4:
             return None
         sensor, c = np.zeros(n), np.array([fit.errors.moving_average for fit in self.fits])
         if (c * process > self.rounding**2).any():

@@ -81,9 +81,8 @@ def episode_gains(effects: Floats, residuals: Floats, episode: Ints) -> tuple[Fl
     for _ in range(ITERATIONS):
         covariance = np.linalg.inv(information + identity / variance)
         errors = np.einsum("eij,ej->ei", covariance, pull)
-        known = np.maximum(
-            1 - covariance.diagonal(axis1=1, axis2=2) / variance, 1e-12
-        )  # 1 if the data decide
+        left = covariance.diagonal(axis1=1, axis2=2) / variance
+        known = np.maximum(1 - left, 1e-12)  # 1 if the data decide
         episodes = known.sum(axis=0)
         variance = ((errors**2).sum(axis=0) / episodes).clip(1e-12, LARGEST_GAIN_ERROR**2)
     gained = (np.vdot(errors, pull) - np.linalg.slogdet(identity + information * variance)[1].sum()) / 2

@@ -129,11 +129,8 @@ class _Search:
 
     def __init__(self, terms: Floats, target: Floats, penalties: Floats, freedom: int, floor: float) -> None:
         terms = terms / (np.linalg.norm(terms, axis=1, keepdims=True) + 1e-300)
-        self.overlaps, self.along, self.total = (
-            cache(lambda j: terms @ terms[j]),
-            terms @ target,
-            target @ target,
-        )
+        self.overlaps = cache(lambda j: terms @ terms[j])
+        self.along, self.total = terms @ target, target @ target
         self.least = max(len(target) * floor**2, ROUNDING * self.total)
         self.penalties, self.freedom = penalties, freedom
 

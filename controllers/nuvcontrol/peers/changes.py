@@ -39,11 +39,8 @@ def _compare(old: Matrix, old_rows: Matrix, new: Matrix, new_rows: Matrix) -> in
         elif old[KIND, i] == LEVELS:
             other |= a != new_a or b != new_b
         else:  # which sides exist, and whether they meet
-            other |= (a == -np.inf, b == np.inf, a == b) != (
-                new_a == -np.inf,
-                new_b == np.inf,
-                new_a == new_b,
-            )
+            sides = a == -np.inf, b == np.inf, a == b
+            other |= sides != (new_a == -np.inf, new_b == np.inf, new_a == new_b)
     for i in range(len(old_rows)):
         for j in range(old_rows.shape[1]):
             moved |= old_rows[i, j] != new_rows[i, j]

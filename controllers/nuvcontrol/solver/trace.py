@@ -16,6 +16,7 @@ from ..modelling.problem import Problem
 from ..modelling.system import LinearSystem
 from . import solve
 from .data import WATCHER, Guess, ProblemData
+from .mip.disjunctions import term_values
 from .qp.interior_point import GRADIENT, PRECISION, VALUE, solve_relaxation
 from .reweighted.deciding import run_deciding
 from .reweighted.updates import reweight
@@ -152,21 +153,16 @@ def _interior(data: ProblemData, count: int, temperature: float) -> _Scalars:
     return _Scalars(details[VALUE], -details[GRADIENT] * variance, variance)
 
 
-def _values(data: ProblemData, u: Floats, x: Floats) -> Floats:
-    stages = np.hstack([x, u, np.diff(u, axis=0, prepend=data.u0[None])])[:, : data.rows.shape[1]]
-    return np.einsum("ti,ti->t", data.rows[data.table[ROW].astype(int)], stages[data.table[STEP].astype(int)])
-
-
 def _warm(data: ProblemData, count: int, u: Floats, x: Floats) -> _Scalars:
     """Only the result is shown. Active bounds there sent next to no variance, and the others nothing."""
-    table, values = data.table, _values(data, u, x)
+    table, values = data.table, term_values(data, u, x)
     distance = np.minimum(np.abs(values - table[A]), np.abs(values - table[B]))
     active = (table[KIND] == INTERVAL) & (distance <= ACTIVE * (1 + np.abs(values)))
     return _Scalars(values, values, active * ACTIVE**2)
 
 
 def _beam(data: ProblemData, count: int, u: Floats, x: Floats) -> _Scalars:
-    values = _values(data, u, x)
+    values = term_values(data, u, x)
     return _Scalars(values, values, np.zeros(len(values)))
 
 

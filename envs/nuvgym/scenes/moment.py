@@ -38,10 +38,8 @@ class Moment:
         estimates = [overlay.estimates.get(step, unknown[0]) for step in self._steps.tolist()]
         self.estimated = self._with_states(np.array(estimates))
 
-        plan, age = (
-            overlay.plan or Trajectory(past.u[:0], past.x[:0], past.y[:0]),
-            self.now - overlay.planned_at,
-        )
+        plan = overlay.plan or Trajectory(past.u[:0], past.x[:0], past.y[:0])
+        age = self.now - overlay.planned_at
         self._rest = rest = slice(age, age + ahead)
         start = past.x[-1], past.y[-1]
         if overlay.planned_at in overlay.estimates and 0 < age <= len(plan.x):

@@ -169,7 +169,7 @@ def solve_subproblem(
 
     _set_gradient(model, bounds, newton, False)
     _backward(model, newton)
-    step, found, costates, on_outputs = _solution(model, bounds, newton, table, rows, readout, n, m)
+    step, found, costates, on_outputs = _solution(model, bounds, newton, table, rows, readout, n)
     return step, found, costates, on_outputs, newton.regularisation[:2].copy(), iterations
 
 
@@ -525,14 +525,7 @@ def _residual(bounds: Bounds, newton: Newton) -> float:
 
 @builder
 def _solution(
-    model: Stages,
-    bounds: Bounds,
-    newton: Newton,
-    table: Floats,
-    rows: Floats,
-    readout: Floats,
-    n: int,
-    m: int,
+    model: Stages, bounds: Bounds, newton: Newton, table: Floats, rows: Floats, readout: Floats, n: int
 ) -> tuple[Floats, Floats, Floats, Floats]:
     horizon, stage, p = model.horizon, rows.shape[1], readout.shape[1]
     step, multipliers = np.empty((horizon, stage)), np.zeros(table.shape[1])
