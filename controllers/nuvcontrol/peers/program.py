@@ -243,7 +243,7 @@ class Program:
         """Put variables and rows in order of time, and build the matrices."""
         variables, sides = np.hstack(self._variables), np.hstack(self._sides)
         order = np.argsort(variables[0], kind="stable")
-        size, position = len(order), _inverse(order)
+        size, position = len(order), np.argsort(order)
         variables = variables[:, order]
         self.variable_steps, v_lower, v_upper = variables[:3].astype(np.int64)
         self.slopes, self.largest = variables[3], variables[4]
@@ -254,7 +254,7 @@ class Program:
         order = np.lexsort((sides[0], inequality))
         split, sides = len(order) - int(inequality.sum()), sides[:, order]
         rows, columns, values = map(np.concatenate, zip(*self._entries, strict=True))
-        rows, columns = _inverse(order)[rows], position[columns]
+        rows, columns = np.argsort(order)[rows], position[columns]
         top = rows < split
         self.E = _matrix(rows[top], columns[top], values[top], split, size)
         self.G = _matrix(rows[~top] - split, columns[~top], values[~top], len(order) - split, size)
@@ -278,12 +278,6 @@ class Program:
         columns = np.repeat(np.arange(full.shape[1]), np.diff(full.indptr))
         kept = full.indices <= columns
         return _matrix(full.indices[kept], columns[kept], -full.data[kept], *full.shape)
-
-
-def _inverse(order: Ints) -> Ints:
-    position = np.empty_like(order)
-    position[order] = np.arange(len(order))
-    return position
 
 
 def _matrix(rows: Ints, columns: Ints, values: Floats, height: int, width: int) -> csc_matrix:
