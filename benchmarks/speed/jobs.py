@@ -20,7 +20,7 @@ from benchmarks.baselines import drivers
 from benchmarks.problems import closed_loops, tasks
 from nuvcontrol import MPC, Box, Gaussian, LinearSystem, NUVPolicy, Problem, Quadratic, Uncertainty, solve
 
-COPIES, STEPS = 64, 150
+STEPS, COPIES, BATCHED_STEPS = 150, 64, 80
 CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
 seconds: list[float] = []
 
@@ -63,7 +63,7 @@ def predict(task: str, difficulty: str, cores: int, agent: str = "nuv") -> None:
 
         torch.set_num_threads(1)
         controller = PPO("MlpPolicy", envs.envs[0], seed=0)
-    for _ in range(STEPS):
+    for _ in range(BATCHED_STEPS):
         actions, _ = timed(controller.predict, obs, episode_start=starts, deterministic=True)
         obs, _, terminated, truncated, _ = envs.step(actions)
         starts = terminated | truncated

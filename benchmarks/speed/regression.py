@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from statistics import geometric_mean
 from typing import Any
@@ -63,10 +64,10 @@ class Checkouts:
             for each in folders
         ]
 
-    def run(self, *job: Any, ours_only: bool = False) -> list[dict[str, Any]]:
-        """Return each checkout's results of a job, with the least time of each call."""
-        workers = self.workers[:1] if ours_only else self.workers
-        rounds = [[self._ask(worker, job) for worker in workers] for _ in range(self.rounds)]
+    def run(self, *job: Any, also: Sequence[tuple[Any, ...]] = ()) -> list[dict[str, Any]]:
+        """Return each checkout's results of a job, then ours of any others, with each call's least time."""
+        turns = [*((worker, job) for worker in self.workers), *((self.workers[0], other) for other in also)]
+        rounds = [[self._ask(*turn) for turn in turns] for _ in range(self.rounds)]
         return [
             own[0] | {"seconds": np.min([each["seconds"] for each in own], axis=0)}
             for own in zip(*rounds, strict=True)
@@ -106,11 +107,9 @@ def policy(checkouts: Checkouts) -> str:
 def predict(checkouts: Checkouts) -> str:
     rows, ratios = [], []
     for task, level in LINEAR:
-        ours, theirs = (each["seconds"].mean() for each in checkouts.run("predict", task, level, 1))
-        parallel, network = (
-            checkouts.run("predict", task, level, *how, ours_only=True)[0]["seconds"].mean()
-            for how in ((2,), (1, "ppo"))
-        )
+        also = [("predict", task, level, 2), ("predict", task, level, 1, "ppo")]
+        results = checkouts.run("predict", task, level, 1, also=also)
+        ours, theirs, parallel, network = (each["seconds"].mean() for each in results)
         ratios.append((theirs / ours, ours / parallel, ours / network))
         rows.append([f"`{task}`, {level}", duration(ours), *map(factor, ratios[-1])])
     rows.append(["Geometric mean", "", *(factor(geometric_mean(each)) for each in zip(*ratios, strict=True))])

@@ -276,9 +276,9 @@ class PlantEnv(gym.Env[Observation, Any], ABC):
         """
         if type(self).control_problem is not PlantEnv.control_problem or "control_problem" in self.__dict__:
             return None
+        kind, model = type(self), self._model()
         for env in copies:
-            is_alike = type(env) is type(self) and env._model() == self._model()
-            if not is_alike or "control_problem" in env.__dict__:
+            if type(env) is not kind or env._model() != model or "control_problem" in env.__dict__:
                 return None
         return self._remembered(horizon)
 

@@ -19,7 +19,7 @@ from ..backend.compile import entry
 from ..backend.simd import assign
 from . import state as S
 from .state import State
-from .step import COLD, SOLVED, STATED, scatter, step
+from .step import COLD, LENT, SOLVED, scatter, step
 
 RESULT, ITERATIONS, COST, VIOLATION, BOUND = range(5)  # the columns of the summary of `solve_rows`
 
@@ -28,8 +28,11 @@ RESULT, ITERATIONS, COST, VIOLATION, BOUND = range(5)  # the columns of the summ
 def step_rows(
     counter: Ints, addresses: Ints, features: Matrix, links: Matrix, inputs: Matrix, results: Ints
 ) -> None:
-    """Step each controller, after writing the parameters that a `ParametricProblem` makes of its features."""
-    row = fetch_and_increment(counter)
+    """Step each controller, after writing the parameters that a `ParametricProblem` makes of its features.
+
+    A thread's rows all work in the arena of its first, which then stays in the processor's cache.
+    """
+    row = first = fetch_and_increment(counter)
     while row < len(addresses):
         state = record_at(addresses[row], State)
         for i in range(links.shape[1]):
@@ -38,7 +41,10 @@ def step_rows(
                 weight if source < 0 else state.parameters[target] + weight * features[row, source]
             )
         state.flags[S.WRITTEN] = True
-        writable(results)[row] = step(addresses[row], state.x0, STATED)
+        state.flags[S.LENDER] = addresses[first] * (
+            len(record_at(addresses[first], State).arena) >= len(state.arena)
+        )
+        writable(results)[row] = step(addresses[row], state.x0, LENT)
         assign(writable(inputs)[row], state.applied)
         row = fetch_and_increment(counter)
 

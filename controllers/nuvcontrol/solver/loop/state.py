@@ -20,6 +20,7 @@ from ..terms import allocate_terms
     FILTER,  # the address of an `estimator.Filter`, or 0
     MARGINS,  # that of a `margins.Tightening`, or 0
     REQUEST,  # that of a safety filter's `backup_plan.Request`, or 0
+    LENDER,  # that of a state whose arena this one borrows for a step, or 0
     CONDENSED,  # that of the condensed QP, once it is set up
     UNSEEN,  # the bits of `layout.SPOILS` that the condensed QP has yet to hear of
     ALL_TERMS,  # the number of terms, with those of the margins
@@ -32,7 +33,7 @@ from ..terms import allocate_terms
     WARM_START_WAIT,  # the same for the primal active-set method
     _,
     FLAG_COUNT,
-) = range(18)
+) = range(19)
 COMPILED, IN_PYTHON = range(2)
 NO_PLAN, FIRST_INPUT, RECOVERED, WHOLE = range(4)  # only the last is used as a warm start
 OPTIMAL, FEASIBLE, VIOLATED, MAX_ITERATIONS = range(4)

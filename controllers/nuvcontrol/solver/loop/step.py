@@ -40,9 +40,9 @@ from ..table import FIELDS
 from . import state as S
 from .state import State
 
-# What `step` is to do. The first three are a step, from the measured states, the measured outputs, or the
-# state in the parameters. A COLD solve uses nothing of earlier ones, and writes its whole plan.
-STATES, OUTPUTS, STATED, COLD, PREPARE, RECOVER = range(6)
+# What `step` is to do. The first four are a step: from the measured states, the measured outputs, or the state
+# in the parameters, and the same in a borrowed arena. A COLD solve uses nothing of earlier ones.
+STATES, OUTPUTS, STATED, LENT, COLD, PREPARE, RECOVER = range(7)
 # What it returns. With SEARCH_DUE, the plan is feasible, but a full search should try to better it.
 SOLVED, UNSOLVED, SEARCH_DUE, NOT_FINITE, NOT_VALID = range(5)
 
@@ -78,6 +78,8 @@ def step(address: int, measured: StridedVector, task: int) -> int:
     """Do a task on the `State` at an address. If the numbers are not finite or not valid, nothing changes."""
     state = record_at(address, State)
     flags = state.flags
+    if task != LENT:
+        flags[S.LENDER] = 0
     if task == RECOVER:
         return _recover(state)
     if not _read(state, measured, task):
@@ -219,7 +221,7 @@ def _tighten(state: State, margins: Tightening) -> int:
     if state.layout[L.IS_LINEAR]:
         A, B = state.A, stacked(state.parameters[_slice(state, L.MATRIX_B)], state.B.shape)
         if needs_rescaling(margins, counts[N_ROWS]):
-            rescale(flags[S.MARGINS], data_of(state, table, state.arena))
+            rescale(flags[S.MARGINS], data_of(state, table, _arena(state)))
     w = shaped(state.parameters[_slice(state, L.W)], len(state.w), len(state.x0))
     return add_margins(flags[S.MARGINS], flags[S.FILTER], table, state.rows[: counts[N_ROWS]], A, B, w)
 
@@ -229,6 +231,11 @@ def data_of(state: State, table: Floats, arena: Floats) -> Any:
     """Return the `ProblemData` of the latest step, with these terms."""
     rows, levels = state.rows[: state.counts[N_ROWS]], state.levels[: state.counts[N_LEVELS]]
     return state.A, state.B, state.x0, state.u0, state.w, rows, table, levels, arena, state.readout
+
+
+@builder
+def _arena(state: State) -> Floats:
+    return record_at(state.flags[S.LENDER], State).arena if state.flags[S.LENDER] else state.arena
 
 
 @builder
@@ -246,7 +253,7 @@ def _solve(state: State, task: int) -> int:
         return _recover(state) if task == COLD else SOLVED
     if task == PREPARE:
         return UNSOLVED
-    data, cost = data_of(state, table_of(state), state.arena), state.numbers[S.COST]
+    data, cost = data_of(state, table_of(state), _arena(state)), state.numbers[S.COST]
     steps = flags[S.PLAN_STEPS] if flags[S.PLAN] == S.WHOLE else 0
     if flags[S.REQUEST]:
         price = record_at(flags[S.MARGINS], Tightening).scales[0] if flags[S.MARGINS] else 1.0
@@ -296,7 +303,7 @@ def _solve_condensed(state: State, task: int) -> bool:
 @builder
 def _recover(state: State) -> int:
     """Complete the plan of which the condensed QP has found the first input."""
-    horizon, data = len(state.w), data_of(state, table_of(state), state.arena)
+    horizon, data = len(state.w), data_of(state, table_of(state), _arena(state))
     bound = condensed.recover(state.flags[S.CONDENSED], state.u, state.x)
     outcome, result = evaluate_trajectory(data, state.u[:horizon], state.x[:0])[0], SOLVED
     if is_usable(outcome) and abs(outcome[3] - bound) <= OPTIMAL * abs(outcome[3]) + NO_COST:
@@ -311,7 +318,7 @@ def _recover(state: State) -> int:
 @builder
 def _solve_convex(state: State, steps: int, shift: int) -> int:
     """Solve by the primal active set from so many steps of the plan, or else by the interior point."""
-    data = data_of(state, table_of(state), state.arena)
+    data = data_of(state, table_of(state), _arena(state))
     outcome, exit_flag, warm, cold, bound = solve_convex(
         data, state.u[:steps], state.x[:steps], shift, DEFAULT_ITERATIONS
     )
