@@ -75,6 +75,7 @@ nav:
       - guide/install.md
       - guide/problems.md
       - guide/control.md
+      - guide/batches.md
       - guide/estimation.md
       - guide/stability.md
       - guide/discrete.md

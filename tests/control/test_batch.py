@@ -233,3 +233,12 @@ def test_copies_of_a_vector_env_that_differ_are_each_planned_on_their_own_model(
     envs = gym.vector.SyncVectorEnv(makers, observation_mode="different")
     together = episodes(envs, NUVPolicy(envs), 60)
     np.testing.assert_array_equal(together[:, 1], alone(makers[1](), 4, 60))
+
+
+def test_a_single_observation_after_a_batch_goes_on_with_the_first_row():
+    envs = gym.make_vec(nuvgym.TASKS["lowpass-box"], 3, difficulty="noisy")
+    (observations, _), batched, single = envs.reset(seed=0), NUVPolicy(envs), NUVPolicy(envs)
+    batched.predict(observations)
+    single(observations[0])
+    assert batched(observations[0] / 2) == single(observations[0] / 2)
+    assert len(batched.predict(observations[:0])[0]) == 0

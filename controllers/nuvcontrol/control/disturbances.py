@@ -19,17 +19,25 @@ import numpy as np
 from ..arrays import Floats
 from ..modelling.system import Linearisation
 
-# Standard deviations, in units of what moves some output by its sensor's noise.
-FIRST_STATE, FIRST_DISTURBANCE = 100.0, 10.0  # large, so that the first readings outweigh the guess
-STATE_NOISE = 0.02  # in a step: small, so that a lasting error goes to the disturbances
-DISTURBANCE_NOISE = 0.3  # in a step: a load is found about as fast as the plant responds to it
-DISTURBANCE_NOISE_IF_EXACT = 3.0  # with no sensor noise stated, there is nothing to average out
-EXACT = 0.01  # the noise of a sensor that is stated to have none, beside others that have some
 
-LEAST_STEPS = 20  # of the responses, in case the horizon is short
-MOST_GROWTH = 10.0  # the responses of an unstable plant end here, since feedback will not leave it alone
-RANK_TOLERANCE = 1e-6  # relative singular values: above the error of a finite difference
-UNOBSERVABLE = 1e-9  # the same for refusing a plant, which takes more certainty
+class Tuning(NamedTuple):
+    # Standard deviations, in units of what moves some output by its sensor's noise.
+    first_state: float = 100.0  # large, so that the first readings outweigh the guess
+    first_disturbance: float = 10.0  # likewise
+    state_noise: float = 0.02  # in a step: small, so that a lasting error goes to the disturbances
+    disturbance_noise: float = 0.3  # in a step: a load is found about as fast as the plant responds to it
+    disturbance_noise_if_exact: float = 3.0  # with no sensor noise stated, there is nothing to average out
+    exact: float = 0.01  # the noise of a sensor that is stated to have none, beside others that have some
+
+    least_steps: int = 20  # of the responses, in case the horizon is short
+    most_growth: float = (
+        10.0  # the responses of an unstable plant end here, since feedback will not leave it alone
+    )
+    rank_tolerance: float = 1e-6  # relative singular values: above the error of a finite difference
+    unobservable: float = 1e-9  # the same for refusing a plant, which takes more certainty
+
+
+TUNING = Tuning()
 
 
 class DisturbanceModel(NamedTuple):
@@ -47,7 +55,9 @@ def disturbance_model(plant: Linearisation, sensor: Floats, horizon: int) -> Dis
     """Return the model for a plant. `sensor` has each output's standard deviation, or 0 if none is stated."""
     n, m = plant.B.shape
     candidates = np.hstack([plant.B, np.eye(n)])  # a load on an input comes first: it covers its gain too
-    on_states, on_outputs, from_states = _peak_responses(plant, candidates, max(horizon, n, LEAST_STEPS))
+    on_states, on_outputs, from_states = _peak_responses(
+        plant, candidates, max(horizon, n, TUNING.least_steps)
+    )
 
     stated = sensor > 0
     unit = sensor if stated.all() else _row_scales(on_outputs[:, :m])
@@ -67,12 +77,12 @@ def disturbance_model(plant: Linearisation, sensor: Floats, horizon: int) -> Dis
     )
     return DisturbanceModel(
         directions=np.ascontiguousarray(directions[:, chosen]),
-        sensor=np.where(stated, sensor, EXACT * noise if stated.any() else noise) ** 2,
-        first_state=(FIRST_STATE * state) ** 2,
-        first_disturbance=np.full(len(chosen), FIRST_DISTURBANCE**2),
-        state_noise=(STATE_NOISE * state) ** 2,
+        sensor=np.where(stated, sensor, TUNING.exact * noise if stated.any() else noise) ** 2,
+        first_state=(TUNING.first_state * state) ** 2,
+        first_disturbance=np.full(len(chosen), TUNING.first_disturbance**2),
+        state_noise=(TUNING.state_noise * state) ** 2,
         disturbance_noise=np.full(
-            len(chosen), DISTURBANCE_NOISE if stated.any() else DISTURBANCE_NOISE_IF_EXACT
+            len(chosen), TUNING.disturbance_noise if stated.any() else TUNING.disturbance_noise_if_exact
         )
         ** 2,
     )
@@ -90,7 +100,7 @@ def _peak_responses(plant: Linearisation, loads: Floats, steps: int) -> tuple[Fl
             np.maximum(on_outputs, abs(plant.C @ forced)),
         )
         from_states = np.maximum(from_states, abs(plant.C @ free))
-        if radius**k > MOST_GROWTH and (k >= n or on_outputs[:, :m].any(axis=1).all()):
+        if radius**k > TUNING.most_growth and (k >= n or on_outputs[:, :m].any(axis=1).all()):
             break
     return on_states, on_outputs, from_states
 
@@ -124,7 +134,7 @@ def _detectable_candidates(A: Floats, candidates: Floats, C: Floats) -> list[int
 
 def _rank(matrix: Floats) -> int:
     values = np.linalg.svd(matrix / _positive(np.linalg.norm(matrix, axis=0)), compute_uv=False)
-    return int(np.count_nonzero(values > RANK_TOLERANCE * values[0]))
+    return int(np.count_nonzero(values > TUNING.rank_tolerance * values[0]))
 
 
 def refuse_undetectable(A: Floats, C: Floats) -> None:
@@ -138,7 +148,7 @@ def refuse_undetectable(A: Floats, C: Floats) -> None:
         if abs(pole) > 1 - 1e-7:
             pencil = np.vstack([pole * np.eye(len(A)) - balanced, readout])
             _, values, modes = np.linalg.svd(pencil / _positive(np.linalg.norm(pencil, axis=0)))
-            if values[-1] < UNOBSERVABLE * values[0]:
+            if values[-1] < TUNING.unobservable * values[0]:
                 raise ValueError(
                     f"the plant is not detectable: the mode with pole {np.real_if_close(pole):.4g}, "
                     f"mostly in state {abs(modes[-1]).argmax()}, neither dies out nor shows in y; "

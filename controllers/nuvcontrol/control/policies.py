@@ -123,7 +123,7 @@ class PlanningPolicy(ABC):
                 self._inherited[row].plan = None
         if single:
             return np.asarray(self(observations)), state
-        return self._actions(self._inputs(observations)), state
+        return self._actions(self._inputs(observations)) if count else np.zeros(0), state
 
     def _checked(self, observation: Any, shape: tuple[int, ...] | None) -> Any:
         if shape is None:  # the env's observations are not arrays, and only it can judge them
@@ -205,12 +205,8 @@ class LoopPolicy(PlanningPolicy):
 
     def _inputs(self, observations: Any) -> Floats:
         count, rows, parametric = len(observations), self._rows, self._parametric(len(observations))
-        if (
-            parametric is None
-            or rows is None
-            or rows.parametric is not parametric
-            or rows.loops != self._controllers
-        ):
+        is_loaded = rows and rows.parametric is parametric and len(rows.loops) == count
+        if rows is None or not (parametric and is_loaded and rows.loops == self._controllers):
             rows = self._load(observations, parametric)
         features, links = (parametric.features(observations), parametric.links) if parametric else NO_FEATURES
         if count == 1:
@@ -229,6 +225,8 @@ class LoopPolicy(PlanningPolicy):
         if not hasattr(type(self.env), "parametric_problem"):
             return None
         copies = [copy.env for copy in self._copies] if len(self._copies) == count else ()
+        if copies and any(copy.horizon != self._copies[0].horizon for copy in self._copies):
+            return None
         parametric = self.env.parametric_problem(self.horizon, copies)
         return parametric if parametric and parametric.fits else None
 

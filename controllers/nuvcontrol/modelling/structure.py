@@ -147,10 +147,10 @@ class Structure:
     def writable(self) -> dict[Key, tuple[int, ...]]:
         """The shape of each argument that can be written in place. A terminal set follows the others."""
         return {
-            (index, name): self.slices[index, name].shape
+            (index, name): where.shape
             for index, prior in enumerate(self.priors)
             if type(prior) in FORMS and prior._is_terminal == self.has_terminal_set
-            for _, name in self.keys_of(index)
+            for name, where in self.slices_of[index].items()
             if prior._is_argument(name)
         }
 
@@ -188,16 +188,21 @@ class Structure:
         """Return whether `at` is of the stated kind, and has a step for each row of the other arguments."""
         stated, place = self.priors[index].at, self.clauses[index].place
         if stated is not None and stated.dtype == bool:
-            listed = any(self.slices[key].has_row_per_chosen_step for key in self.keys_of(index))
+            listed = any(where.has_row_per_chosen_step for where in self.slices_of[index].values())
             return at.dtype == bool and not (listed and (at.sum(axis=-1) != len(place.steps)).any())
         return at.dtype.kind in "iu" and all(
             min(steps) >= 0 and max(steps) < place.horizon and len(set(steps)) == len(steps)
             for steps in at.reshape(-1, len(place.steps)).tolist()
         )
 
-    def keys_of(self, index: int) -> list[tuple[int, str]]:
-        """Return the keys of a prior's slices."""
-        return [key for key in self.slices if isinstance(key, tuple) and key[0] == index]
+    @cached_property
+    def slices_of(self) -> list[dict[str, Slice]]:
+        """Each prior's slices, by name."""
+        named: list[dict[str, Slice]] = [{} for _ in self.priors]
+        for key, where in self.slices.items():
+            if isinstance(key, tuple):
+                named[key[0]][key[1]] = where
+        return named
 
     def write(self, vector: Floats, numbers: Numbers) -> None:
         """Write new values into a vector."""
@@ -213,7 +218,7 @@ class Structure:
         """Return the priors that a vector holds: the stated objects, or else new ones, which checks them."""
         priors, differs = list(self.priors), vector != self.vector
         for index, prior in enumerate(priors):
-            slices = {name: self.slices[index, name] for _, name in self.keys_of(index) if name[0] != "_"}
+            slices = {name: where for name, where in self.slices_of[index].items() if name[0] != "_"}
             changed = {name for name, where in slices.items() if differs[where.start : where.stop].any()}
             if changed:
                 stated, values = prior._arguments(), {name: slices[name].of(vector) for name in changed}

@@ -40,7 +40,7 @@ from ..table import FIELDS
 from . import state as S
 from .state import State
 
-# What `step` is to do. The first four are a step: from the measured states, the measured outputs, or the state
+# What `step` is to do. The first four are a step: from the measured states, the measured outputs, the state
 # in the parameters, and the same in a borrowed arena. A COLD solve uses nothing of earlier ones.
 STATES, OUTPUTS, STATED, LENT, COLD, PREPARE, RECOVER = range(7)
 # What it returns. With SEARCH_DUE, the plan is feasible, but a full search should try to better it.

@@ -32,13 +32,12 @@ from ..qp.interior_point import SCALE, Solution, solve_relaxation
 from ..qp.predictor_corrector import INFEASIBLE
 from ..qp.solve import DEFAULT_ITERATIONS
 from ..table import PENALTY, ROW
-from . import settings as tuning
 from .beam_search import beam_search
 from .big_m import presolve
 from .branch_and_bound import BranchAndBound
 from .cost_to_go import surrogates_from_relaxation
 from .disjunctions import choices, round_and_solve, solve_rounded, term_values, with_sides_near
-from .settings import Settings
+from .settings import SEARCH, Settings
 from .warm_start import CALLED, NO_SCHEDULE, NODES, TEMPERATURE, continue_search, repair, reschedule
 
 Steps = Iterator[float]  # yields after each step the work that it took
@@ -134,9 +133,9 @@ class FullSearch:
         self.tree = BranchAndBound(data, choices(data.table), self.root, self._relax)
         self.incumbent = make_plan(data, self.root.outcome, Status.FEASIBLE, 0)
         self.infeasible = self.root.exit_flag == INFEASIBLE  # there is no feasible plan
-        self.feasibility_budget = tuning.COLD_FEASIBILITY_BUDGET if self.cold else tuning.FEASIBILITY_BUDGET
+        self.feasibility_budget = SEARCH.cold_feasibility_budget if self.cold else SEARCH.feasibility_budget
         if previous is not None and previous.status is Status.VIOLATED:
-            self.feasibility_budget = tuning.REPEATED_FEASIBILITY_BUDGET
+            self.feasibility_budget = SEARCH.repeated_feasibility_budget
         self.violation_minimised = False
         self.warm_started = shifted is not None
         self._offer(shifted)
@@ -195,14 +194,14 @@ class FullSearch:
         gap, cost = self.incumbent.cost - self.tree.bound, abs(self.incumbent.cost)
         # The longer a gap lasts, the more of it is likely to be the bound's fault and not the plan's.
         accepted = settings.gap * work**0.5 / effort if work >= 1 else 0.0
-        gap_is_small = gap <= max(accepted, tuning.CLOSED_GAP) * cost
+        gap_is_small = gap <= max(accepted, SEARCH.closed_gap) * cost
         budget = settings.large_gap_budget if self._gap_is_large() else settings.budget
         return gap_is_small or out_of_iterations or work >= effort * budget
 
     def _gap_is_large(self) -> bool:
         """Return whether the plan is so far above the bound that it gets more work. It needs a cold start."""
         cost = self.incumbent.cost
-        return self.cold and self.feasible and cost - self.tree.bound > tuning.LARGE_GAP * abs(cost)
+        return self.cold and self.feasible and cost - self.tree.bound > SEARCH.large_gap * abs(cost)
 
     def _steps(self) -> Steps:
         self._first_plans()
@@ -233,14 +232,14 @@ class FullSearch:
                 self.settings.temperature,
             )
             self._offer(
-                beam_search(data, relaxed, tuning.ROUNDING_WIDTH, temperature=temperature, cost=cost)[0]
+                beam_search(data, relaxed, SEARCH.rounding_width, temperature=temperature, cost=cost)[0]
             )
 
     def _rounds(self) -> Steps:
         settings = self.settings
         for number in itertools.count():
-            size = tuning.GROWTH**number
-            can_widen = number == 0 or settings.width * size < tuning.GROWTH * settings.max_width
+            size = SEARCH.growth**number
+            can_widen = number == 0 or settings.width * size < SEARCH.growth * settings.max_width
             has_beams = settings.has_discrete_inputs and can_widen
             has_nodes = not (settings.all_discrete or self.tree.finished)
             if self.infeasible or not (has_beams or has_nodes):
@@ -248,11 +247,11 @@ class FullSearch:
             if has_beams:
                 yield from self._beams(size)
             if has_nodes:
-                yield from self._branch(tuning.FIRST_BRANCHING * size)
+                yield from self._branch(SEARCH.first_branching * size)
 
     def _beams(self, size: int) -> Steps:
         """Run a beam at the first temperature, hotter ones until a plan is feasible, and then others."""
-        for factor in tuning.COOLING + tuning.HEATING:
+        for factor in SEARCH.cooling + SEARCH.heating:
             if factor > 1 and not self._gap_is_large():
                 return
             table = self.data.table
@@ -267,7 +266,7 @@ class FullSearch:
 
     def _hot_beams(self, size: int) -> Steps:
         for table in self._routes() if self.settings.sides.any() else [self.data.table]:
-            for temperature in tuning.HOT:
+            for temperature in SEARCH.hot:
                 if temperature > self.settings.temperature:
                     self._beam(table, temperature, size)
                     yield size
@@ -277,14 +276,14 @@ class FullSearch:
     def _routes(self) -> Iterator[Floats]:
         """Yield tables in which every side is decided, since one quadratic cannot describe two ways round."""
         tree = BranchAndBound(
-            self.data, self.settings.sides, self.root, lambda t: self._relax(t, tuning.WARM)
+            self.data, self.settings.sides, self.root, lambda t: self._relax(t, SEARCH.warm)
         )
         routes = 0
-        for _ in range(tuning.ROUTE_NODES):
+        for _ in range(SEARCH.route_nodes):
             if (values := tree.visit(np.inf)) is not None:
                 yield with_sides_near(self.data, values, self.settings.sides)
                 routes += 1
-            if routes == tuning.ROUTES or tree.finished or self.iterations >= self.limit:
+            if routes == SEARCH.routes or tree.finished or self.iterations >= self.limit:
                 return
 
     def _beam(self, table: Floats, temperature: float, size: int) -> None:
@@ -298,25 +297,25 @@ class FullSearch:
             surrogates=self._surrogates(table, temperature),
             max_width=settings.max_width,
             diverse=settings.is_schedule or (settings.all_discrete and size > 1),
-            penalty=np.inf if settings.all_discrete else tuning.MILD_PENALTY,
+            penalty=np.inf if settings.all_discrete else SEARCH.mild_penalty,
         )
         if settings.all_discrete:
-            self.infeasible |= plan is None and not truncated and width >= tuning.EXHAUSTIVE_WIDTH
+            self.infeasible |= plan is None and not truncated and width >= SEARCH.exhaustive_width
         elif plan is not None:  # the continuous inputs have only followed their means
             self._offer(round_and_solve(data, term_values(data, plan.u, plan.x)))
         self._offer(plan)
 
     def _branch(self, work: float) -> Steps:
         """Visit nodes of the tree, and make a plan of each solution that satisfies the disjunctions."""
-        node_work = len(self.data.w) / tuning.NODE_STEPS
+        node_work = len(self.data.w) / SEARCH.node_steps
         for _ in range(int(work / node_work) + 1):
             if self.tree.finished:
                 return
             cost = self.incumbent.cost
-            values = self.tree.visit(cost - tuning.CLOSED_GAP * abs(cost) if self.feasible else np.inf)
+            values = self.tree.visit(cost - SEARCH.closed_gap * abs(cost) if self.feasible else np.inf)
             if values is not None:
                 self._offer(round_and_solve(self.data, values))
-            most = np.inf if self.feasible else tuning.FEASIBILITY_BUDGET / tuning.FEASIBILITY_NODES
+            most = np.inf if self.feasible else SEARCH.feasibility_budget / SEARCH.feasibility_nodes
             yield min(node_work, most)
 
     def _minimise_violation(self) -> None:
@@ -325,20 +324,20 @@ class FullSearch:
         channel = data.table[ROW] - data.n
         hard = (data.table[PENALTY] == np.inf) & ((channel < 0) | (channel >= data.m))
         softened = data.table.copy()
-        softened[PENALTY, hard] = tuning.MILD_PENALTY * self.root.cost_scale / self.root.details[SCALE, hard]
+        softened[PENALTY, hard] = SEARCH.mild_penalty * self.root.cost_scale / self.root.details[SCALE, hard]
         if settings.has_discrete_inputs:
             plan, _ = beam_search(
                 data,
                 self.guess,
-                2 * tuning.GROWTH * settings.width,
-                surrogates=self._surrogates(softened, tuning.WARM),
+                2 * SEARCH.growth * settings.width,
+                surrogates=self._surrogates(softened, SEARCH.warm),
                 max_width=settings.max_width,
-                penalty=tuning.STEEP_PENALTY,
+                penalty=SEARCH.steep_penalty,
             )
             self._offer(plan)
         if not settings.all_discrete and hard.any():
             plan = search(
-                data.with_table(softened), self.guess, None, 1 / tuning.GROWTH, previous=self.incumbent
+                data.with_table(softened), self.guess, None, 1 / SEARCH.growth, previous=self.incumbent
             )
             self.iterations += plan.iterations
             self._offer(evaluate_plan(data, plan.u, plan.x, Status.FEASIBLE)[0])

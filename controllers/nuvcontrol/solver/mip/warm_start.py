@@ -33,7 +33,7 @@ from ..qp.solve import DEFAULT_ITERATIONS
 from ..table import FIELDS, KIND, LEVELS
 from .beam_search import _beam_search
 from .disjunctions import count_inputs_with_levels, round_disjunctions, solve_rounded
-from .settings import COLD
+from .settings import SEARCH
 
 
 class Tuning(NamedTuple):
@@ -147,7 +147,7 @@ def _improve(
     """Run the wider beam. Only hard constraints on the plant make the relaxation worth solving."""
     (u, x), table, horizon, temperature = plan[:2], data[6], len(data[4]), schedule[TEMPERATURE]
     surrogates, iterations = np.empty((0, 0)), 0
-    if temperature > COLD:
+    if temperature > SEARCH.cold:
         sided = round_disjunctions(table, data[7], evaluate_trajectory(data, u, x)[1])[0]
         for t in range(table.shape[1]):  # the sides stay as they are, and the levels are relaxed
             for field in range(FIELDS if table[KIND, t] == LEVELS else 0):

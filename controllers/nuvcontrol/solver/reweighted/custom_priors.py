@@ -8,6 +8,7 @@ and Kalman smoothing", ITA Workshop, 2016.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -47,11 +48,11 @@ class CustomPriors:
     def with_true_cost(self, plan: Plan) -> Plan:
         """Return the plan with the priors' own costs in place of those of their messages."""
         evaluated, values = evaluate_plan(self.original, plan.u, plan.x, Status.FEASIBLE)
+        cost = evaluated.cost
         for prior, span, channels in self.priors:
             z = values[span].reshape(-1, channels)
-            evaluated.cost += float(_fitted(prior, "cost", prior.cost(z), z).sum())
-        evaluated.iterations = plan.iterations
-        return evaluated
+            cost += float(_fitted(prior, "cost", prior.cost(z), z).sum())
+        return replace(evaluated, cost=cost, iterations=plan.iterations)
 
 
 def solve_custom(
@@ -79,8 +80,7 @@ def solve_custom(
         least = np.maximum(1e-6 / gamma**2, custom.least[sparse])  # keeps σ² − V exact
         squares[B, sparse] = 1 / np.maximum(np.abs(means[sparse]) / gamma, least)
         variances = _variances(custom.data)
-    plan.iterations = iterations
-    return custom.with_true_cost(plan)
+    return custom.with_true_cost(replace(plan, iterations=iterations))
 
 
 def _variances(data: ProblemData) -> Floats:

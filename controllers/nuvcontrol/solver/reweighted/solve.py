@@ -14,6 +14,8 @@ Reference: Keusch and Loeliger, "Half-Space and Box Constraints as NUV Priors: F
 arXiv:2109.00036, 2021.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...arrays import Floats
@@ -126,9 +128,7 @@ def _iterate_and_round(
             done &= custom.update(result.last.value, result.last.value_variance)
         make_plan(data, result.outcome, Status.FEASIBLE, 0)  # refuses inputs that have no legal value
         plans.append(evaluate_plan(data, result.outcome.u, result.outcome.x, Status.FEASIBLE)[0])
-    best = min(reversed(plans), key=rank)
-    best.iterations = passes
-    return best
+    return replace(min(reversed(plans), key=rank), iterations=passes)
 
 
 def _decide_then_refine(data: ProblemData, guess: Guess, limit: int | None) -> Plan:
@@ -145,8 +145,7 @@ def _decide_then_refine(data: ProblemData, guess: Guess, limit: int | None) -> P
     rest = data.with_table(nearest(data.table, data.levels, term_values(data, decided.u, decided.x)))
     refined = _penalty_method(rest, None, Guess(decided.u, decided.x, 0), limit and limit - result.passes)
     plan = min(decided, evaluate_plan(data, refined.u, refined.x, Status.FEASIBLE)[0], key=rank)
-    plan.iterations = result.passes + refined.iterations
-    return plan
+    return replace(plan, iterations=result.passes + refined.iterations)
 
 
 def _project_onto_input_polyhedra(data: ProblemData, plan: Plan) -> Plan:
@@ -163,9 +162,7 @@ def _project_onto_input_polyhedra(data: ProblemData, plan: Plan) -> Plan:
         return plan
     u = _iterate(projection, None, NO_GUESS, None).u
     status = Status.MAX_ITERATIONS if plan.status is Status.MAX_ITERATIONS else Status.FEASIBLE
-    moved = evaluate_plan(data, u, EMPTY, status)[0]
-    moved.iterations = plan.iterations
-    return moved
+    return replace(evaluate_plan(data, u, EMPTY, status)[0], iterations=plan.iterations)
 
 
 def _violations(table: Floats, values: Floats) -> Floats:

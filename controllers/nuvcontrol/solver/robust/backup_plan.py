@@ -27,7 +27,7 @@ from ..core.postsolve import PlainOutcome, evaluate_trajectory
 from ..core.scaling import INFINITE_BOUND
 from ..data import ContradictoryInputs, is_usable, no_outcome, shifted, with_table
 from ..mip.beam_search import _beam_search
-from ..mip.settings import WARM
+from ..mip.settings import SEARCH
 from ..qp.interior_point import GRADIENT, PRECISION, minimise_convex
 from ..qp.predictor_corrector import CONVERGED
 from ..qp.solve import DEFAULT_ITERATIONS, solve_convex
@@ -162,7 +162,7 @@ def _search(data: ProblemArrays, u: Floats, x: Floats, risk: float, cold_start: 
         for i in range(risk > TUNING.tolerated_risk, len(TUNING.warm_widths)):
             width = TUNING.warm_widths[i]
             outcome, found, crowded = _beam_search(
-                data, u, x, 0, none, WARM, risk, width, width, False, np.inf
+                data, u, x, 0, none, SEARCH.warm, risk, width, width, False, np.inf
             )
             if found and is_usable(outcome):
                 return outcome
@@ -170,7 +170,7 @@ def _search(data: ProblemArrays, u: Floats, x: Floats, risk: float, cold_start: 
                 return no_outcome()
         if not cold_start:
             return no_outcome()
-    _, exit_flag, _, _, _, details = minimise_convex(data, DEFAULT_ITERATIONS, WARM, True)
+    _, exit_flag, _, _, _, details = minimise_convex(data, DEFAULT_ITERATIONS, SEARCH.warm, True)
     if exit_flag != CONVERGED:
         return no_outcome()
     surrogates, width = details[PRECISION : GRADIENT + 1], TUNING.cold_width
