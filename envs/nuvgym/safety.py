@@ -10,10 +10,11 @@ from warnings import warn
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nuvcontrol import Binary, Levels, Problem, Uncertainty
-from nuvcontrol.arrays import Floats
-from nuvcontrol.control.layers import find_plant, planning_settings
+from nuvcontrol.arrays import Floats, vector
+from nuvcontrol.control.layers import find_plant, planning_settings, wrappers_of
 
 from . import options
 from .inputs import InputMap
@@ -37,13 +38,15 @@ class SafetyFilter(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         uncertainty: as for `NUVPolicy`.
 
     Attributes:
-        applied_input: the plant's input in the last step, which is what a `LearningPolicy` learns from.
+        applied_input: the plant's input in the last step, which a policy made over the filter reads.
         filter_seconds: the time that the filter took in the last step.
         log: if set to a list, each step appends the action that was received and the one that was applied.
     """
 
     log: list[tuple[Any, Any]] | None = None
+    applied_input: Floats | None = None
     _check: ModelCheck | None = None
+    _resets_itself = False  # whether the step after the last is an automatic reset
     _ended = False
 
     def __init__(
@@ -54,9 +57,12 @@ class SafetyFilter(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         penalty: float = 0.0,
         uncertainty: Uncertainty | Literal["auto"] | None = "auto",
     ) -> None:
-        gym.utils.RecordConstructorArgs.__init__(
-            self, horizon=horizon, penalty=penalty, uncertainty=uncertainty
-        )
+        if isinstance(uncertainty, dict):  # as the env's spec records it, so that it can be written as JSON
+            uncertainty = Uncertainty(**uncertainty)
+        recorded: Any = uncertainty
+        if isinstance(uncertainty, Uncertainty):
+            recorded = {name: np.asarray(value).tolist() for name, value in vars(uncertainty).items()}
+        gym.utils.RecordConstructorArgs.__init__(self, horizon=horizon, penalty=penalty, uncertainty=recorded)
         if not isinstance(env, gym.Env):
             raise ValueError(
                 f"SafetyFilter wraps one Gymnasium env, but got a {type(env).__name__}; "
@@ -71,6 +77,7 @@ class SafetyFilter(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         self.horizon, self._uncertainty = planning_settings(self._plant, horizon, uncertainty)
         self.penalty = options.number("penalty", penalty, 0, 1e12)
         self._has_own_problem = horizon is None and hasattr(self._plant, "safety_problem")
+        self._resets_itself = any(isinstance(each, gym.wrappers.Autoreset) for each in wrappers_of(env))
         self.filter_seconds = 0.0
         self._guard: Any = None
         self._observation: Any = None
@@ -81,9 +88,10 @@ class SafetyFilter(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         from nuvcontrol.control.safety import Guard
 
         observation, info = self.env.reset(seed=seed, options=options)
-        self._observation, self._pokes, self._ended = observation, 0, False
+        self._observation, self._pokes, self._ended, self.applied_input = observation, 0, False, None
         if self._guard is None:
-            self._inputs = InputMap(self._plant, self.action_space, self._problem())
+            space = getattr(self._plant, "action_space", self.action_space)  # `ClipAction`'s is unbounded
+            self._inputs = InputMap(self._plant, space, self._problem())
             self._guard = Guard(self._inputs.size, self._inputs.options, self._uncertainty)
             self._check = ModelCheck(
                 self.observation_space, self._uncertainty, "The SafetyFilter cannot be relied on then"
@@ -117,8 +125,15 @@ class SafetyFilter(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         info = {**info, "filtered": correction is not None, "applied_action": action}
         return self._observation, reward, terminated, truncated, info
 
+    def update(self, *, previous_input: ArrayLike) -> None:
+        """Report the input that the last step applied, if it was not `applied_input`, as for an `MPC`."""
+        if self.applied_input is None:
+            raise ValueError("update reports the input of the last step, but this episode has had none")
+        self.applied_input = vector("previous_input", previous_input, len(self.applied_input))
+        self._guard.set_applied(self.applied_input)
+
     def _correction(self, wanted: Floats) -> Floats | None:
-        """Return the input to apply in place of `wanted`, or None if that is safe."""
+        """Return the input to apply in place of `wanted`, or None if that is safe, or will be ignored."""
         poked = len(pokes := getattr(self._plant, "pokes", ())) > self._pokes
         if poked:
             self._observation, self._pokes = self._plant.observe(), len(pokes)
@@ -130,7 +145,7 @@ class SafetyFilter(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
             self._guard.reset()
         elif self._check:
             self._check.predict(problem, wanted if correction is None else correction)
-        return correction
+        return None if self._ended and self._resets_itself else correction
 
     def _warn_if_idle(self) -> None:
         whole = getattr(self._plant, "episode_problem", self._problem)  # it shows those that come later

@@ -1,12 +1,14 @@
 """The estimator: against a textbook Kalman filter, and with missing, wild and wrapped readings."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
+from scipy import signal
 from scipy.linalg import block_diag
 
-from nuvcontrol import MPC, Box, LinearSystem, NonlinearSystem, Problem, Quadratic, Uncertainty
+from nuvcontrol import MPC, Box, HalfSpace, LinearSystem, NonlinearSystem, Problem, Quadratic, Uncertainty
 from nuvcontrol.control.angles import unwrapped
 from nuvcontrol.control.estimation import Estimator
 
@@ -54,7 +56,7 @@ def test_with_missing_readings_it_is_the_textbook_filter():
     problem = Problem(system, [0, 0], 5, disturbance=[0.01, 0])
     mpc = MPC(problem, uncertainty=Uncertainty(0.02, [0.1, 0.2]))
     estimator = Estimator(problem, Uncertainty(0.02, [0.1, 0.2]), outputs=True).filter
-    F, P, z = block_diag(system.A, np.eye(2)), np.diag(estimator.first_variances), np.zeros(4)
+    F, P, z = block_diag(system.A, np.eye(2)), estimator.belief[:-1], np.zeros(4)
     F[:2, 2:], H = estimator.directions, np.hstack([system.C, np.zeros((2, 2))])
     for k in range(40):
         u, seen = rng.normal(size=2), rng.random(2) < 0.6
@@ -218,3 +220,62 @@ def test_a_nonlinear_plant_with_feedthrough_has_no_offset_in_any_units(units):
         x = system.f(x, 1.1 * u)
     assert y / y_unit == pytest.approx(3, rel=1e-4)
     assert mpc.state / x == pytest.approx(1, rel=1e-3)
+
+
+HEATER = LinearSystem.from_continuous([[-1 / 100, 0], [1 / 15, -1 / 15]], [0.01, 0], np.eye(2), dt=1)
+
+
+@pytest.mark.parametrize(("floor", "unit"), [(35, 1), (39.5, 1), (35, 1e4)])
+@pytest.mark.parametrize("lost", [[0, 1], [1]])
+def test_lost_sensors_leave_the_plant_where_it_was_and_are_warned_of_once(lost, floor, unit):
+    outputs = [Quadratic(unit**-2, 40 * unit, on=1), HalfSpace(lower=floor * unit, on=1)]
+    priors = {"inputs": Box(0, 100 * unit), "input_changes": Quadratic(0.1 / unit**2), "outputs": outputs}
+    x = np.full(2, 40.0 * unit)
+    mpc = MPC(
+        Problem(HEATER, x, 60, previous_input=x[0], **priors), uncertainty=Uncertainty(sensor=0.2 * unit)
+    )
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for step in range(4000):
+            if step == 1000:
+                settled = x
+                assert not caught
+            x = HEATER.advance(x, mpc.step(y=np.where(np.isin([0, 1], lost) & (step >= 1000), np.nan, x)))
+    assert x == pytest.approx(settled, abs=0.05 * unit)
+    assert sorted(str(each.message)[:8] for each in caught) == [f"output {i}" for i in lost]
+    assert mpc.steps_without_reading.tolist() == [3000 * (i in lost) for i in (0, 1)]
+    mpc.step(y=x)
+    assert mpc.steps_without_reading.tolist() == [0, 0]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("load", [0.001, 0.01, -0.05])
+@pytest.mark.parametrize("sensor", [None, 0.01])
+@pytest.mark.parametrize("period", [7, 60])
+def test_a_reading_that_comes_seldom_removes_an_offset(period, sensor, load):
+    plant = LinearSystem.from_continuous([[-0.1, 0], [0.05, -0.05]], [0.1, 0], np.eye(2), dt=1)
+    problem = Problem(plant, [0, 0], 40, input_changes=Quadratic(10), outputs=Quadratic(50, 1, on=1))
+    mpc, x, rng = (
+        MPC(problem, uncertainty=sensor and Uncertainty(sensor=sensor)),
+        np.zeros(2),
+        np.random.default_rng(0),
+    )
+    for step in range(200 + 8 * 60):
+        y = x + 0.01 * rng.normal(size=2) + [0, np.nan if step % period else 0]
+        x = plant.advance(x, mpc.step(y=y)) - [0, load * (step > 200)]
+    assert x[1] == pytest.approx(1, abs=0.04)
+
+
+@pytest.mark.parametrize("poles", [[0.97, 0.9, 0.7], [0.95, 0.95], [0.9, 0.8 + 0.3j, 0.8 - 0.3j]])
+@pytest.mark.parametrize("delay", [1, 4])
+def test_a_plant_at_rest_far_from_the_first_guess_is_found_there_at_once(poles, delay):
+    denominator = np.poly(poles).real
+    oven = LinearSystem.from_model(signal.dlti([0.5 * denominator.sum()], denominator), delay=delay)
+    hot = np.linalg.solve(np.eye(oven.n_states) - oven.A, oven.B @ [100])
+    priors = {"inputs": Box(0, 100), "input_changes": Quadratic(0.005), "outputs": Quadratic(0.5, 25)}
+    cold, informed = (
+        MPC(Problem(oven, x0, 60, previous_input=100, **priors), uncertainty=Uncertainty(sensor=0.1))
+        for x0 in (0 * hot, hot)
+    )
+    assert cold.step(y=50) == pytest.approx(informed.step(y=50), abs=3)
+    assert cold.plan.u[0] < 90

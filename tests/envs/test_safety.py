@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 
+import nuvgym
 from benchmarks.control import safety
 from benchmarks.problems import tasks
 from nuvcontrol import (
@@ -18,7 +19,9 @@ from nuvcontrol import (
     Levels,
     LinearSystem,
     NonlinearSystem,
+    NUVPolicy,
     Problem,
+    Uncertainty,
 )
 from nuvcontrol.control.safety import Guard
 from nuvgym import LinearEnv, SafetyFilter
@@ -177,3 +180,64 @@ def test_mistakes_are_named():
             make()
     with pytest.raises(gym.error.ResetNeeded):
         SafetyFilter(flappy).step(0)
+
+
+def test_over_clip_action_an_action_beyond_the_bounds_is_only_clipped():
+    env = SafetyFilter(gym.wrappers.ClipAction(nuvgym.with_model(gym.make("Pendulum-v1"))), penalty=1)
+    with pytest.warns(UserWarning, match="nothing to keep"):
+        env.reset(seed=0)
+    assert not any(env.step(np.array([6], np.float32))[4]["filtered"] for _ in range(5))
+
+
+def test_the_step_of_an_automatic_reset_is_neither_filtered_nor_charged():
+    env = SafetyFilter(
+        gym.wrappers.Autoreset(gym.make("nuvgym/FlappyBird-v0", max_episode_steps=30)), penalty=1
+    )
+    env.reset(seed=0)
+    assert [env.step(1) for _ in range(30)][-1][4]["filtered"]
+    _, reward, _, _, info = env.step(1)
+    assert (reward, info["filtered"]) == (0, False)
+
+
+def test_its_spec_with_an_uncertainty_goes_through_json():
+    env = SafetyFilter(
+        gym.make("nuvgym/Reservoirs-v0"), uncertainty=Uncertainty([0.1, 0, 0.2], outliers=True)
+    )
+    again = gym.make(gym.envs.registration.EnvSpec.from_json(env.spec.to_json()))
+    assert (again._uncertainty.process.tolist(), again._uncertainty.outliers) == ([0.1, 0, 0.2], True)
+
+
+@pytest.mark.parametrize("copies", [0, 2])
+def test_a_policy_over_the_filter_estimates_from_what_the_filter_has_applied(copies):
+    def make():
+        problem = Problem(LinearSystem(1, 1), 0, 5, inputs=Box(-1, 1), states=Box(-3, 3))
+        return SafetyFilter(nuvgym.LinearEnv(problem, max_steps=20), uncertainty=None)
+
+    env = gym.vector.SyncVectorEnv([make] * copies) if copies else make()
+    policy, (obs, _) = NUVPolicy(env, uncertainty=Uncertainty(sensor=100)), env.reset(seed=0)
+    for _ in range(6):
+        policy.predict(obs)
+        obs = env.step(env.action_space.high)[0]
+    policy.predict(obs)
+    assert policy.state == pytest.approx(
+        [3], abs=1e-4
+    )  # the sensor is hardly believed, so only the inputs tell
+
+
+def test_the_applied_input_can_be_reported_to_a_policy_and_to_the_filter():
+    env = nuvgym.LinearEnv(Problem(LinearSystem(1, 1), 0, 5, inputs=Box(-1, 1), input_changes=Box(-0.1, 0.1)))
+    policy, filtered = NUVPolicy(env, uncertainty=Uncertainty(sensor=100)), SafetyFilter(env)
+    obs, _ = filtered.reset(seed=0)
+    for each in policy, filtered:
+        with pytest.raises(ValueError, match="has had none"):
+            each.update(previous_input=0.5)
+    filtered.step(policy(obs))
+    for each in policy, filtered:
+        with pytest.raises(ValueError, match="previous_input must have shape"):
+            each.update(previous_input=[0.5, 0.5])
+        each.update(previous_input=0.5)
+    policy(obs)
+    assert policy.state == pytest.approx(
+        [0.25]
+    )  # halfway between the prediction and an equally vague reading
+    assert filtered.applied_input == filtered._guard._loop.applied == 0.5

@@ -24,6 +24,7 @@ class Tuning(NamedTuple):
     # Standard deviations, in units of what moves some output by its sensor's noise.
     first_state: float = 100.0  # large, so that the first readings outweigh the guess
     first_disturbance: float = 10.0  # likewise
+    first_rest: float = 1000.0  # larger, since a plant is far likelier near some equilibrium than elsewhere
     state_noise: float = 0.02  # in a step: small, so that a lasting error goes to the disturbances
     disturbance_noise: float = 0.3  # in a step: a load is found about as fast as the plant responds to it
     disturbance_noise_if_exact: float = 3.0  # with no sensor noise stated, there is nothing to average out
@@ -33,6 +34,7 @@ class Tuning(NamedTuple):
     most_growth: float = (
         10.0  # the responses of an unstable plant end here, since feedback will not leave it alone
     )
+    least_gain: float = 0.01  # an equilibrium that shows less than this in the outputs is no likely start
     rank_tolerance: float = 1e-6  # relative singular values: above the error of a finite difference
     unobservable: float = 1e-9  # the same for refusing a plant, which takes more certainty
 
@@ -46,6 +48,7 @@ class DisturbanceModel(NamedTuple):
     directions: Floats  # (n, disturbances)
     sensor: Floats
     first_state: Floats
+    first_rest: Floats  # (n, n): a covariance beside `first_state`, for not knowing at which equilibrium
     first_disturbance: Floats
     state_noise: Floats
     disturbance_noise: Floats
@@ -70,15 +73,14 @@ def disturbance_model(plant: Linearisation, sensor: Floats, horizon: int) -> Dis
     state = _positive(np.where(reachable * visible > 0, np.minimum(reachable, visible), reachable + visible))
 
     directions = candidates * sizes
-    chosen = _detectable_candidates(
-        plant.A * np.outer(1 / state, state),
-        directions / state[:, None],
-        plant.C * np.outer(1 / noise, state),
-    )
+    A, C = plant.A * np.outer(1 / state, state), plant.C * np.outer(1 / noise, state)
+    chosen = _detectable_candidates(A, directions / state[:, None], C)
+    rests = TUNING.first_rest * state[:, None] * _equilibria(A, directions[:, :m] / state[:, None], C)
     return DisturbanceModel(
         directions=np.ascontiguousarray(directions[:, chosen]),
         sensor=np.where(stated, sensor, TUNING.exact * noise if stated.any() else noise) ** 2,
         first_state=(TUNING.first_state * state) ** 2,
+        first_rest=rests @ rests.T,
         first_disturbance=np.full(len(chosen), TUNING.first_disturbance**2),
         state_noise=(TUNING.state_noise * state) ** 2,
         disturbance_noise=np.full(
@@ -122,14 +124,36 @@ def _positive(sizes: Floats) -> Floats:
 
 
 def _detectable_candidates(A: Floats, candidates: Floats, C: Floats) -> list[int]:
-    """Return the first candidates that the outputs at rest can tell from each other, and from any state."""
-    at_rest, chosen = np.vstack([np.eye(len(A)) - A, C]), []
-    for i, direction in enumerate(candidates.T):
-        wider = np.column_stack([at_rest, np.pad(direction, (0, len(C)))])
+    """Return candidates that the outputs at rest can tell from each other, and from any state.
+
+    The inputs come first. Of the states, the next is the one most unlike those so far: sampling makes a load
+    on a driven state differ a little from one on its input, but too little to explain anything.
+    """
+    at_rest, inputs = np.vstack([np.eye(len(A)) - A, C]), candidates.shape[1] - len(A)
+    chosen: list[int] = []
+    columns, left = np.pad(candidates, ((0, len(C)), (0, 0))), list(range(candidates.shape[1]))
+    columns /= _positive(np.linalg.norm(columns, axis=0))
+    while left and len(chosen) < len(C):
+        i = left[0]
+        if i >= inputs:
+            unexplained = (
+                columns[:, left] - at_rest @ np.linalg.lstsq(at_rest, columns[:, left], rcond=None)[0]
+            )
+            i = left[np.linalg.norm(unexplained, axis=0).round(6).argmax()]  # rounding is to break no ties
+        left.remove(i)
+        wider = np.column_stack([at_rest, columns[:, i]])
         if _rank(wider) > _rank(at_rest):
             at_rest = wider
             chosen.append(i)
     return chosen
+
+
+def _equilibria(A: Floats, B: Floats, C: Floats) -> Floats:
+    """Return for each output the least move from one equilibrium to another that changes it by about 1."""
+    _, values, axes = np.linalg.svd(np.hstack([np.eye(len(A)) - A, -B]))
+    states = axes[np.count_nonzero(values > TUNING.unobservable * values[0]) :, : len(A)].T
+    gains = C @ states
+    return states @ gains.T @ np.linalg.inv(gains @ gains.T + TUNING.least_gain**2 * np.eye(len(C)))
 
 
 def _rank(matrix: Floats) -> int:

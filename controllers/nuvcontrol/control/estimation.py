@@ -71,6 +71,15 @@ class Estimator:
         size = len(f.process) + len(f.output_jacobian)
         return is_same_kind and has_same_outputs and size == system.stacked.A.shape[1]
 
+    def lost_outputs(self, least_gap: int) -> list[int]:
+        """Return the outputs that have gone unread for so many steps, and are far less certain for it."""
+        f, n = self.filter, len(self.filter.process)
+        if max(f.gaps.tolist()) < least_gap:
+            return []
+        C = f.readout[0, :, :n]
+        actual, full = (((C @ each[:n, :n]) * C).sum(axis=1) + f.sensor for each in (f.belief, f.full_belief))
+        return np.flatnonzero((f.gaps >= least_gap) & (actual > FILTER_TUNING.lost**2 * full)).tolist()
+
     def with_gains(self, system: System) -> System:
         """Return a plant with the gains that the planner holds. It is the same object until they move."""
         factors = self.filter.gains[APPLIED]
@@ -127,6 +136,8 @@ def _first_filter(problem: Problem, uncertainty: Uncertainty, outputs: bool) -> 
     lag = TUNING.discrete_gain_lag if is_discrete else TUNING.gain_lag
     first = Filter(
         belief=np.empty((size + 1, size)),
+        full_belief=np.empty((size + 1, size)),
+        gaps=np.zeros(len(sensor), np.int64),
         directions=np.ascontiguousarray(directions),
         first_variances=first_variances,
         noise=noise,
@@ -144,7 +155,7 @@ def _first_filter(problem: Problem, uncertainty: Uncertainty, outputs: bool) -> 
         largest=np.zeros(0 if outputs or sensor.all() else n),  # any stated sensor noise hides the rounding
         gains=np.array([np.maximum(1 - 2 * gain, TUNING.least_gain), 1 + 2 * gain, *np.ones((2, len(gain)))]),
         histories=first_histories(len(sensor) * uncertainty.outliers, trusts_sizes),
-        counts=np.array([0, FILTER_TUNING.longest_hold], np.int64),
+        counts=np.array([0, FILTER_TUNING.longest_hold, 0], np.int64),
         measures_outputs=outputs,
         trusts_sizes=trusts_sizes,
         gain_lag=0.0
@@ -153,6 +164,9 @@ def _first_filter(problem: Problem, uncertainty: Uncertainty, outputs: bool) -> 
         caution=TUNING.caution * (is_discrete and bool(has_bounds)),
     )
     start_from(first, problem.x0)
+    if outputs:
+        first.belief[:n, :n] += model.first_rest
+    first.full_belief[:] = first.belief
     return first
 
 

@@ -29,6 +29,17 @@ class Layered:
         raise AttributeError(f"no layer of the env has the attribute {name!r}")
 
 
+def reporting_wrappers(env: Any) -> list[tuple[int, Any]]:
+    """Return the wrappers that have an `applied_input`, the outermost first, each after its copy's row."""
+    vectors = [layer for layer in _layers(env) if getattr(layer, "__dict__", {}).get("envs")]
+    return [
+        (row, wrapper)
+        for row, copy in enumerate(vectors[0].envs if vectors else [env])
+        for wrapper in wrappers_of(copy)
+        if hasattr(type(wrapper), "applied_input")
+    ]
+
+
 def plant_copies(env: Any) -> list[Any]:
     """Return the layer that has the two methods, of each copy of a vector env. Other envs have no copies."""
     for layer in _layers(env):

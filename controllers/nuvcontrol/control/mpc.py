@@ -5,6 +5,7 @@ edition, 2017, chapter 1.
 """
 
 from copy import deepcopy
+from math import isnan
 from typing import Any, Self
 from warnings import warn
 
@@ -12,7 +13,7 @@ import numpy as np
 from numpy import ndarray
 from numpy.typing import ArrayLike
 
-from ..arrays import FLOAT, Floats, positive_integer, readings, vector
+from ..arrays import FLOAT, Floats, Ints, positive_integer, readings, vector
 from ..modelling.plan import Plan, Status
 from ..modelling.priors import Prior
 from ..modelling.problem import Problem, disturbance_over
@@ -59,6 +60,7 @@ class MPC:
         uncertainty: the noise and model error to allow for, by an estimate and by margins.
     """
 
+    _lost: frozenset[int] = frozenset()  # the outputs whose missing readings have been warned of
     horizon, method, effort = _setting("horizon"), _setting("method"), _setting("effort")
 
     def __init__(
@@ -89,7 +91,7 @@ class MPC:
 
         Updates stay.
         """
-        self._loop.estimator, self._warned = None, False
+        self._loop.estimator, self._warned, self._lost = None, False, frozenset()
         self._go_on(
             self._loop.problem()._with({"x0": self.problem.x0}), Progress(self.problem.previous_input)
         )
@@ -118,7 +120,10 @@ class MPC:
         elif (x is None) == (y is None):
             raise ValueError("step takes either the state, as step(x), or the outputs, as step(y=y)")
         elif x is None:
-            plan = loop.step(readings("y", y, loop.stated.system.n_outputs), OUTPUTS)
+            outputs = readings("y", y, loop.stated.system.n_outputs)
+            plan = loop.step(outputs, OUTPUTS)
+            if isnan(sum(outputs.tolist())):
+                self._warn_if_lost()
         else:
             plan = loop.step(vector("x", x, *self._shape), STATES)
         if plan is not None or self._warned:
@@ -175,6 +180,26 @@ class MPC:
     def margins(self) -> Margins | None:
         """How far the latest plan means to keep from hard bounds, or None if it allows for no uncertainty."""
         return self._loop.margins
+
+    @property
+    def steps_without_reading(self) -> Ints:
+        """For each output, the number of the latest steps at which its reading was missing, shape (p,)."""
+        estimator = self._loop.estimator
+        if estimator is None or not estimator.filter.measures_outputs:
+            return np.zeros(self._loop.stated.system.n_outputs, np.int64)
+        return estimator.filter.gaps.copy()
+
+    def _warn_if_lost(self) -> None:
+        loop = self._loop
+        for output in loop.estimator.lost_outputs(2 * loop.stated.horizon) if loop.estimator else ():
+            if output not in self._lost:
+                self._lost |= {output}
+                warn(
+                    f"output {output} has had no reading for {self.steps_without_reading[output]} steps, so "
+                    "its estimate now rests on the model alone; see mpc.steps_without_reading",
+                    RuntimeWarning,
+                    stacklevel=3,
+                )
 
     def _update_plant(self, values: dict[str, Any]) -> None:
         for name in values.keys() - PLANT_UPDATES:

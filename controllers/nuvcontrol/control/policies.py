@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from itertools import zip_longest
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from ..solver import check_options
 from ..solver.backend.compile import unchecked
 from ..solver.loop.rows import default_threads, share_rows, step_rows
 from ..solver.loop.step import STATED
-from .layers import planning_settings, plant_copies, plant_env
+from .layers import planning_settings, plant_copies, plant_env, reporting_wrappers
 from .loop import Loop
 from .released import Follower, Stored, resume_first_release
 
@@ -37,6 +38,8 @@ class PlanningPolicy(ABC):
     """What ties a controller to an env. Each row of a batch of observations has a controller of its own."""
 
     _copies: tuple[Copy, ...] = ()  # of a vector env
+    _reporters: tuple[tuple[int, Any], ...] = ()  # the wrappers that say what was applied, and their rows
+    _reported: tuple[Any, ...] = ()  # what each of them said last
     _inherited: tuple[Any, ...] = ()  # what each row remembered, in a pickle of the first release
 
     def __init__(
@@ -51,6 +54,7 @@ class PlanningPolicy(ABC):
         self._copies = tuple(
             Copy(each, *planning_settings(each, horizon, uncertainty)) for each in plant_copies(env)
         )
+        self._reporters = tuple(reporting_wrappers(env))
         self._shape = getattr(getattr(self.env, "observation_space", None), "shape", None)
         self.reset()
 
@@ -80,10 +84,38 @@ class PlanningPolicy(ABC):
         self._controllers: list[Any] = [None]
         self._inherited = ()
 
+    def update(self, *, previous_input: ArrayLike) -> None:
+        """Report the input that was applied, if it was not that of the action returned, as for an `MPC`.
+
+        A policy that is made over a `SafetyFilter` is told by that.
+
+        Args:
+            previous_input: the plant's input u, shape (m,), or (rows, m) after `predict` on a batch.
+        """
+        rows, inputs = len(self._controllers), floats("previous_input", previous_input)
+        if None in self._controllers:
+            raise ValueError("update reports the input of the last action, but this episode has had none")
+        m = len(self._controllers[0].applied)
+        if inputs.shape != (rows, m) and not (inputs.size == rows * m and 1 in (rows, m) and inputs.ndim < 2):
+            raise wrong_shape("previous_input", (m,) if rows == 1 else (rows, m), inputs.shape)
+        for controller, u in zip(self._controllers, inputs.reshape(rows, m), strict=True):
+            controller.set_applied(u)
+
+    def _hear_reports(self) -> None:
+        """Take what the wrappers have applied since the last call. The innermost has the last word."""
+        reports = tuple(wrapper.applied_input for _, wrapper in self._reporters)
+        fits = len(self._controllers) == max(len(self._copies), 1)
+        for (row, _), u, earlier in zip_longest(self._reporters, reports, self._reported):
+            if fits and u is not None and u is not earlier and self._controllers[row] is not None:
+                self._controllers[row].set_applied(u)
+        self._reported = reports
+
     def __call__(self, observation: ArrayLike) -> Any:
         """Return the action for one observation."""
         try:
             observation = self._checked(observation, self._shape)
+            if self._reporters:
+                self._hear_reports()
             rows = [observation] if self._shape is None else observation[None]
             action = self.env.to_action(self._inputs(rows)[0].copy())
         except ValueError:
@@ -123,6 +155,7 @@ class PlanningPolicy(ABC):
                 self._inherited[row].plan = None
         if single:
             return np.asarray(self(observations)), state
+        self._hear_reports()
         return self._actions(self._inputs(observations)) if count else np.zeros(0), state
 
     def _checked(self, observation: Any, shape: tuple[int, ...] | None) -> Any:
@@ -178,6 +211,10 @@ class PlanningPolicy(ABC):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
+        if "_wrappers" in state:  # a learner of the third release
+            self._reporters = tuple(
+                (0, each) for each in state["_wrappers"] if hasattr(type(each), "applied_input")
+            )
         if "_memories" in state:  # pickled by the first release
             self._inherited = tuple(self.__dict__.pop("_memories"))
             self._controllers = [None] * len(self._inherited)

@@ -95,7 +95,7 @@ def resume_first_release(loop: Loop, problem: Problem, memory: Any) -> None:
         old, loop.estimator = memory.estimator, Estimator(memory.estimator.last, loop.uncertainty, False)
         f, n, m = loop.estimator.filter, problem.system.n_states, problem.system.n_inputs
         kept = np.concatenate([np.ones(n, bool), np.full(m, f.gains.size > 0), old.doubt[n + m :] > 0])
-        f.belief[:] = np.vstack([old.covariance[kept], old.mean])[:, kept]
+        f.belief[:] = f.full_belief[:] = np.vstack([old.covariance[kept], old.mean])[:, kept]
         f.counts[estimator.STARTED], f.largest[:] = 1, old.size[: len(f.largest)]
     loop.restore(problem, Progress(plan.u[0], 1, None, plan))
 
@@ -105,7 +105,8 @@ def _estimator(old: dict[str, Any], uncertainty: Uncertainty) -> Estimator:
     names = "belief", "directions", "first_variances", "noise", "sensor"
     arrays: dict[str, Any] = {name: np.array(old[name], float, order="C") for name in names}
     f = new.filter._replace(**arrays)
-    f.counts[:] = old["started"], old.get("_held_for", f.counts[estimator.HELD_FOR])
+    f = f._replace(full_belief=f.belief.copy())
+    f.counts[:2] = old["started"], old.get("_held_for", f.counts[estimator.HELD_FOR])
     f.largest[:] = old["size"][: len(f.largest)]
     if old.get("_held_gains"):
         f.gains[estimator.HELD], f.gains[estimator.APPLIED] = (

@@ -19,7 +19,7 @@ SAME = 2e-6  # of an input's size: a smaller correction is the rounding of a flo
 
 
 class Guard:
-    """Filters the inputs of one run, step by step. Each that it returns must be the one applied.
+    """Filters the inputs of one run, step by step.
 
     Args:
         size: half the range of each input, in which distances are measured.
@@ -53,6 +53,11 @@ class Guard:
             request.options[:] = self.options[distances.argsort(kind="stable")]
         first = loop.follow(problem)
         return first if np.count_nonzero(np.abs(first - wanted) > SAME * self.size) else None
+
+    def set_applied(self, u: Floats) -> None:
+        """Say that another input has been applied than `review` took to be."""
+        if self._loop is not None:
+            self._loop.set_applied(u)
 
     def _first_loop(self, problem: Problem) -> Loop:
         options = np.zeros((0 if self.options is None else len(self.options), len(self.size)))

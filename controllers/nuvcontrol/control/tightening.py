@@ -65,7 +65,7 @@ def latest_margins(tightening: M.Tightening, f: Filter, state: State, structure:
         tightening.counts[M.OPEN_LOOP_STEPS],
     )
     covariances = predict_covariance(
-        f.belief, A, B, f.directions, planned, w, f.process, tightening.forecast, steps
+        f.full_belief, A, B, f.directions, planned, w, f.process, tightening.forecast, steps
     )
     squared = M.CONTINUOUS.deviations**2 * covariances.take(range(len(w)), axis=0, mode="clip")
     on_outputs = ((C @ squared) * C).sum(axis=-1)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats, positive_integer
-from ..control.layers import DEFAULT_HORIZON, find_plant, wrappers_of
+from ..control.layers import DEFAULT_HORIZON, find_plant
 from ..control.loop import Loop
 from ..control.policies import PlanningPolicy
 from ..modelling.nonlinear import System
@@ -28,8 +28,8 @@ class LearningPolicy(PlanningPolicy):
 
     It fits a linear model, or a nonlinear one if the evidence calls for it. It explores while the model is
     unsure, estimates the noise, and plans with margins for it. It takes it that each action which it
-    returns is applied, unless a `SafetyFilter` round `env` changes it. It never reads the env's dynamics or
-    its `uncertainty`.
+    returns is applied, unless `update` or a `SafetyFilter` round `env` says otherwise. It never reads the
+    env's dynamics or its `uncertainty`.
 
     Args:
         env: an env with `control_problem(obs, horizon)` and `to_action(u)`, whose costs, limits, outputs and
@@ -71,7 +71,6 @@ class LearningPolicy(PlanningPolicy):
         if not (model is None or isinstance(model, LearnedModel)):
             raise ValueError(f"model must be the `model` of a LearningPolicy, but is {model!r}")
         super().__init__(env, horizon, uncertainty=None)
-        self._wrappers = [] if isinstance(env, PlainEnv) else wrappers_of(env)
         self.steps = self._episodes = 0
         self._rng = np.random.default_rng(seed)
         self._learner = Learner(env.bounds if isinstance(env, PlainEnv) else None)
@@ -155,6 +154,14 @@ class _Episode:
         policy.steps += 1
         return u
 
+    def set_applied(self, u: Floats) -> None:
+        """Say which input the last action has really applied."""
+        self.applied = u = np.array(u)
+        if self.last is not None:
+            self.last = self.last[0], u, self.last[2]
+        if self.mpc is not None:
+            self.mpc.set_applied(u)
+
     def _learn(self, problem: Problem) -> None:
         """Take in the step that has ended. After each fit, decide whether to explore until the next."""
         policy, learner = self.policy, self.policy._learner
@@ -166,8 +173,6 @@ class _Episode:
             learner.limits = np.array([(guide.lower.min(), guide.upper.max()) for guide in states]).T
         else:
             x, u, w = self.last
-            for wrapper in policy._wrappers if len(policy._controllers) == 1 else ():
-                u = vars(wrapper).get("applied_input", u)  # a safety filter may have changed it
             learner.add(x, u, w, problem.x0, self.number)
         self._check_forecast(problem.disturbance)
         if learner.model is not before or self.last is None:

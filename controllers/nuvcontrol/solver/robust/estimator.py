@@ -3,6 +3,9 @@
 It adds what a controller needs in practice: noise for the rounding of float32 measurements, a reset of the
 covariance when the estimate has diverged, the rejection of outliers, and input gains that the planner holds
 for a while. `control/estimation.py` sets a filter up.
+
+Without readings the covariance grows without limit, and margins that followed it would push the plant away
+from every bound. So margins follow a second covariance: the one that the filter would have with all readings.
 """
 
 from typing import NamedTuple
@@ -20,18 +23,21 @@ from .outliers import extra_variance
 class Tuning(NamedTuple):
     rounding: float = 1e-6  # process noise, as a share of a state's largest size: observations are float32
     diverged: float = 8.0  # an innovation of more standard deviations is no noise: the estimate is wrong
+    lost: float = 5.0  # an output is lost when missing readings have made its error this many times as large
     longest_hold: int = 100  # steps for which the planner's gains may lag behind their estimates
 
 
 TUNING = Tuning()
 LEAST, MOST, HELD, APPLIED = range(4)  # rows of `Filter.gains`: limits, the estimate held, the factor on B
-STARTED, HELD_FOR = range(2)  # entries of `Filter.counts`
+STARTED, HELD_FOR, HAS_MISSED = range(3)  # entries of `Filter.counts`
 
 
 class Filter(NamedTuple):
     """The filter of one run, on the state x, the input gains g if unknown, and the disturbances d."""
 
     belief: Matrix  # the covariance of (x, g, d), and a last row with the mean
+    full_belief: Matrix  # the same, had no reading been missing. Only its covariance is used
+    gaps: Ints  # for each sensor, the steps since its last reading
     directions: Matrix  # E, by which d acts on x
     first_variances: Vector
     noise: Vector  # the variance that a step adds to each of (x, g, d)
@@ -67,6 +73,14 @@ def estimate(address: int, applied: Vector) -> bool:
         _filter(f, applied, noise)
     else:
         start_from(f, f.reading)
+    for r in range(len(f.gaps)):
+        f.gaps[r] = f.gaps[r] + 1 if np.isnan(f.reading[r]) else 0
+        f.counts[HAS_MISSED] |= f.gaps[r] > 0
+    full = f.belief
+    if f.counts[HAS_MISSED]:
+        assign(f.full_belief[-1], f.belief[-1])
+        full = _step(f, f.full_belief, applied, noise, np.zeros(len(f.gaps)), f.sensor)[0]
+    assign(f.full_belief, full)
     f.counts[STARTED] = 1
     return _hold_gains(f)
 
@@ -91,6 +105,9 @@ def _filter(f: Filter, u: Floats, noise: Floats) -> None:
     limit = TUNING.diverged**2 + 2 * len(y)
     if not len(f.histories):
         has_changed = innovation > limit and f.trusts_sizes and f.counts[STARTED] > 0
+    # An error that has built up over a gap is a disturbance's, which a reset would put down to the state.
+    for r in range(len(y)):
+        has_changed &= f.gaps[r] == 0 or np.isnan(y[r])
     if has_changed:  # repeat the step as if g and d were unknown again
         _widen(f, max(innovation / TUNING.diverged**2, 1.0))
         belief, innovation = _step(f, f.belief, u, noise, y, sensor)
@@ -126,7 +143,9 @@ def _widen(f: Filter, factor: float) -> None:
     n = len(f.process)
     for i in range(0 if f.measures_outputs else n, len(f.first_variances)):
         is_disturbance = f.measures_outputs and i >= n + f.gains.shape[1]
-        f.belief[i, i] += f.first_variances[i] * (factor if is_disturbance else 1.0)
+        added = f.first_variances[i] * (factor if is_disturbance else 1.0)
+        f.belief[i, i] += added
+        f.full_belief[i, i] += added
 
 
 @compact

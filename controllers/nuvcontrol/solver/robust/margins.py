@@ -127,7 +127,7 @@ def add_margins(
         return table.shape[1]
     steps, planned = margins.counts[OPEN_LOOP_STEPS], margins.planned[: margins.counts[PLANNED_STEPS]]
     covariances = predict_covariance(
-        f.belief, plant, inputs, f.directions, planned, w, f.process, margins.forecast, steps
+        f.full_belief, plant, inputs, f.directions, planned, w, f.process, margins.forecast, steps
     )
     errors, tiers = np.empty(f.gains.shape[1] if margins.gain_deviations else 0), margins.tiers.copy()
     for j in range(len(errors)):
