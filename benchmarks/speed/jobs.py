@@ -8,7 +8,7 @@ import os
 import sys
 import time
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -126,12 +126,14 @@ def closed_loop(name: str, folder: str | None) -> None:
         x = loop.after(k, x, timed(driver.step, None, x.copy(), loop.target(k) if changed else None))
 
 
-def cold(task: str, horizon: int) -> None:
-    """State a problem anew and solve it."""
+def cold(task: str, horizon: int, anew: bool) -> None:
+    """Solve a problem that has been solved before, or else state it anew and solve it."""
     for seed in range(3):
         old = tasks.episode(task, horizon, seed)
         lists = {name: getattr(old, name) for name in ("inputs", "outputs", "states", "input_changes")}
-        timed(lambda: solve(Problem(old.system, old.x0, horizon, disturbance=old.disturbance, **lists)))  # noqa: B023
+        state = partial(Problem, old.system, old.x0, horizon, disturbance=old.disturbance, **lists)
+        solve(old)
+        timed(lambda: solve(state() if anew else old))  # noqa: B023
 
 
 if __name__ == "__main__":

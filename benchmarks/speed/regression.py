@@ -121,21 +121,25 @@ def predict(checkouts: Checkouts) -> str:
 def steps(checkouts: Checkouts) -> str:
     named: dict[str, Any] = {f"A cart: {variant}": ("cart", variant) for variant in CART}
     named |= {f"Safety filter: `{task}`, {level}": ("safety", task, level) for task, level in FILTERED}
-    named |= {f"Cold solve: `{task}`, K = {horizon}": ("cold", task, horizon) for task, horizon in COLD}
     rows = []
     for name, job in named.items():
         ours, theirs = (each["seconds"] for each in checkouts.run(*job))
         rows.append([name, duration(ours.mean()), factor(_ratios(ours, theirs)[0])])
+    for name, anew in ("Cold solve", False), ("Statement and cold solve", True):
+        rows.append(
+            _summary(f"{name} of {len(COLD)} problems", [checkouts.run("cold", *job, anew) for job in COLD])
+        )
     for folder in None, *([str(checkouts.cases)] if checkouts.cases else []):
-        times = [
-            [each["seconds"] for each in checkouts.run("closed_loop", name, folder)]
-            for name in jobs.loops(folder)
-        ]
-        ratios = [np.median(theirs) / np.median(ours) for ours, theirs in times]
-        typical = duration(geometric_mean(np.median(ours) for ours, _ in times))
-        spread = f"{factor(geometric_mean(ratios))}, and {factor(min(ratios))} at least"
-        rows.append([f"Median `mpc.step` of {len(times)} plants", typical, spread])
+        results = [checkouts.run("closed_loop", name, folder) for name in jobs.loops(folder)]
+        rows.append(_summary(f"`mpc.step` on {len(results)} plants", results))
     return table(["Work", "Mean", "Ratio"], rows)
+
+
+def _summary(name: str, results: list[list[dict[str, Any]]]) -> list[str]:
+    """Return a row with geometric means, over several jobs, of each one's median call."""
+    ours, theirs = np.array([[np.median(each["seconds"]) for each in both] for both in results]).T
+    ratios = f"{factor(geometric_mean(theirs / ours))}, and {factor(min(theirs / ours))} at least"
+    return [name, duration(geometric_mean(ours)), ratios]
 
 
 def first_action(checkouts: Checkouts) -> str:

@@ -6,7 +6,7 @@ depends on nothing but its own numbers and state, and so not on the number of th
 
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
 import numba
@@ -90,11 +90,10 @@ def share_rows(rows: int, threads: int, work: Callable[[Ints], object]) -> None:
         work(counter)
     finally:
         counter[0] = rows  # after Ctrl-C or an error, the others take no more
-        running = [other for other in others if not other.cancel()]
-        if running:
-            wait(running)
-    for other in running:
-        other.result()
+        errors = [other.exception() for other in others if not other.cancel()]  # which waits for each
+    for error in errors:
+        if error is not None:
+            raise error
 
 
 @cache
