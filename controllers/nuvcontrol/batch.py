@@ -29,7 +29,8 @@ class Plans:
     """The plans of a batch. Each attribute is that of a `Plan`, with a leading axis of rows.
 
     `plans[i]` is row i as a `Plan`. A row that `solve` would refuse has NaN for a plan. Its status is
-    "violated" if its hard priors leave an input no value, and "max_iterations" if its cost is unbounded.
+    "violated" if its hard priors leave an input no value or its nonlinear plant is undefined, and
+    "max_iterations" if its cost is unbounded.
     """
 
     u: Floats
@@ -152,15 +153,19 @@ class Batch:
 
         left = [(row, given.row(row)) for row in np.flatnonzero(summary[:, R.RESULT] != SOLVED).tolist()]
 
+        errors: list[ValueError] = []
+
         def solve_in_python(counter: Ints) -> None:
             while (taken := fetch_and_increment(counter)) < len(left):
-                row, plan = left[taken][0], self._solve_alone(left[taken][1])
+                row, plan = left[taken][0], self._solve_alone(left[taken][1], errors)
                 u[row], x[row], y[row], status[row] = plan.u, plan.x, plan.y, plan.status
                 summary[row, R.ITERATIONS :] = plan.iterations, plan.cost, plan.violation, plan.bound
 
         # A user's own functions need not be safe to call from several threads.
         is_ours = isinstance(problem.system, LinearSystem) and not problem._structure.has_rules
         R.share_rows(len(left), threads if is_ours else 1, solve_in_python)
+        if len(errors) == rows:  # then the fault is the plant's, and no row's
+            raise errors[0]
         _, iterations, cost, violation, bound = summary.T.copy()
         return Plans(u, x, y, cost, violation, status, iterations.astype(np.int64), bound, starts)
 
@@ -173,13 +178,18 @@ class Batch:
         loop.set_applied(problem.previous_input)
         return loop
 
-    def _solve_alone(self, problem: Problem) -> Plan:
+    def _solve_alone(self, problem: Problem, errors: list[ValueError]) -> Plan:
+        """Solve a row. Note in `errors` if a nonlinear plant cannot take a step from its start."""
         try:
             return solve(problem, method=self._method, effort=self._effort)
-        except (ContradictoryInputs, Unbounded) as error:
+        except ValueError as error:
+            if not isinstance(error, ContradictoryInputs | Unbounded):
+                if isinstance(problem.system, LinearSystem):
+                    raise
+                errors.append(error)
             status = Status.MAX_ITERATIONS if isinstance(error, Unbounded) else Status.VIOLATED
-            x, u, y = (np.full((problem.horizon, size), np.nan) for size in _sizes(problem))
-            return Plan(u, x, y, np.nan, np.nan, status, 0)
+        x, u, y = (np.full((problem.horizon, size), np.nan) for size in _sizes(problem))
+        return Plan(u, x, y, np.nan, np.nan, status, 0)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_idle": []}
@@ -199,6 +209,8 @@ class _Rows:
             raise ValueError("A, B and C need a LinearSystem, but the plant is a NonlinearSystem")
 
     def _read(self, name: str, value: Any) -> NDArray[Any]:
+        if isinstance(value, np.ndarray) and value.dtype.kind == "f" and value.ndim and np.isnan(value).any():
+            raise ValueError(f"in row {np.argwhere(np.isnan(value))[0, 0]} of the batch, {name} contains NaN")
         array = floats(name, value, infinite=True)
         if array.ndim == 0 or len(array) == 0:
             raise ValueError(

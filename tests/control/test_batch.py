@@ -155,6 +155,14 @@ def test_a_row_that_solve_refuses_has_a_status_and_leaves_the_others_alone():
     assert repr(plans) == "Plans(2 optimal, 1 violated, 1 max_iterations; steps=3)"
 
 
+def test_a_row_where_the_plant_is_undefined_fails_alone_unless_all_do():
+    tank = NonlinearSystem(lambda x, u: x - 0.1 * np.sqrt(x) + u, 1, 1)
+    batch = Batch(Problem(tank, 1, 3, inputs=Quadratic(1), states=Quadratic(1, 1)))
+    assert batch.solve(x0=[1, -1]).status.tolist() == [Status.FEASIBLE, Status.VIOLATED]
+    with pytest.raises(ValueError, match="NaN"):
+        batch.solve(x0=[-2, -1])
+
+
 LIMIT, WEIGHT = Box(-1, 1), Quadratic(np.eye(2))
 
 
@@ -169,7 +177,7 @@ LIMIT, WEIGHT = Box(-1, 1), Quadratic(np.eye(2))
             r"previous_input must have shape \(4, 2\)",
         ),
         ({"x0": [[0, 0, 0], [0, np.inf, 0]]}, "row 1 .* x0 must be finite"),
-        ({"x0": [[0, np.nan, 0]]}, "x0 contains NaN"),
+        ({"x0": np.array([[0, 0, 0], [0, np.nan, 0]])}, "row 1 .* x0 contains NaN"),
         ({"A": np.zeros((4, 2, 2))}, r"A must have shape \(3, 3\)"),
         ({"disturbance": np.zeros((4, 5, 3))}, rf"disturbance must have shape \(3,\) or \({K}, 3\)"),
         ({"parameters": {LIMIT: {"upper": np.ones((4, 5))}}}, r"upper of outputs\[0\] .* must have shape"),

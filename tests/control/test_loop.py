@@ -1,5 +1,6 @@
 """That closed loops step in compiled code, follow timelines, and warn of failed steps."""
 
+import copy
 import pickle
 import warnings
 from collections import Counter
@@ -47,7 +48,7 @@ def work(monkeypatch):
     count(loop.Loop, "after_step")  # which solves in Python
     count(loop.Loop, "restore")  # which makes a new state
     count(Structure, "__init__")
-    count(Structure, "priors_in")
+    count(Structure, "prior_in")
     return counts
 
 
@@ -354,7 +355,47 @@ def test_at_any_horizon_the_problem_ahead_is_a_window_of_the_episode(task, horiz
         ahead = env.control_problem(obs, horizon)
         expected = whole.window(k, horizon).replace(x0=ahead.x0).price(u)
         assert ahead.price(u) == pytest.approx(expected, abs=2e-3)
+        assert ahead.window(0, horizon).price(u) == pytest.approx(expected, abs=2e-3)
         evaluated = evaluate_plan(ProblemData.of(ahead), u, ahead.simulate(u), Status.FEASIBLE)[0]
         assert (evaluated.cost, evaluated.violation) == pytest.approx(expected, abs=2e-3)
         obs = env.step(policy(obs))[0]
     assert env.action_space.contains(NUVPolicy(env, horizon)(obs))
+
+
+@pytest.mark.parametrize("value", [-1.0, np.array(-1.0)])
+def test_assigning_to_a_prior_reaches_no_copy_and_no_later_update(value):
+    target, box = Gaussian(1.0, 0.1), Box(-1, 1)
+    mpc = MPC(Problem(CART, [0, 0], 10, inputs=[box, Quadratic(0.1)], outputs=target))
+    with pytest.warns(UserWarning, match="does not change"):
+        target.mean = value
+    for each in mpc, copy.deepcopy(mpc), MPC(pickle.loads(pickle.dumps(mpc.problem))):
+        each.update(box, upper=np.ones(10))
+        assert each.step([0, 0]) == pytest.approx(1)
+
+
+class Rig:
+    """Its plant is one of its own methods."""
+
+    def __init__(self):
+        self.plant = NonlinearSystem(self.advance, 1, 1)
+        self.mpc = MPC(Problem(self.plant, 0, 3, inputs=Quadratic(1), states=Gaussian(1, 1)))
+
+    def advance(self, x, u):
+        return np.sin(x) + u
+
+
+def test_a_plant_that_refers_to_its_controller_can_be_copied():
+    rig = Rig()
+    rig.mpc.step(0)
+    twin = pickle.loads(pickle.dumps(copy.deepcopy(rig.plant)))._f.function.__self__
+    assert twin.mpc.step(0.5) == rig.mpc.step(0.5)
+
+
+def test_a_shallow_copy_of_a_policy_leaves_the_original_alone():
+    env = gym.make(nuvgym.TASKS["lowpass-box"], difficulty="noisy")
+    (obs, _), policy, twin = env.reset(seed=0), NUVPolicy(env), NUVPolicy(env)
+    assert policy(obs) == twin(obs)
+    other = copy.copy(policy)
+    other.horizon = 20
+    other(obs)
+    assert policy(obs / 2) == twin(obs / 2)

@@ -216,3 +216,29 @@ def test_a_subclass_may_assign_in_its_constructor_and_a_rule_may_keep_state():
     rule.calls = 0
     rule.calls += 1
     assert Positive(-2, 1).mean == 2
+
+
+def test_a_copys_priors_stay_those_of_its_own_copies_and_windows():
+    first = stated(Gaussian(0, 1))
+    second = first.replace(parameters={first.outputs[1]: {"mean": 1}})
+    track = second.outputs[1]
+    assert second.replace(parameters={second.inputs[0]: {"weight": 2}}).outputs[1] is track
+    assert second.window(1, 3).outputs[1] is track
+
+
+def test_a_window_has_no_terminal_set_of_its_own_and_no_use_for_a_prior_without_steps():
+    box = Box(-1, 1)
+    regulator = Problem(PLANT, [1, 0, -1], K, inputs=[box, Quadratic(1)], states=Quadratic(1))
+    window = regulator.with_terminal_set().window(0, 2)
+    assert solve(window.replace(parameters={box: {"upper": 1.0}})).cost == pytest.approx(solve(window).cost)
+    unused = stated(Box(np.zeros(0), np.zeros(0), at=[]))
+    assert solve(unused.window(0, 4)).cost == pytest.approx(solve(stated(Linear(0)).window(0, 4)).cost)
+
+
+def test_a_subclass_may_hold_integers():
+    class Counting(Gaussian):
+        def __init__(self):
+            super().__init__(0, 1)
+            self.mean = np.array([1, 2])
+
+    assert_same_terms(stated(Counting()), stated(Gaussian([1, 2], 1)))

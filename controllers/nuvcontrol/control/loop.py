@@ -368,7 +368,30 @@ class Loop:
         return {name: getattr(self, name) for name in settings} | {"run": (self.problem(), self.progress())}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        problem, progress = state.pop("run")
-        self.__dict__.update(state)
-        self.restore(problem, progress)
-        self.set_applied(progress.applied)
+        def resume() -> None:
+            problem, progress = state.pop("run")
+            self.__dict__.update(state)
+            self.restore(problem, progress)
+            self.set_applied(progress.applied)
+
+        self.defer(resume)
+
+    def defer(self, resume: Callable[[], None]) -> None:
+        """Call a function that fills this loop in, once it is used.
+
+        While a pickle is read, a plant whose functions are methods of the loop's owner is not yet whole.
+        """
+        self.__class__, self._resume = _Deferred, resume
+
+
+class _Deferred(Loop):
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        self.__class__ = Loop  # type: ignore[assignment]
+        self.__dict__.pop("_resume")()
+        return getattr(self, name)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        self.state  # noqa: B018 (which makes it a `Loop`)
+        return self.__reduce_ex__(protocol)

@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from copy import deepcopy
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -260,6 +261,12 @@ class LoopPolicy(PlanningPolicy):
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_rows": None}
+
+    def __copy__(self) -> Self:
+        """A copy has loops of its own, since compiled code finds them by addresses that a step may renew."""
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__getstate__(), _controllers=deepcopy(self._controllers, {id(self): twin}))
+        return twin
 
 
 class NUVPolicy(LoopPolicy):

@@ -38,13 +38,18 @@ class Follower(Loop):
     """A policy's `MPC`, which opens as its loop."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        policy = state.get("_policy") or getattr(state.get("_solver"), "policy", None)  # that of a peer
-        loop = migrate_controller(state, policy and policy._solve)["_loop"]
-        self.__class__, self.__dict__ = Loop, vars(loop)  # type: ignore[assignment]
+        self.defer(lambda: _migrate(self, state))
 
 
-def migrate_controller(state: dict[str, Any], solver: Any = None) -> dict[str, Any]:
+def migrate_controller(state: dict[str, Any]) -> dict[str, Any]:
     """Return the attributes of an `MPC`, given those of the second or third release."""
+    loop, problem = object.__new__(Loop), state["problem"]
+    loop.defer(lambda: _migrate(loop, state))
+    known = {"_positions": {}, "_originals": None, "_warned": state.get("_warned", False)}
+    return known | {"problem": problem, "_shape": problem.x0.shape, "_loop": loop}
+
+
+def _migrate(loop: Loop, state: dict[str, Any]) -> None:
     if "_solver" in state:
         old, compensation, problem = vars(state["_solver"]), state["_compensation"], state["_updated"]
         problem, parameters = old["_pinned"] or (problem, {})
@@ -61,11 +66,10 @@ def migrate_controller(state: dict[str, Any], solver: Any = None) -> dict[str, A
         )
     problem = problem.replace(parameters=parameters)
     settings = state.get("horizon"), state["method"], state["effort"], compensation.uncertainty
-    loop = Loop(problem, *settings, solver=solver)
+    peer = state.get("_policy") or getattr(state.get("_solver"), "policy", None)
+    Loop.__init__(loop, problem, *settings, solver=peer and peer._solve)
     resume(loop, problem, progress, compensation)
     loop.set_applied(progress.applied)
-    known = {"_positions": {}, "_originals": None, "_warned": state.get("_warned", False)}
-    return known | {"problem": state["problem"], "_shape": problem.x0.shape, "_loop": loop}
 
 
 def resume(loop: Loop, problem: Problem, progress: Progress, compensation: Any) -> None:

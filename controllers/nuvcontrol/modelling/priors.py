@@ -103,6 +103,7 @@ class Prior(ABC):
         """Return a copy for other steps, given the rows of `_per_step` that belong to them."""
         copy = object.__new__(type(self))
         copy.__dict__.update(self.__dict__, at=at, **parameters)
+        copy.__dict__.pop("_is_terminal", None)
         return copy
 
     def __repr__(self) -> str:
@@ -182,7 +183,7 @@ class Quadratic(Prior):
 
     def _arguments(self) -> dict[str, Any]:
         given = np.float16 if self._precision > 1e-4 else np.float32 if self._precision > 1e-8 else float
-        return super()._arguments() | {"weight": self.weight.astype(given)}
+        return super()._arguments() | {"weight": np.array(self.weight, given)}
 
     def _per_step(self, channels: int) -> dict[str, Floats]:
         numbers = self.weight.ndim == channels == 1 and len(self.weight) > 1

@@ -1,6 +1,6 @@
 """The planning problem."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import FrozenInstanceError
 from functools import cached_property
 from typing import Any, Generic, NamedTuple, Self, TypeVar
@@ -86,6 +86,8 @@ class Problem:
     horizon: int
     _previous_input_given: bool
     _derived: dict[Any, Any]  # caches, shared by the copies that differ only in `START`
+    _kept: tuple[Sequence[Prior], Container[int]] = (), ()  # the original's priors, and which of them differ
+    _as_read: Sequence[Prior] | None = None  # in a pickle, the priors as they were before some assignment
     x0, previous_input, disturbance = _start("x0"), _start("previous_input"), _start("disturbance")
     inputs, outputs = _listed("inputs"), _listed("outputs")
     states, input_changes = _listed("states"), _listed("input_changes")
@@ -141,7 +143,11 @@ class Problem:
     @_Lazy
     def priors(self) -> tuple[Prior, ...]:
         """All priors: those on the inputs, then the outputs, the states and the input changes."""
-        return tuple(self._structure.priors_in(self._vector))
+        structure, (earlier, changed) = self._structure, self._kept
+        return tuple(
+            earlier[i] if earlier and i not in changed else structure.prior_in(self._vector, i)
+            for i in range(len(structure.priors))
+        )
 
     @_Lazy
     def clauses(self) -> tuple[Clause, ...]:
@@ -150,7 +156,9 @@ class Problem:
 
     @_Lazy
     def _structure(self) -> Structure:
-        return Structure(self.system, [getattr(self, name) for name in START], self.priors, self.clauses)
+        return Structure(
+            self.system, [getattr(self, name) for name in START], self._as_read or self.priors, self.clauses
+        )
 
     @_Lazy
     def _vector(self) -> Floats:
@@ -222,7 +230,11 @@ class Problem:
                 numbers[windows.masks[allowed:]] = 0.0
         start_values = self.x0, self.previous_input, self.disturbance[rows]
         basis._structure.write(numbers, dict(zip(START, start_values, strict=True)))
-        return basis._holding(numbers, system, self._previous_input_given)
+        window, whole = basis._holding(numbers, system, self._previous_input_given), self._structure
+        if windows is not None and self.__dict__.get("priors", whole.priors) is not whole.priors:
+            timed = [i for i, prior in enumerate(basis.priors) if prior is not whole.priors[i]]
+            window.__dict__["_kept"] = self.priors, timed
+        return window
 
     def _windows(self, horizon: int) -> tuple[Self, Windows | None]:
         """Return a stated window, and how to write the others into it: None if they differ in more."""
@@ -348,9 +360,8 @@ class Problem:
             start = self._structure.slices["disturbance"].stop
             whole = np.concatenate([self._vector[:start], other._vector[start:]])
             return other._holding(whole, self.system, self._previous_input_given), numbers
-        priors = [
-            prior.replace(**changes[i]) if i in changes else prior for i, prior in enumerate(self.priors)
-        ]
+        read = self._read()
+        priors = {i: read[i].replace(**values) for i, values in changes.items()}
         return _remember(self._derived, shapes, self._restated(self.system, priors)), {}
 
     def _swapped(self, swaps: Mapping[Prior, Prior]) -> Self:
@@ -360,7 +371,7 @@ class Problem:
                 raise _stranger(old)
             if not isinstance(new, Prior):
                 raise ValueError(f"a prior can only be replaced by a prior, not by {new!r}")
-        return self._restated(self.system, [swaps.get(prior, prior) for prior in self.priors])
+        return self._restated(self.system, {i: swaps[p] for i, p in enumerate(self.priors) if p in swaps})
 
     def _with_system(self, system: System) -> Self:
         """Return the problem for another plant, which must have as many states and inputs."""
@@ -374,13 +385,22 @@ class Problem:
                 copy = self._with(numbers if isinstance(system, LinearSystem) else {})
                 copy.__dict__["system"] = system
                 return copy
-        return self._restated(system, self.priors)
+        return self._restated(system, {})
 
-    def _restated(self, system: System, priors: Sequence[Prior]) -> Self:
-        """State the problem again. A terminal set follows the new priors, unless it is itself among them."""
+    def _read(self) -> list[Prior]:
+        """Return `priors`, with a copy as it was read in place of any that has been assigned to."""
+        structure = self._structure
+        return [
+            structure.prior_in(self._vector, i) if structure.assigned(i) or self._as_read else prior
+            for i, prior in enumerate(self.priors)
+        ]
+
+    def _restated(self, system: System, changed: Mapping[int, Prior]) -> Self:
+        """State the problem again with some other priors. A terminal set follows, unless it is among them."""
+        priors = [changed.get(i, prior) for i, prior in enumerate(self._read())]
         lists = self._by_signal(priors)
         count = sum(prior._is_terminal for prior in self._structure.priors) * self._structure.has_terminal_set
-        if count and tuple(priors[-count:]) == self.priors[-count:]:
+        if count and max(changed, default=-1) < len(priors) - count:
             return self._stated_with(system, lists | {"states": lists["states"][:-count]}).with_terminal_set()
         return self._stated_with(system, lists)
 
@@ -398,6 +418,8 @@ class Problem:
         if numbers.keys() <= {"x0", "previous_input", "disturbance"}:
             for name in self.__dict__.keys() & {"_derived", "priors", "clauses"}:
                 copy.__dict__[name] = self.__dict__[name]
+        elif "priors" in self.__dict__:
+            copy.__dict__["_kept"] = self.priors, [key[0] for key in numbers]
         return copy
 
     def _holding(self, numbers: Floats, system: System, previous_input_given: bool) -> Self:
@@ -416,16 +438,17 @@ class Problem:
     def __getstate__(self) -> dict[str, Any]:
         """Store the statement, in the order that fingerprints have always had."""
         names = *SIGNALS, "system", "x0", "horizon", "clauses", "previous_input", "disturbance"
-        return {name: getattr(self, name) for name in (*names, "_previous_input_given")}
+        state = {name: getattr(self, name) for name in (*names, "_previous_input_given")}
+        return state | {"_as_read": None if (read := self._read()) == list(self.priors) else read}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """The structure is made when it is needed: a plant that refers to its env may not be whole yet."""
-        given = state["_previous_input_given"]
+        given, as_read = state["_previous_input_given"], state.get("_as_read")
         state = {name: value for name, value in state.items() if name[0] != "_"}
         if "clauses" not in state:  # pickled by the first release
             Problem.__init__(self, **state)
         priors = tuple(prior for signal in SIGNALS for prior in state[signal])
-        self.__dict__.update(state, priors=priors, _previous_input_given=given, _derived={})
+        self.__dict__.update(state, priors=priors, _previous_input_given=given, _as_read=as_read, _derived={})
 
 
 def _remember(cache: dict[Any, Any], key: Any, value: Value) -> Value:

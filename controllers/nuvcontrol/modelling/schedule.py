@@ -11,7 +11,7 @@ from ..arrays import Floats, Ints
 from .clauses import Clause, Place
 from .nonlinear import System
 from .priors import Prior
-from .structure import FORMS, Structure
+from .structure import FORMS, Structure, within_horizon
 
 Mask = NDArray[np.bool_]
 
@@ -73,12 +73,12 @@ class Schedule:
         return values, tuple([np.count_nonzero(each["at"]) for each in values if "at" in each])
 
     def _values_with_every_step(self, horizon: int) -> list[dict[str, Any]]:
-        """Return the arguments of a window in which every prior applies at every step."""
-        rows, at = np.arange(horizon).clip(max=len(self._disturbance) - 1), np.ones(horizon, bool)
-        return [
-            timed._replace(active=None).values_at(rows, None) | ({} if timed.active is None else {"at": at})
-            for timed in self._timed
-        ]
+        """Return the arguments of a window in which every prior that applies at some step applies at all."""
+        rows, values = np.arange(horizon).clip(max=len(self._disturbance) - 1), []
+        for timed in self._timed:
+            own = {name: value[rows] for name, value in timed.parameters.items()}
+            values.append(own if timed.active is None else own | {"at": np.full(horizon, timed.active.any())})
+        return values
 
     def priors_at(self, rows: Ints, allowed: Mask | None) -> dict[str, list[Prior]]:
         """Return the lists of priors of a window of these rows. `at=` applies only where it is `allowed`."""
@@ -137,9 +137,10 @@ def cut_windows(whole: Structure, numbers: Floats, window: Structure) -> Windows
             continue
         if not where.has_row_per_step:  # spread the rows over the chosen steps
             at = whole.slices[key[0], "at"]  # type: ignore[index]
-            chosen = at.of(numbers).astype(bool if at.has_row_per_step else int)
-            spread = np.zeros(steps) if is_at else value[:1].repeat(steps, axis=0)
-            spread[chosen], value = 1.0 if is_at else value, spread
+            chosen = np.flatnonzero(at.of(numbers)) if at.has_row_per_step else at.of(numbers).ravel()
+            own = within_horizon({"at": chosen, "rows": np.ones(len(chosen)) if is_at else value}, steps)
+            value = np.zeros(steps) if is_at else own["rows"][:1].repeat(steps, axis=0)
+            value[own["at"]] = own["rows"][: len(own["at"])]
         if value.size // steps * horizon != into.stop - into.start:
             return None
         sources.append(value.reshape(steps, -1))

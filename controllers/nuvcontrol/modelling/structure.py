@@ -125,7 +125,8 @@ class Structure:
         limits = [layout.terms, layout.rows, layout.levels]
         numbers = sizes + limits + layout.slices + layout.priors + layout.channels
         self.layout = np.frombuffer(array("q", numbers), np.int64)  # these are far quicker than NumPy's ways
-        self.vector = np.frombuffer(b"".join([value.tobytes() for value in layout.arrays.values()]))
+        parts = [(value if value.dtype is FLOAT else value.astype(float)) for value in layout.arrays.values()]
+        self.vector = np.frombuffer(b"".join([part.tobytes() for part in parts]))
         self._arrays = layout.arrays
         self.has_rules = L.RULE in forms
         self.has_terminal_set = bool(priors) and priors[-1]._is_terminal
@@ -214,23 +215,35 @@ class Structure:
         ranges = [np.arange(self.slices[key].start, self.slices[key].stop) for key in keys]
         return np.concatenate([np.zeros(0, np.int64), *ranges])
 
-    def priors_in(self, vector: Floats) -> list[P.Prior]:
-        """Return the priors that a vector holds: the stated objects, or else new ones, which checks them."""
-        priors, differs = list(self.priors), vector != self.vector
-        for index, prior in enumerate(priors):
-            slices = {name: where for name, where in self.slices_of[index].items() if name[0] != "_"}
-            changed = {name for name, where in slices.items() if differs[where.start : where.stop].any()}
-            if changed:
-                stated, values = prior._arguments(), {name: slices[name].of(vector) for name in changed}
-                if "at" in changed and stated["at"].dtype != bool and stated["at"].ndim:
-                    listed = {
-                        name: where.of(vector)
-                        for name, where in slices.items()
-                        if where.has_row_per_chosen_step
-                    }
-                    values |= within_horizon(listed | {"at": values["at"]}, self.layout[L.HORIZON])
-                priors[index] = prior.replace(**{k: v.astype(stated[k].dtype) for k, v in values.items()})
-        return priors
+    def assigned(self, index: int) -> set[str]:
+        """Return the arguments of a prior that were assigned to after it was read, which is ignored."""
+        prior = self.priors[index]
+        names = (name for name in self.slices_of[index] if name != "at" and name[0] != "_")
+        return {name for name in names if getattr(prior, name) is not self._arrays[index, name]}
+
+    def prior_in(self, vector: Floats, index: int) -> P.Prior:
+        """Return the prior that a vector holds: the stated object, or else a new one, which checks it."""
+        slices, assigned = self.slices_of[index], self.assigned(index)
+        values: dict[str, Any] = {
+            name: where.of(vector)
+            for name, where in slices.items()
+            if name[0] != "_"
+            and (name in assigned or where.of(vector).tobytes() != where.of(self.vector).tobytes())
+        }
+        if not values:
+            return self.priors[index]
+        if "at" in values and slices["at"].has_row_per_step:
+            values["at"] = values["at"] != 0
+        elif "at" in values:
+            listed = {
+                name: where.of(vector) for name, where in slices.items() if where.has_row_per_chosen_step
+            }
+            listed = {name: value for name, value in listed.items() if name[0] != "_"}
+            values |= within_horizon(listed | {"at": values["at"].ravel()}, self.layout[L.HORIZON])
+            values["at"] = values["at"] if slices["at"].shape else values["at"].reshape(())
+        if np.ndim(values.get("weight", 0)) > 1:  # it has been checked in the precision of the stated one
+            values["weight"] = values["weight"].astype(self.priors[index]._arguments()["weight"].dtype)
+        return self.priors[index].replace(**values)
 
 
 class _Builder:
@@ -282,7 +295,7 @@ class _Builder:
         if prior.at is not None:
             at = prior.at if is_mask else place.steps if prior.at.ndim else place.steps.reshape(())
             description = index, L.NEW_TERMS, L.FINITE, is_mask, 0, 0
-            record[L.AT] = self.add_slice((index, "at"), at.astype(float), description)
+            record[L.AT] = self.add_slice((index, "at"), at, description)
         self.priors += record
         self.channels += channels
         self.terms += steps * place.width

@@ -75,7 +75,7 @@ def read_terms(structure: Structure, terms: Floats, rows: Floats, levels: Floats
 def refusal(problem: Problem) -> ValueError:
     """Return the error for a problem whose numbers `expand` has refused. Its priors say what is wrong."""
     try:
-        problem._restated(problem.system, problem.priors)
+        problem.clauses  # noqa: B018
     except ValueError as error:
         return error
     return ValueError("the plant's matrices must be finite")

@@ -159,7 +159,7 @@ def _search(data: ProblemArrays, u: Floats, x: Floats, risk: float, cold_start: 
     none = np.empty((0, 0))
     if len(u):
         # After a risky plan, a narrow beam would say little about the least risk.
-        for i in range(risk > TUNING.tolerated_risk, len(TUNING.warm_widths)):
+        for i in range(1 if risk > TUNING.tolerated_risk else 0, len(TUNING.warm_widths)):
             width = TUNING.warm_widths[i]
             outcome, found, crowded = _beam_search(
                 data, u, x, 0, none, SEARCH.warm, risk, width, width, False, np.inf
