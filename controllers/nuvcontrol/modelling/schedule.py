@@ -137,7 +137,7 @@ def cut_windows(whole: Structure, numbers: Floats, window: Structure) -> Windows
             continue
         if not where.has_row_per_step:  # spread the rows over the chosen steps
             at = whole.slices[key[0], "at"]  # type: ignore[index]
-            chosen = np.flatnonzero(at.of(numbers)) if at.has_row_per_step else at.of(numbers).ravel()
+            chosen: Any = np.flatnonzero(at.of(numbers)) if at.has_row_per_step else at.of(numbers).ravel()
             own = within_horizon({"at": chosen, "rows": np.ones(len(chosen)) if is_at else value}, steps)
             value = np.zeros(steps) if is_at else own["rows"][:1].repeat(steps, axis=0)
             value[own["at"]] = own["rows"][: len(own["at"])]

@@ -293,7 +293,7 @@ class _Builder:
                 if role == L.DIRECTIONS:
                     self.rows += place.width * (steps if strides[0] or strides[1] or rows_per_step else 1)
         if prior.at is not None:
-            at = prior.at if is_mask else place.steps if prior.at.ndim else place.steps.reshape(())
+            at: Any = prior.at if is_mask else place.steps if prior.at.ndim else place.steps.reshape(())
             description = index, L.NEW_TERMS, L.FINITE, is_mask, 0, 0
             record[L.AT] = self.add_slice((index, "at"), at, description)
         self.priors += record
