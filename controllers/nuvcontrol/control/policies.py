@@ -2,8 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from copy import deepcopy
 from itertools import zip_longest
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -297,6 +298,12 @@ class LoopPolicy(PlanningPolicy):
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_rows": None}
+
+    def __copy__(self) -> Self:
+        """A copy has loops of its own, since compiled code finds them by addresses that a step may renew."""
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__getstate__(), _controllers=deepcopy(self._controllers, {id(self): twin}))
+        return twin
 
 
 class NUVPolicy(LoopPolicy):
