@@ -23,6 +23,7 @@ from nuvcontrol import (
     ShiftedBox,
     Sparse,
     Uncertainty,
+    smooth,
     solve,
 )
 
@@ -85,6 +86,7 @@ KINDS = {
     "noise": lambda: closed_loop(
         cart(states=[Box(-3, 0.8, on=1)]), lambda x: {"y": x[:1]}, uncertainty=NOISE
     ),
+    "smooth": lambda: smooth(CART, None, [0, 1, np.nan, 30, 4, 5], process=0.1, sensor=0.1, outliers=True).x,
     "safety filter": safety_filter,
     "other solver": other_solver,
 }

@@ -7,13 +7,15 @@ from scipy import optimize
 from nuvcontrol import Binary, Box, LinearSystem, smooth
 
 CART = LinearSystem([[1, 0.1], [0, 0.95]], [0.005, 0.1], [1, 0])
+PENDULUM, BALANCE = LinearSystem([[1, 0.05], [0.49, 1]], [0, 0.05], [1, 0]), np.array([30, 8])
 
 
-def run(system, rows, process, sensor, seed=0, pushes=0.0):
+def run(system, rows, process, sensor, seed=0, pushes=0.0, feedback=None):
     rng = np.random.default_rng(seed)
     u, x = rng.normal(size=(rows, system.n_inputs)), np.ones((rows, system.n_states))
     w = process * rng.normal(size=x.shape) + pushes
     for k in range(1, rows):
+        u[k - 1] -= 0 if feedback is None else feedback @ x[k - 1]
         x[k] = system.advance(x[k - 1], u[k - 1], k - 1) + w[k]
     return u, x, outputs(system, x, u) + sensor * rng.normal(size=(rows, system.n_outputs))
 
@@ -53,6 +55,108 @@ def test_with_gaussian_noise_it_is_least_squares(seed):
     np.testing.assert_allclose(estimate.x, expected, atol=1e-6)
     np.testing.assert_allclose(estimate.y, outputs(system, expected, u), atol=1e-6)
     assert not estimate.outliers.any()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_gaps_anywhere_and_noise_levels_for_each_row(seed):
+    rng, rows = np.random.default_rng(seed), 60
+    n, p = rng.integers(1, 4, 2)
+    A = np.linalg.qr(rng.normal(size=(n, n)))[0] * rng.uniform(0.9, 1.2)
+    system = LinearSystem(A, rng.normal(size=(n, 1)), rng.normal(size=(p, n)))
+    process, sensor = 10 ** rng.uniform(-2, 0, (rows, n)), 10 ** rng.uniform(-2, 0, (rows, p))
+    u, y = rng.normal(size=(rows, 1)), rng.normal(size=(rows, p))
+    y[rng.random(y.shape) < 0.2] = np.nan
+    for output in range(p):
+        start = [0, 20, 40][(seed + output) % 3]
+        y[start : start + 20, output] = np.nan
+    found = smooth(system, u, y, process=process, sensor=sensor).x
+    np.testing.assert_allclose(found, least_squares(system, u, y, process[:-1], sensor), rtol=1e-8, atol=1e-8)
+
+
+def test_one_sensor_takes_a_list_of_noise_levels():
+    found = smooth(LinearSystem(1, 0), None, [1, 2, 4], process=0, sensor=[1, 0.5, 1]).x
+    np.testing.assert_allclose(found, (1 + 4 * 2 + 4) / 6)
+
+
+@pytest.mark.parametrize("options", [{}, {"outliers": True, "jumps": True}, {"states": Box(-50, 50)}])
+def test_a_gap_on_an_unstable_plant_is_bridged(options):
+    u, _, y = run(PENDULUM, 300, 0.001, 0.01, feedback=BALANCE)
+    y[30:270] = np.nan  # the plant grows 1e15 times
+    found = smooth(PENDULUM, u, y, process=0.001, sensor=0.01, **options).x
+    expected = least_squares(PENDULUM, u, y, 0.001, 0.01)
+    np.testing.assert_allclose(found, expected, atol=0.01 if "jumps" in options else 1e-6)
+
+
+@pytest.mark.parametrize("process", [0, 0.001])
+def test_an_unstable_plant_does_not_overflow(process):
+    u, x, y = run(PENDULUM, 10_000, process, 0.01, feedback=BALANCE)
+    y[100:9000] = np.nan
+    found = smooth(PENDULUM, u, y, process=process, sensor=0.01).x
+    np.testing.assert_allclose(found[:, 0], x[:, 0], atol=0.02)
+    if not process:  # away from the ends, the inputs alone determine a trajectory that stays bounded
+        np.testing.assert_allclose(found[200:-200], x[200:-200], atol=1e-7)
+
+
+def test_without_process_noise_integrators_fit_a_polynomial():
+    chain, k = LinearSystem(np.eye(3) + np.eye(3, k=1), [0, 0, 1], [1, 0, 0]), np.arange(20_000)
+    y = np.random.default_rng(0).normal(size=len(k))
+    found = smooth(chain, None, y, process=0, sensor=1).y[:, 0]
+    np.testing.assert_allclose(found, np.polynomial.Polynomial.fit(k, y, 2)(k), atol=1e-9)
+
+
+@pytest.mark.parametrize("options", [{}, {"jumps": True}, {"outliers": True}, {"states": Box(-1, 2000)}])
+def test_a_sensor_may_start_late(options):
+    walks = LinearSystem(np.eye(2), [0, 0])
+    _, x, y = run(walks, 450, 0.001, 0.01)
+    y[:250, 1] = np.nan
+    found = smooth(walks, None, y + np.array([0, 1000]), process=0.001, sensor=0.01, **options).x
+    np.testing.assert_allclose(found - [0, 1000], x, atol=0.05)
+
+
+def test_a_stable_plant_is_not_run_far_backwards_in_silence():
+    lag, y = LinearSystem(0.5, 1), np.append(np.full(2000, np.nan), np.ones(5))
+    with pytest.warns(UserWarning, match="start too late"):
+        assert smooth(lag, None, y[-25:], process=1, sensor=1).x[0] > 1e6
+    forgotten = smooth(lag, None, y, process=1, sensor=1).x
+    assert forgotten[0] == 0
+    assert np.abs(forgotten).max() < 1
+
+
+def test_what_no_reading_shows_is_zero():
+    y = 3 + np.random.default_rng(0).normal(size=5000)
+    total = smooth(LinearSystem(1, 0), None, y, process=0.05, sensor=1).x
+    parts = smooth(LinearSystem(np.eye(3), [0, 0, 0], [0.3, 0.4, 0]), None, y, process=0.1, sensor=1)
+    np.testing.assert_allclose(parts.y, total, atol=1e-9)
+    assert np.abs(parts.x).max() < 10
+    assert not parts.x[:, 2].any()
+
+
+@pytest.mark.parametrize("sensor", [1e-9, 1e-14, 1e-30])
+@pytest.mark.parametrize("C", [[1, 0], [1, 0.7]])
+def test_a_sensor_may_be_all_but_exact(sensor, C):
+    system = LinearSystem(CART.A, CART.B, C)
+    u, _, y = run(system, 60, 0.02, 0)
+    y[20] = np.nan
+    expected = least_squares(system, u, y, 0.02, 1e-6)
+    np.testing.assert_allclose(smooth(system, u, y, process=0.02, sensor=sensor).x, expected, atol=1e-6)
+    y[20] = 50
+    robust = smooth(system, u, y, process=0.02, sensor=sensor, outliers=True)
+    ordinary = smooth(system, u, y, process=0.02, sensor=1e-4, outliers=True)
+    assert robust.outliers[20]
+    np.testing.assert_array_equal(robust.outliers, ordinary.outliers)
+    np.testing.assert_allclose(robust.x, ordinary.x, atol=1e-3)
+
+
+@pytest.mark.parametrize("row", [0, 1, 100, 599])
+def test_an_error_code_in_any_row_is_as_good_as_missing(row):
+    _, _, y = run(level := LinearSystem(1, 0), 600, 0.002, 0.1)
+    y[row] = np.nan
+    expected = smooth(level, None, y, process=0.002, sensor=0.1).x
+    y[row] = 2**32 - 1
+    estimate = smooth(level, None, y, process=0.002, sensor=0.1, outliers=True)
+    assert estimate.outliers[row]
+    assert estimate.outliers.sum() < 6
+    np.testing.assert_allclose(estimate.x, expected, atol=0.02)
 
 
 @pytest.mark.parametrize("options", [{}, {"outliers": True, "jumps": True}])
@@ -110,6 +214,8 @@ def test_bounds_give_the_constrained_optimum():
         ({"y": np.full(5, np.nan)}, "no readings"),
         ({"sensor": 0}, "sensor must be positive"),
         ({"process": [1, 2, 3]}, r"process must have shape \(\) or \(2,\)"),
+        ({"sensor": np.ones((4, 1))}, r"sensor must have shape .* or \(5, 1\)"),
+        ({"sensor": [1, 1, -1, 1, 1]}, "must not be negative"),
         ({"states": Binary()}, "convex priors only"),
         ({"states": Box(1, 1), "process": 0}, "no trajectory"),
     ],

@@ -1,8 +1,8 @@
 """`smooth`: the states behind a log, by Gaussian message passing with NUV priors on the noise.
 
-With Gaussian noise one pass of the Kalman smoother is exact. For wild readings and for jumps, each noise term
-gets a further normal part of unknown variance s. A pass gives that term's dual mean r and dual precision W,
-and MacKay's update
+With Gaussian noise one pass of `square_root.py` is exact. For wild readings and for jumps, each noise term
+gets a further normal part of unknown variance s. A pass gives that term's squared score r² / W, from its dual
+mean r and dual precision W, and MacKay's update
 
     s ← s r² / (t W)
 
@@ -14,23 +14,29 @@ Priors on the states make it a `Problem`, with the process noise as inputs and t
 The solver's own pass could serve throughout, but its tables take gigabytes for a million rows.
 """
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..arrays import Floats
+from ..arrays import Floats, floats, wrong_shape
 from ..modelling.plan import Status
 from ..modelling.priors import Gaussian
 from ..modelling.problem import Priors, Problem
 from ..modelling.system import LinearSystem
 from ..solver import solve
-from .kalman import Filtered, backward_pass, kalman_filter
-from .logs import deviations, held, table
+from .logs import held, table
+from .square_root import backward_pass, forward_pass
 
-DIFFUSE = 1e7  # the first state's variance, over that which the first readings leave. More costs digits
-HEAD = 200  # rows from which the first state's mean is found, so that its finite variance biases nothing
+# A direction of the first state, by its deviation over that which prompt readings would leave:
+VAGUE = 1e4  # beyond this the user is warned,
+UNSEEN = 1e8  # and beyond this what the readings say of it may be rounding, so it is taken as zero
+BROAD = 1e7  # under priors on the states, the first state's variance over the resolution. More costs digits
+MAX_GROWTH = 1e3  # a plant that may grow more over the log gets some process noise, to damp rounding errors:
+LEAST_NOISE = 1e-16  # this share of the resolution
+LEAST_WILD = 1e-10  # of an output's drift: a smaller variance of a reading has no score, for cancellation
 PASSES = 30  # of the NUV update. The charge rises from 1 over the first half, so nothing is ruled out early
 OUTLIER_CHARGE = 10.0  # t for a reading: one good reading in 600 is taken for wild, which costs nothing
 JUMP_CHARGE = 2.0  # t for a jump, beyond the 2 log(rows × states) that the largest one reaches by chance
@@ -67,14 +73,16 @@ def smooth(
 
     `y[k]` is read at the moment that `u[k]` starts to act, so x[k + 1] = A x[k] + B u[k] + noise, and
     y[k] = C x[k] + D u[k − 1] + noise, as for `MPC.step`. Without options this is the Rauch–Tung–Striebel
-    smoother.
+    smoother with a diffuse start, which is least squares over the whole log. A part of the first state that
+    no reading shows is taken as zero.
 
     Args:
         system: the plant. If its matrices vary, entry k leads from row k to row k + 1.
         u: the inputs, shape (rows, m), or None if they are zero. The last value holds over a NaN.
         y: the readings, shape (rows, p). NaN or masked entries are missing.
-        process: the standard deviation of the noise added to the state at each step; a number or shape (n,).
-        sensor: the standard deviation of the readings' noise; a positive number or shape (p,).
+        process: the standard deviation of the noise added to the state at each step; a number, or shape (n,)
+            or (rows, n). Entry k leads from row k to row k + 1.
+        sensor: the standard deviation of the readings' noise; a positive number, or shape (p,) or (rows, p).
         outliers: ignore the readings that the others contradict.
         jumps: allow rare steps of any size in each state.
         states: convex priors on the states, such as `Box(0, 1)`. Their `at=` counts rows of the log.
@@ -91,7 +99,7 @@ def smooth(
     readings = table("y", y, p)
     rows = len(readings)
     inputs = np.zeros((rows, m)) if u is None else held("u", table("u", u, m, rows))
-    noise = deviations("process", process, n)[None] ** 2, deviations("sensor", sensor, p)[None] ** 2
+    noise = _variances("process", process, rows, n), _variances("sensor", sensor, rows, p)
     if not noise[1].all():
         raise ValueError(
             f"sensor must be positive, but is {sensor!r}; for an exact sensor pass a small value"
@@ -101,13 +109,29 @@ def smooth(
     if system.steps not in (None, rows - 1, rows):
         raise ValueError(f"the system has matrices for {system.steps} steps, but the log has {rows} rows")
     smoother = Smoother(system, inputs, readings, disturbance, *noise)
-    if outliers or jumps:
-        smoother.reweight(outliers, jumps)
-    x = smoother.states()
+    wild = smoother.reweight(outliers, jumps) if outliers or jumps else np.zeros((rows, p), bool)
+    x, _, vagueness = smoother.run(with_scores=False)
     if states:
         x = smoother.constrained(x[0], states)
-    wild = (smoother.sensor > OUTLIER_CHARGE / 2 * noise[1]) & ~np.isnan(readings)
+    elif vagueness > VAGUE and np.isnan(readings[0]).any():
+        warnings.warn(
+            "the readings start too late to determine the first state, so the rows before them may be far "
+            "off; leave those rows out, or bound them with states=",
+            stacklevel=2,
+        )
     return Estimate(x, _apply(smoother.C, x) + smoother.direct, wild)
+
+
+def _variances(name: str, value: ArrayLike, rows: int, size: int) -> Floats:
+    """Return the squares of standard deviations, with shape (1, size) or (rows, size)."""
+    array = floats(name, value)
+    if size == 1 and array.shape == (rows,):
+        array = array[:, None]
+    if array.shape not in ((), (size,), (rows, 1), (rows, size)):
+        raise wrong_shape(name, f"() or ({size},) or ({rows}, {size})", array.shape)
+    if (array < 0).any():
+        raise ValueError(f"{name} is a standard deviation and must not be negative, but is {value!r}")
+    return np.ascontiguousarray(array**2 + np.zeros((1, size)))
 
 
 def _apply(matrices: Floats, vectors: Floats) -> Floats:
@@ -133,45 +157,53 @@ class Smoother:
             )
         self.direct = _apply(per_row(readout[..., n:], 1), np.vstack([u[:1], u[:-1]]))
         self.y, self.process, self.sensor = y - self.direct, process, sensor
-        self.resolution = self._resolution()
-        self.mean, self.covariance = np.zeros(n), np.diag(DIFFUSE * self.resolution)
-        self.mean = self.states(int(np.isnan(y).all(axis=1).argmin()) + HEAD)[0]
+        usual_process, usual_sensor = np.median(process, axis=0), np.median(sensor, axis=0)
+        self.resolution = self._resolution(usual_process, usual_sensor)
+        # Each state's variance after n steps, by when the process noise has reached all that it can.
+        self.drift = sum(np.linalg.matrix_power(self.A[0], k) ** 2 @ usual_process for k in range(n))
+        may_grow = len(A) > 1 or np.abs(np.linalg.eigvals(A[0])).max() > MAX_GROWTH ** (1 / len(y))
+        self.least_process = may_grow * LEAST_NOISE * self.resolution
 
-    def _resolution(self) -> Floats:
+    def _resolution(self, process: Floats, sensor: Floats) -> Floats:
         """Return for each state the variance of a change that the next readings would just show."""
-        seen, blur = self.C[0], self.sensor[0].copy()
-        information = np.zeros(len(self.A[0]))
+        seen, blur, information = self.C[0], sensor.copy(), np.zeros(len(process))
         for _ in range(len(information) + 10):
-            blur += seen**2 @ self.process[0]
+            blur += seen**2 @ process
             information, seen = np.maximum(information, (1 / blur) @ seen**2), seen @ self.A[0]
         return 1 / np.where(information > 0, information, information.max() or 1.0)
 
-    def run(self, rows: int | None = None) -> tuple[Filtered, Floats, Floats]:
-        """Return the forward pass over the first rows, and the dual means and precisions."""
-        known = self.A, self.C, self.drive[:rows], self.y[:rows]
-        forward = Filtered(*kalman_filter(*known, self.process, self.sensor, self.mean, self.covariance))
-        return forward, *backward_pass(self.A, self.C, *forward[2:])
+    def run(self, with_scores: bool) -> tuple[Floats, Floats, float]:
+        """Return the states, the noise terms' squared scores, and how vague the first state is."""
+        deviations = np.sqrt(np.maximum(self.process, self.least_process)), np.sqrt(self.sensor)
+        log = self.A, self.C, self.drive, self.y, *deviations
+        costs = backward_pass(*log)
+        first, vagueness = self._first_state(costs[0, :, :-1], costs[0, :, -1])
+        return *forward_pass(*log, costs, first if with_scores else first[:, :1].copy()), vagueness
 
-    def states(self, rows: int | None = None) -> Floats:
-        forward, duals, _ = self.run(rows)
-        return forward.means[:-1] + np.einsum(
-            "kij,kj->ki", forward.covariances[:-1], duals[:, : len(self.mean)]
-        )
+    def _first_state(self, R: Floats, z: Floats) -> tuple[Floats, float]:
+        """Solve R x = z where it says anything. Return [x L], for the covariance L Lᵀ, and its vagueness."""
+        units = np.sqrt(self.resolution + self.drift)
+        weights = 1 / np.maximum(np.linalg.norm(R * units, axis=1), 1)  # lest an exact reading swamp the rest
+        left, values, right = np.linalg.svd(weights[:, None] * R * units)
+        deviations = 1 / np.where(values > 1 / UNSEEN, values, np.inf)
+        root = (weights[:, None] * left * deviations) @ right * units
+        return np.vstack([z @ root, root]).T.copy(), deviations.max()
 
-    def reweight(self, outliers: bool, jumps: bool) -> None:
-        """Estimate the further variances. Row k of them is the jump into row k, then the readings' noise."""
-        n, process, sensor = len(self.mean), self.process, self.sensor
-        charges = np.repeat([JUMP_CHARGE + 2 * np.log(len(self.y) * n), OUTLIER_CHARGE], [n, sensor.size])
-        further = np.tile(np.append(jumps * self.resolution, outliers * sensor[0]), (len(self.y), 1))
+    def reweight(self, outliers: bool, jumps: bool) -> NDArray[np.bool_]:
+        """Estimate the further variances, of the jumps and then the readings. Return the wild readings."""
+        (rows, p), n, process, sensor = self.y.shape, len(self.resolution), self.process, self.sensor
+        charges = np.repeat([JUMP_CHARGE + 2 * np.log(rows * n), OUTLIER_CHARGE], [n, p])
+        tame, further = np.maximum(sensor, LEAST_WILD * self.C[0] ** 2 @ self.drift), np.empty((rows, n + p))
+        further[:, :n], further[:, n:] = jumps * self.resolution, outliers * tame
         for count in range(PASSES):
-            self.process, self.sensor = process + np.roll(further[:, :n], -1, axis=0), sensor + further[:, n:]
-            _, means, precisions = self.run()
-            further *= means**2 / np.where(precisions > 0, precisions, np.inf)
+            self.process, self.sensor = process + further[:, :n], sensor + further[:, n:]
+            further *= self.run(with_scores=True)[1]
             further /= charges ** min(2 * count / PASSES, 1)
             further[further < 1e-100] = 0.0  # denormal numbers are slow
         further *= charges  # the charge has decided which terms are in use, and is not to shrink them
         further[:, n:] *= OUTLIER_CHARGE
-        self.process, self.sensor = process + np.roll(further[:, :n], -1, axis=0), sensor + further[:, n:]
+        self.process, self.sensor = process + further[:, :n], sensor + further[:, n:]
+        return self.sensor > OUTLIER_CHARGE / 2 * tame
 
     def constrained(self, first: Floats, priors: Priors) -> Floats:
         """Return the most probable states under the priors. The problem's first step sets the first state."""
@@ -188,7 +220,7 @@ class Smoother:
             system,
             np.zeros(n),
             rows,
-            inputs=Gaussian(0, into_each_row(np.full(n, DIFFUSE), np.ones(n))),
+            inputs=Gaussian(0, into_each_row(np.full(n, BROAD), np.ones(n))),
             outputs=Gaussian(np.nan_to_num(self.y), np.where(np.isnan(self.y), np.inf, self.sensor)),
             states=priors,
             disturbance=into_each_row(first, self.drive),

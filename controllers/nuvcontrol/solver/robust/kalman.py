@@ -9,8 +9,8 @@ be absent. A *belief* is one array: the covariance P of z, and a last row with i
     update, for each reading in turn     s = c P cᵀ + r,    z ← z + P cᵀ e / s,    P ← P − P cᵀ c P / s
 
 Here c is the reading's row of C, r its noise variance and e its innovation. Taking the readings one at a time
-needs no matrix inverse, and lets a missing one be skipped. The smoother in `identification/kalman.py` runs
-the same kernels.
+needs no matrix inverse, and lets a missing one be skipped. `identification/kalman.py` runs the same
+kernels over a whole log.
 
 Reference: Anderson and Moore, *Optimal Filtering* (1979), chapters 3 and 6.
 """
