@@ -121,6 +121,11 @@ def test_a_flat_output_of_a_linear_plant_does_not_throw_the_descent_off():
 
 
 def test_rounding_at_rest_takes_no_more_rounds():
+    """The wrapped angle moves in steps of 4e-16, so at 1e-14 a line search fails now and then by chance.
+
+    A routine multistart may also fall on any step. So the bound is on the mean, which one run that never
+    settles would break.
+    """
     system = NonlinearSystem(swing, 2, 1, lambda x: (x[0] + np.pi) % (2 * np.pi) - np.pi)
     problem = Problem(system, [1e-14, 0], 20, inputs=Quadratic(0.01), outputs=Quadratic(1))
     plans = [solve(problem)]
