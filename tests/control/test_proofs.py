@@ -5,7 +5,9 @@ from itertools import islice
 import numpy as np
 import pytest
 from scipy.linalg import solve_discrete_are
+from scipy.optimize import linprog
 
+from benchmarks.baselines.oracle import simulate
 from benchmarks.problems import ill_conditioned
 from benchmarks.solver import certificates
 from nuvcontrol import (
@@ -21,7 +23,9 @@ from nuvcontrol import (
     Quadratic,
     solve,
 )
+from nuvcontrol.solver.core.postsolve import Outcome
 from nuvcontrol.solver.data import NO_GUESS, ProblemData
+from nuvcontrol.solver.qp import solve as qp
 from nuvcontrol.solver.qp.solve import solve_qp
 
 CART = LinearSystem([[1, 0.1], [0, 1]], [0.005, 0.1])
@@ -96,6 +100,7 @@ def test_ill_conditioned_problems_agree_with_clarabel(family):
         ("terminal-equalities", 30034, 1),  # steep penalties
         ("slopes-paid", 30547, 1),  # a dual residual along directions that cost next to nothing
         ("offsets", 42389, 1),
+        ("to-rest", 30016, 6),  # a small move around a large offset
         ("to-rest", 40104, 12),  # L1 costs near rest
         ("out-of-horizon", 40217, 18),
         ("price-and-l1", 30131, 1),  # an optimum of zero
@@ -137,6 +142,31 @@ def test_a_price_is_unbounded_just_when_it_outweighs_a_soft_limit(excess, unit):
     for attempt in solve, lambda p: solve(p, warm_start=warm), lambda p: MPC(p).step([0]):
         with pytest.raises(ValueError, match=r"unbounded.*input 0 grows"):
             attempt(problem)
+
+
+def test_an_unbounded_problem_that_clarabel_calls_almost_solved_is_refused():
+    """In the last eight steps, some inputs lift every state off its bound, and earn more than they pay."""
+    recipe, steps = ill_conditioned.recipe("price-and-soft-limit", 200913), 8
+    price, soft_limit, _ = recipe.pieces
+    units = np.eye(3 * steps).reshape(-1, steps, 3)
+    effects = simulate(Problem(recipe.system, np.zeros(5), steps), units).reshape(len(units), -1).T
+    effects = np.hstack([effects, -effects])  # of the inputs' positive and negative parts
+    slopes = np.tile(price.strength, steps) @ effects + 2 * soft_limit.strength
+    ray = linprog(slopes, -effects, np.full(len(effects), -1e-4), bounds=(0, 1)).x
+    assert (effects @ ray).min() > 0
+    assert slopes @ ray < -1
+    with pytest.raises(ValueError, match="unbounded"):
+        solve(recipe.problem())
+
+
+def test_the_bound_of_a_run_that_diverges_certifies_nothing(monkeypatch):
+    """The plant has a zero at 2.76. A restart diverges to a bound of 2e14, where a plan costs −1e5."""
+    results, solve_convex = [], qp.solve_convex
+    monkeypatch.setattr(qp, "solve_convex", lambda *args: results.append(solve_convex(*args)) or results[-1])
+    solve(ill_conditioned.recipe("price-and-soft-limit", 10031).plain())
+    assert results
+    for outcome, *_, bound in results:
+        assert bound <= Outcome(*outcome).cost
 
 
 @pytest.mark.parametrize("limit", [2, 5, 12, 30])

@@ -147,6 +147,13 @@ def regularisation_error(
     return error + lane_sum(on_states)
 
 
+@inline
+def unless_refuted(bound: Bound, plan: Evaluation, cost_scale: float) -> Bound:
+    """Return the bound, or none if a feasible plan costs clearly less, as it may after a run has diverged."""
+    is_refuted = plan.feasible and bound.value - plan.cost > MAX_ERROR * max(abs(plan.cost), cost_scale)
+    return Bound(-np.inf, 0.0) if is_refuted else bound
+
+
 @compact
 def is_certified(ocp: OCP, scales: Scales, z: Floats, cost: float, bound: Bound) -> bool:
     """Return whether a feasible trajectory's cost is within OPTIMAL of the bound, up to rounding."""

@@ -26,7 +26,15 @@ from ..core.riccati import allocate_riccati
 from ..core.scaling import Scales, estimate_scales, with_cost
 from ..data import ProblemData, report
 from ..table import ROW
-from .duality_gap import CLOSED_LOOP, OPEN_LOOP, Bound, dual_bound, is_certified, primal_solution
+from .duality_gap import (
+    CLOSED_LOOP,
+    OPEN_LOOP,
+    Bound,
+    dual_bound,
+    is_certified,
+    primal_solution,
+    unless_refuted,
+)
 from .penalties import Hinges, collect_hinges, collect_quadratic_cost
 from .predictor_corrector import CONVERGED, INFEASIBLE, ITERATION_LIMIT, STALLED, iterate
 from .settings import INTERIOR_POINT
@@ -78,7 +86,7 @@ def minimise_convex(
     deviations, scales = deviation_ocp(ocp), estimate_scales(ocp)
     quadratic, hinges = collect_quadratic_cost(ocp), collect_hinges(ocp, scales)
     riccati, it = allocate_riccati(ocp), allocate_iterate(ocp, hinges, True)
-    bound = Bound(quadratic.least, 0.0)
+    bound, first_cost_scale = Bound(quadratic.least, 0.0), scales.cost
     best, best_z = Evaluation(np.inf, np.inf, False, -1), scalar_array(ocp)
     rollout = OPEN_LOOP if temperature > 0 else CLOSED_LOOP  # a smoothed solution is never applied
 
@@ -92,14 +100,17 @@ def minimise_convex(
             continued,
         )  # fmt: skip
         passes, runs = passes + iterations, runs + 1
+        new_bound = bound
         if iterations:
             new_bound = dual_bound(ocp, quadratic, hinges, scales, riccati, it, deviations.disturbance)
-            bound = new_bound if new_bound.value > bound.value else bound
         z = it.gradient  # is free until the next pass
         evaluation = primal_solution(ocp, hinges, scales, riccati, it, z, rollout)
         if relaxation or runs == 1 or not _is_better(best, evaluation):
             best = evaluation
             copy(best_z, z)
+        bound = unless_refuted(bound, best, first_cost_scale)
+        if unless_refuted(new_bound, best, first_cost_scale).value > bound.value:
+            bound = new_bound
 
         if relaxation:
             solved = exit_flag == CONVERGED
