@@ -3,6 +3,7 @@
 import re
 from datetime import datetime, timedelta
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -118,9 +119,54 @@ def test_a_log_is_put_on_an_even_grid(text, dt, in_seconds):
         ("t,u,y\n0,1,5\n1,2,6\n2,2,6\n0,3,7\n1,4,8", "row 5: the time goes back"),
         ("t,u,y\n0,1,5\n0,2,6\n0,3,7\n1,4,8", "more digits"),
         ("t,u,y\n0,1,5\n1,2,6x\n2,3,7", "row 3, column 'y': '6x' is not a number"),
+        ("t,u,y\n0,low,5\n1,high,6\n2,low,7", "row 2, column 'u': 'low' is not a number"),
     ],
 )
 def test_a_faulty_log_is_refused(text, message):
     Path("log.csv").write_text(text)
     with pytest.raises(ValueError, match=message):
         read_log("log.csv", ["u", "y"])
+
+
+@pytest.mark.filterwarnings("ignore:.*no time column")
+@pytest.mark.parametrize(
+    ("text", "names", "dt"),
+    [
+        ("t,u,y\n0,False,5\n2,True,6\n4,TRUE,7", "u y", 2),
+        ("u,y\noff,5\nOn,6\non,7", "u y", 1),
+        ("t,on,y\n0,no,5\n2,yes,6\n4,1,7", "on y", 2),
+        ("t,u,T\n0,0,5\n2,1,6\n4,1,7", "u T", 2),
+        ("T,u,t\n0,0,5\n2,1,6\n4,1,7", "u t", 2),
+        ("T,t,u,y\n9,0,0,5\n3,2,1,6\n4,4,1,7", "u y", 2),
+        ("t,-1+2,y\n0,0,5\n2,1,6\n4,1,7", "-1+2 y", 2),
+        ("Rig 4\n-1+2,2nd,time\n0,5,0\n1,6,2\n1,7,4", "-1+2 2nd", 2),
+    ],
+)
+def test_switches_and_odd_names_are_read(text, names, dt):
+    Path("log.csv").write_text(text)
+    log = read_log("log.csv", names.split())
+    assert (log.values.T.tolist(), log.names, log.dt) == ([[0, 1, 1], [5, 6, 7]], names.split(), dt)
+
+
+def test_words_amid_readings_are_missing_with_a_note():
+    Path("log.csv").write_text("t,u,y\n0,on,unavailable\n1,Bad,6\n2,off,I/O Timeout\n3,on,8\n4,on,off")
+    with pytest.warns(UserWarning, match="taken as missing") as notes:
+        log = read_log("log.csv", ["u", "y"])
+    np.testing.assert_array_equal(log.values.T, [[1, NAN, 0, 1, 1], [NAN, 6, NAN, 8, NAN]])
+    assert "'y' has words (3), taken as missing: 'unavailable', 'I/O Timeout'" in str(notes[1].message)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("direction", [1, -1])
+def test_a_step_may_be_two_rows_at_one_time(direction):
+    rows = ["0,0,5", "0,4,5", "1,4,6", "2,4,7", "2,1,7", "3,1,6", "4,1,5"]
+    Path("log.csv").write_text("\n".join(["t,u,y", *rows[::direction]]))
+    log = read_log("log.csv", ["u", "y"])
+    assert (log.values.T.tolist(), log.dt) == ([[0, 4, 4, 1, 1, 1], [5, 5, 6, 7, 6, 5]], 1)
+
+
+def test_a_control_character_in_a_name_does_not_spoil_the_svg(nuvgym):
+    write_log([1, -0.9])
+    Path("log.csv").write_text(Path("log.csv").read_text().replace("valve", "val\x1bve"))
+    assert nuvgym("identify log.csv --inputs 2 --outputs 3 --order 1 --save fit.svg")[0] == 0
+    assert ElementTree.parse("fit.svg").getroot().tag.endswith("svg")

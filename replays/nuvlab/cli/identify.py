@@ -65,14 +65,16 @@ def identify(
         )
     print(printable("\n".join(_summary(model, table))), flush=True)
     models = [file for file in files if file.suffix.lower() == ".npz"]
+    # An SVG file may hold no control character, and no font has one.
+    table, title = table._replace(names=[*map(printable, table.names)]), printable(log.name)
     for file in sorted(files, key=lambda file: file not in models):
-        _save(model, table, log.name, file)
+        _save(model, table, title, file)
     print(f"\nTo control this plant{'' if models else ', add --save model.npz, and then'}:\n")
     print(
         printable("\n".join(_program(model, table, models[0] if models else Path("model.npz")))), flush=True
     )
     if show or (show is None and not files and sys.stdout.isatty()):
-        _show(model, table, log.name)
+        _show(model, table, title)
 
 
 def _save(model: "Model", log: Log, title: str, file: Path) -> None:

@@ -13,6 +13,7 @@ _GAP = re.compile(
 )
 _BOTCHED = re.compile(r"[-+(<>~$€£ ]*[.,]?\d.*|\w[.,]\d+|[+-]?(inf|infinity|∞)", re.IGNORECASE)
 _WORD = re.compile(r"[^\W\d_]{4}")
+SWITCH = {"true": 1.0, "on": 1.0, "yes": 1.0, "false": 0.0, "off": 0.0, "no": 0.0}
 
 
 def is_number(cell: str) -> bool:

@@ -24,7 +24,7 @@ def choose(
     """Return the columns of values, as `asked` for or found, and those that count steps or time."""
     used = [i for i, name in enumerate(table.names) if name or any(table.column(i))]
     _check_strays(table, used)
-    named = [i for i in used if i not in calendar and mentions(table.names[i], series.names)]
+    named = [] if asked else [i for i in used if i not in calendar and mentions(table.names[i], series.names)]
     named = [i for i in named if not (_is_remark(table, i) or mentions(table.names[i], series.foreign))]
     counters = [
         i
@@ -45,7 +45,10 @@ def choose(
         counters.append(first)
     if not asked and are_numbered([table.names[i] for i in wanted]):
         wanted.sort(key=lambda i: channel(table.names[i]))
-    return wanted, [i for i in counters if i not in wanted]
+    counters = [i for i in counters if i not in wanted]
+    if any(table.names[i] == "t" for i in counters):  # so T is a temperature
+        counters = [i for i in counters if table.names[i] != "T"]
+    return wanted, counters
 
 
 def _is_remark(table: Table, column: int) -> bool:

@@ -3,8 +3,8 @@
 import re
 from itertools import pairwise
 
-from .cells import is_number, is_text
-from .dates import is_date
+from .cells import SWITCH, is_gap, is_number, is_text
+from .dates import is_date, is_time
 from .text import SAMPLE, Row
 
 STEP_NAMES = "steps?|k|n|i|index|idx|samples?|rows?|record|no|nr|id|unnamed|schritt"
@@ -73,7 +73,8 @@ def part(rows: list[Row], names: str) -> tuple[Row | None, list[Row]]:
         units = 0 < i == start and len(rows[i - 1].cells) > 1 and _holds_units(row)
         if _holds_values(row) and not _numbers_its_columns(row):
             break
-        if units or _numbers_its_columns(row) or all(map(is_text, filled)):
+        first_header = _holds_names(row) and not any(_is_header(each, names) for each in rows[:start])
+        if units or first_header or _numbers_its_columns(row) or all(map(is_text, filled)):
             start = i + 1
         elif not is_text(filled[0]):  # else it is "Exported, 2024" above a header, or "Monday, 0.5" below it
             break
@@ -108,7 +109,14 @@ def part(rows: list[Row], names: str) -> tuple[Row | None, list[Row]]:
 
 
 def _holds_values(row: Row) -> bool:
-    return any(map(is_number, row.cells)) and (not is_text(row.cell(0)) or any(map(is_date, row.cells)))
+    starts_with_value = not is_text(row.cell(0)) or row.cell(0).casefold() in SWITCH
+    return any(map(is_number, row.cells)) and (starts_with_value or any(map(is_date, row.cells)))
+
+
+def _holds_names(row: Row) -> bool:
+    """Beside plain names, one such as "-1+2" or "2nd" is no mistyped number."""
+    values = (is_number(cell) or is_date(cell) or is_time(cell) or is_gap(cell) for cell in row.cells if cell)
+    return any(map(is_text, row.cells)) and not any(values)
 
 
 def _is_all_text(row: Row) -> bool:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..storage.files import StrPath
-from .cells import is_gap
+from .cells import SWITCH, is_gap, is_number, is_text
 from .clocks import gap_notes, times_of, usual_step
 from .columns import choose
 from .reader import opened
@@ -33,7 +33,8 @@ class Log(NamedTuple):
 def read_log(path: StrPath, columns: Sequence[str]) -> Log:
     """Return the columns with these names or numbers, from any table that `read_table` reads.
 
-    Empty cells, error cells and rows that the time column skips are NaN. Whatever is assumed gets a warning.
+    Empty cells, error cells, words amid numbers and rows that the time column skips are NaN. On and off are
+    1 and 0. Whatever is assumed gets a warning.
 
     Raises:
         ValueError: the file is ambiguous, a cell is not a number, or the time goes back.
@@ -50,19 +51,40 @@ def read_log(path: StrPath, columns: Sequence[str]) -> Log:
         if clock is None:
             table.notes.extend(["there is no time column, so a row is a step", *gap_notes(table, wanted)])
         times, in_seconds = clock or (np.arange(len(values), dtype=float), False)
+        oldest_first = slice(None, None, -1 if times[-1] < times[0] else 1)
+        _part_first_rows(table, times[oldest_first], values[oldest_first])
         rows, dt = _grid(table, times)
     for note in table.notes:
         warnings.warn(f"{path}: {note}", stacklevel=2)
-    even, order = np.full((rows.max() + 1, len(wanted)), np.nan), np.argsort(times, kind="stable")
-    even[rows[order]] = values[order]
-    elapsed = np.interp(np.arange(len(even)), rows[order], times[order] - times.min())
+    even = np.full((rows.max() + 1, len(wanted)), np.nan)
+    even[rows[oldest_first]] = values[oldest_first]
+    elapsed = np.interp(np.arange(len(even)), rows[oldest_first], times[oldest_first] - times.min())
     return Log(even, [table.names[i] or f"column {i + 1}" for i in wanted], elapsed, dt, in_seconds)
 
 
 def _values(table: Table, column: int) -> Floats:
     with suppress(ValueError):
         return table.values(column)
-    return np.array([np.nan if is_gap(row.cell(column)) else table.value(row, column) for row in table.body])
+    cells = table.column(column)
+    numbers = set(filter(is_number, cells))
+    known = {cell: np.nan for cell in cells if is_gap(cell)}
+    if numbers <= {"0", "1"}:
+        known |= {cell: SWITCH[cell.casefold()] for cell in cells if cell.casefold() in SWITCH}
+    # A historian writes why it has no reading, such as "I/O Timeout", in words of its own.
+    words = [cell for cell in cells if cell not in known and is_text(cell) and not re.search(r"\d", cell)]
+    if words and (numbers or np.isfinite([*known.values()]).any()):
+        known |= dict.fromkeys(words, np.nan)
+        listed = ", ".join(repr(word[:40]) for word in [*dict.fromkeys(words)][:3])
+        table.notes.append(f"{table.label(column)} has words ({len(words):,}), taken as missing: {listed}")
+    pairs = zip(cells, table.body, strict=True)
+    return np.array([known[cell] if cell in known else table.value(row, column) for cell, row in pairs])
+
+
+def _part_first_rows(table: Table, times: Floats, values: Floats) -> None:
+    """A step may be logged as two rows at one time. At the log's start, move the older one a step back."""
+    if len(times) > 2 and times[0] == times[1] and not np.array_equal(*values[:2], equal_nan=True):
+        times[0] -= abs(usual_step(times))
+        table.notes.append("the two oldest rows have the same time, so the first is taken as a step earlier")
 
 
 def _grid(table: Table, times: Floats) -> tuple[np.ndarray, float]:
