@@ -82,7 +82,7 @@ def _values(table: Table, column: int) -> Floats:
 
 def _part_first_rows(table: Table, times: Floats, values: Floats) -> None:
     """A step may be logged as two rows at one time. At the log's start, move the older one a step back."""
-    if len(times) > 2 and times[0] == times[1] and not np.array_equal(*values[:2], equal_nan=True):
+    if len(times) > 2 and times[0] == times[1] and not np.array_equal(values[0], values[1], equal_nan=True):
         times[0] -= abs(usual_step(times))
         table.notes.append("the two oldest rows have the same time, so the first is taken as a step earlier")
 
