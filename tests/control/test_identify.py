@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from benchmarks.problems.logs import FAMILIES, steps
+from benchmarks.problems.logs import FAMILIES, coloured, steps
 from nuvcontrol import MPC, Box, Gaussian, Quadratic, identify, load_model, smooth, solve
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -79,6 +79,78 @@ def test_its_system_smooths_the_log(model):
     noise = {"process": model.uncertainty.process, "sensor": model.uncertainty.sensor}
     estimate = smooth(model.system, u, y, disturbance=model.disturbance(d), **noise)
     assert rms(estimate.y[:, 0] - heater(u, d)) < 0.04
+
+
+def test_its_problem_may_start_after_another_stretch(model):
+    (u, d, y), truth = log(200, seed=1), log(200, seed=1, noise=0)[2]
+    after = u[60:100], y[60:100], d[60:100]
+    problem = model.problem(30, inputs=Box(u[100:130, None], u[100:130, None]), d=d[100:130], after=after)
+    planned = solve(problem).y
+    assert problem.previous_input == u[99]
+    assert rms(planned[:, 0] - truth[101:131]) < 0.04
+    np.testing.assert_allclose(planned, model.predict(u[100:131], d=d[100:131], after=after)[1:], atol=1e-5)
+
+
+def test_it_smooths_a_stretch_that_begins_with_unknown_inputs_on_their_way(model):
+    u, d, y = log(seed=2)
+    first = np.abs(np.diff(u[:300])).argmax() + 1
+    y[400:420] = np.nan
+    errors = model.smooth(u[first:], y[first:], d=d[first:]).y[:, 0] - heater(u, d)[first:]
+    assert rms(errors) < 0.04
+    assert np.abs(errors).max() < 0.3
+
+
+@pytest.mark.parametrize("delay", [0, 3])
+def test_with_feedthrough_it_plans_smooths_and_controls_on_time(delay):
+    def plant(u):
+        return 5 + signal.lfilter([0] * (delay + 1) + [0.3], [1, -0.7], u) + 0.8 * np.asarray(u)
+
+    u, noise = log(300)[0], 0.05 * np.random.default_rng(0).normal(size=300)
+    with pytest.warns(UserWarning, match="feedthrough"):
+        found = identify(u, plant(u) + noise)
+    plan = solve(found.problem(8, inputs=Box(90, 90)))
+    np.testing.assert_allclose(plan.y[:, 0], plant(np.r_[u, plan.u[:, 0]])[300:], atol=0.2)
+    np.testing.assert_allclose(plan.y, found.predict(plan.u), atol=1e-5)
+    assert rms(found.smooth(u, plant(u) + noise).y[:, 0] - plant(u)) < 0.03
+    assert found.system.n_states == found.order + found.delays[0]
+    mpc, applied = MPC(found.problem(20, outputs=Gaussian(60, 1)), uncertainty=found.uncertainty), list(u)
+    for _ in range(10):
+        applied.append(mpc.step(y=plant(applied)[-1])[0])
+    np.testing.assert_allclose(plant(applied)[300:], 60, atol=0.3)
+
+
+@pytest.mark.parametrize("factor", [2, 3, 5])
+def test_at_a_longer_sample_time_it_predicts_the_same_plant(model, factor):
+    (u, d, _), (v, e, _) = log(), log(60, seed=1)
+    slow = model.resample(2.0 * factor)
+    truth = heater(np.r_[u, v.repeat(factor)], np.r_[d, e.repeat(factor)])[600::factor]
+    np.testing.assert_allclose(slow.predict(v, d=e)[:, 0], truth, atol=0.15)
+    later = slow.predict(v[30:], d=e[30:], after=(v[:30], truth[:30], e[:30]))
+    np.testing.assert_allclose(later[:, 0], truth[30:], atol=0.15)
+    assert (slow.dt, slow.delays[0]) == (2 * factor, 4 // factor)
+
+
+def test_at_a_shorter_sample_time_it_passes_through_the_same_points(model):
+    u, d, _ = log(60, seed=1)
+    quick = model.resample(0.5).predict(u.repeat(4), d=d.repeat(4))
+    np.testing.assert_allclose(quick[::4], model.predict(u, d=d), atol=1e-5)
+
+
+def test_tables_are_matched_by_name_and_may_hold_na():
+    pd = pytest.importorskip("pandas")
+    u, d, y = log(300)
+    table = pd.DataFrame({"heat": u, "fan": d, "T": y, "twice": 2 * y[::-1]}).convert_dtypes()
+    table.loc[10, ["fan", "T"]] = pd.NA
+    first, second = table[:150], table[150:]
+    runs = [first[["heat", "fan"]], second[["fan", "heat"]]], [first[["T"]], second[["T"]]]
+    found = identify(*runs, order=2)
+    assert gains(found.system)[0] == pytest.approx([0.6, 0.5], rel=0.02)
+    predicted = found.predict(second[["fan", "heat"]], after=(first, first))
+    assert rms(predicted[:, 0] - heater(u, d)[150:]) < 0.06
+    with pytest.raises(ValueError, match=r"\['heat', 'fan'\] are expected"):
+        found.predict(second[["fan", "T"]])
+    with pytest.warns(UserWarning, match="taken in their order"):
+        found.predict(second[["T", "twice"]])
 
 
 @pytest.mark.parametrize(
@@ -173,6 +245,84 @@ def test_an_unstable_plant_under_feedback_stays_unstable():
     with pytest.warns(UserWarning, match="unstable"):
         found = identify(*np.transpose(rows))
     assert (found.A.item(), (found.C @ found.B).item()) == pytest.approx((1.05, 0.1), rel=0.02)
+    assert abs(found.gains.item() + 2) < 3 * found.gain_errors.item() < 0.3
+
+
+def warm_up(heat):
+    """Two heaters on a board in a room of 20°. They also radiate, and each has a sensor that lags."""
+    block, sensor, rows = np.full(2, 20.0), np.full(2, 20.0), []
+    for power in heat:
+        rows.append(sensor)
+        loss = 0.012 * (block - 20) + 6e-11 * ((block + 273) ** 4 - 293.0**4) + 0.008 * (block - block[::-1])
+        block, sensor = block + [0.014, 0.007] * power - loss, sensor + 0.15 * (block - sensor)
+    return np.array(rows)
+
+
+@pytest.mark.parametrize("at_rest", [None, True])
+def test_a_warm_up_starts_at_rest_with_the_heaters_off(at_rest):
+    rng = np.random.default_rng(0)
+    heat = np.c_[np.repeat(rng.uniform(30, 100, 10), 20), np.repeat([0, 0, *rng.uniform(0, 80, 6)], 25)]
+    found = identify(heat, warm_up(heat) + 0.1 * rng.normal(size=(200, 2)), at_rest=at_rest)
+    assert found.predict(np.zeros((2000, 2)))[-1] == pytest.approx([20, 20], abs=0.5)
+    assert found.gains[:, 0] == pytest.approx((warm_up(np.tile([50, 0], (2000, 1)))[-1] - 20) / 50, rel=0.2)
+
+
+def test_a_stated_rest_may_be_under_inputs_that_are_not_in_the_log():
+    u = log(300)[0]
+    y = heater(np.r_[np.full(300, 130), u], delay=0)[300:] + 0.1 * np.random.default_rng(0).normal(size=300)
+    assert identify(u, y, at_rest=True).gains == pytest.approx(0.6, rel=0.02)
+
+
+@pytest.mark.parametrize(("delay", "lag", "hold"), [(330, 800, None), (669, 40, 150), (450, 2, 3)])
+def test_a_dead_time_of_hundreds_of_rows_is_found(delay, lag, hold):
+    rng, pole = np.random.default_rng(0), np.exp(-1 / lag)
+    u = steps(rng, 3000, 1, hold)[:, 0] if hold else 1.0 * (np.arange(3000) >= 50)
+    truth = signal.lfilter([0] * (delay + 1) + [-2.9 * (1 - pole)], [1, -pole], u)
+    y = truth + 0.04 * rng.normal(size=3000)
+    found = identify(u, y, order=1)
+    assert found.delays[0] == pytest.approx(delay, abs=lag / 50)
+    assert found.gains == pytest.approx(-2.9, rel=0.02)
+    assert rms(found.predict(u[800:], after=(u[:800], y[:800]))[:, 0] - truth[800:]) < 0.02
+
+
+@pytest.mark.usefixtures("recwarn")
+def test_the_fit_is_poor_where_a_prediction_of_the_log_is():
+    """The dead time is beyond the search, and the last quarter is flat."""
+    u = 1.0 * (np.arange(400) >= 20)
+    y = heater(50 * u, delay=150) + 0.1 * np.random.default_rng(0).normal(size=400)
+    found = identify(u, y, order=2)
+    missed = rms(found.predict(u[160:], after=(u[:160], y[:160]))[:, 0] - y[160:])
+    assert found.fit[0] > missed > 0.5
+
+
+def test_a_stuck_sensor_is_ignored():
+    u, _, _ = log()
+    y = heater(u) + 0.1 * np.random.default_rng(0).normal(size=600)
+    y[200:300] = y[200]
+    found = identify(u, y)
+    assert (found.gains, found.sensor) == (pytest.approx(0.6, rel=0.01), pytest.approx(0.1, rel=0.2))
+
+
+@pytest.mark.usefixtures("recwarn")
+def test_the_errors_of_the_gains_cover_the_truth_and_are_no_wider_than_that_needs():
+    rng, scores = np.random.default_rng(0), []
+    for _ in range(20):
+        u, poles, true = steps(rng, 300, 2, 10), rng.uniform(0.5, 0.9), rng.normal(size=2) * [1, 100]
+        y = signal.lfilter([0, 1 - poles], [1, -poles], u @ (true / [1, 100]))
+        found = identify(u / [1, 100], y + 0.1 * coloured(rng, (300, 1), 0.8)[:, 0], order=1)
+        scores += list(np.abs(found.gains - true)[0] / found.gain_errors[0])
+    assert np.mean(np.less(scores, 2)) >= 0.9
+    assert np.median(scores) > 0.67 / 2  # that of a normal distribution, if the errors were twice too wide
+
+
+def rounded_pi_loop():
+    rng, x, integral, load, u, y = np.random.default_rng(0), 0.0, 0.0, 0.0, [0.0] * 6, []
+    for _ in range(800):
+        y.append(x + 0.02 * rng.normal())
+        load, integral = 0.99 * load + 0.03 * rng.normal(), integral - 0.03 * y[-1]
+        u.append(integral - 0.6 * y[-1])
+        x = 0.95 * x + 0.1 * (u[-6] + load)
+    return np.round(u[6:], 1), np.round(y, 1)
 
 
 def fixed_set_point():
@@ -194,6 +344,12 @@ Y = heater(U) + 0.1 * np.random.default_rng(0).normal(size=300)
         (U, Y + U, "feedthrough"),
         (np.arange(300) > 30, heater(50.0 * (np.arange(305) > 35) + 30)[5:], "does not begin at rest"),
         (*fixed_set_point(), "only follows the outputs"),
+        (*rounded_pi_loop(), "± inf. u.0. only follows the outputs"),
+        (
+            np.sin(np.arange(300)),
+            heater(9 * np.sin(np.arange(400) - 100))[100:] + Y - heater(U),
+            "not determine",
+        ),
     ],
 )
 def test_it_says_when_not_to_trust_it(u, y, message):
@@ -215,6 +371,9 @@ def test_it_says_when_not_to_trust_it(u, y, message):
         (lambda _: identify([U, U], [Y]), "y has 1, u has 2"),
         (lambda _: identify(U, ["hot"] * 300), "real numbers"),
         (lambda _: identify(U, Y, order=0), "positive integer"),
+        (lambda _: identify(U, Y, at_rest="yes"), "True, False or None"),
+        (lambda model: model.smooth(U, Y), "needs d"),
+        (lambda model: model.resample(0), "positive number"),
         (lambda model: model.problem(5, d=np.ones(4)), r"d must have shape \(5, 1\)"),
         (lambda model: model.predict([1, np.nan]), "u contains NaN"),
     ],
@@ -232,12 +391,16 @@ def test_a_saved_model_is_the_same_and_a_failed_save_loses_nothing(model, tmp_pa
     (path,) = tmp_path.iterdir()
     loaded = load_model(path)
     assert (repr(loaded), loaded.names) == (repr(model), model.names)
+    np.testing.assert_array_equal(loaded.gain_errors, model.gain_errors)
     after = U[:30], Y[:30], 0 * Y[:30]
     np.testing.assert_array_equal(loaded.predict(U, after=after), model.predict(U, after=after))
 
 
-def test_the_kept_file_opens():
-    kept = load_model(KEPT)
+@pytest.mark.parametrize(("version", "known"), [(1, False), (2, True)])
+def test_the_kept_file_opens(version, known):
+    kept = load_model(KEPT.with_name(f"model-v{version}.npz"))
+    assert kept.gains[0] == pytest.approx([0.6, 0.5], rel=0.02)
+    assert np.isfinite(kept.gain_errors).tolist() == [[known, known]]
     assert kept.predict(np.full(200, 50), d=4)[-1] == pytest.approx(52, abs=0.1)
     assert solve(kept.problem(60, outputs=Gaussian(52, 1), d=4)).u[40] == pytest.approx(50, abs=0.3)
 
@@ -245,7 +408,7 @@ def test_the_kept_file_opens():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": 2}, "upgrade nuvgym"),
+        ({"version": 3}, "upgrade nuvgym"),
         ({"format": "other"}, "something else"),
         ({"A": np.array([print])}, "pickle"),
         ({"B": np.ones((7, 7))}, "cannot open"),

@@ -32,6 +32,7 @@ def test_it_reports_the_plant_and_its_program_runs(nuvgym):
     assert "dt = 10 s\nOrder: 1\nDelays: valve 20 s" in out
     assert float(re.search(r"Time constants: (\S+) s", out)[1]) == pytest.approx(-10 / np.log(0.9), rel=0.01)
     assert float(re.search(r"valve → level \(cm\): (\S+)", out)[1]) == pytest.approx(3, rel=0.01)
+    assert 0 < float(re.search(r"± (\S+)", out)[1]) < 0.03
     assert Path("fit.png").read_bytes().startswith(b"\x89PNG")
     exec(out[out.index("from nuvcontrol") :], program := {})
     assert abs(program["u"]) <= 1

@@ -38,8 +38,14 @@ class Data:
     u: Floats
     y: Floats
     bounds: Ints  # the first row of each run, and then the number of rows
-    at_rest: bool = False  # whether each run's first inputs had held for long, and the first run had settled
+    # The inputs that had held for long before each run, and at which the first run had settled; or None if
+    # nothing is known of that time. NaN stands for a run's own first value.
+    rest: Floats | None = None
     _readings: dict[int, list[Readings]] = field(default_factory=dict, init=False)
+
+    @property
+    def at_rest(self) -> bool:
+        return self.rest is not None
 
     @cached_property
     def position(self) -> Ints:
@@ -97,8 +103,10 @@ class Fit:
         self.settled = data.position >= skipped
         self.first, ones = data.position == skipped, np.ones((len(data.y), 1))
         self.driving = np.hstack([data.earlier(data.u, np.add(structure.delays, 1)), ones])
-        # The inputs at which x rests at zero, if known
-        self.origin = np.append(data.u[0], 1.0) * data.at_rest
+        if data.rest is not None:
+            early = (data.position[:, None] <= structure.delays) & ~np.isnan(data.rest)
+            self.driving[:, :-1] = np.where(early, data.rest, self.driving[:, :-1])
+        self.origin = self.driving[0] * data.at_rest  # the inputs at which x rests at zero, if known
         self.driving -= self.origin
         self.driving[data.position <= skipped] = 0.0
         self.direct = np.hstack([data.u, ones]) if structure.feedthrough else ones
@@ -154,6 +162,13 @@ class Fit:
         grams[:, linear, linear] += ROUNDING * grams[:, linear, linear] + RIDGE
         eliminated = np.linalg.solve(grams[:, :n, :n], grams[:, :n, n:])
         return (grams[:, n:, n:] - grams[:, n:, :n] @ eliminated).sum(axis=0), eliminated
+
+    def covariance(self, known_poles: bool) -> tuple[Floats, Floats]:
+        """Return the covariance of (B, D, Θ), each flattened; and Q. With `known_poles`, Θ is empty."""
+        jacobian, Q = (part[:, :0] if known_poles else part for part in self.sensitivities())
+        information = self._normal_equations(self.weighting @ jacobian)[0]
+        ridge = np.diag(ROUNDING * information.diagonal() + RIDGE)
+        return np.linalg.inv(information + ridge).astype(float), Q
 
     def gauss_newton(self) -> tuple[Floats, Floats, Floats]:
         """Return the curvature and the descent direction in Θ, the linear parameters eliminated; and Q."""

@@ -7,31 +7,32 @@ from itertools import count, pairwise
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ..arrays import Floats, positive_integer
 from ..modelling.sampling import period
 from .fitting import Data, Fit
+from .gains import judge_gains
 from .logs import Log, read_log, runs_of
 from .model import Model
 from .noise import Noise
-from .outliers import without_wild
-from .prediction import Parameters, Predictor
+from .outliers import unstuck, without_wild
+from .prediction import Parameters, Predictor, through_delays
 from .search import (
     best_fit,
     count_parameters,
     count_steps,
+    drift,
     predictor_data,
     radius,
     refit,
     restart,
-    without_drift,
 )
-from .starts import share_from_outputs
 
 FEWEST_READINGS = 20  # of each output, for a model of first order
 HIGHEST_ORDER = 40  # that may be asked for
 HELD_OUT = 0.25  # the share of each run, at its end, on which `fit` is measured
+FIRST_ROWS = 30  # beyond the dead time, from which the start of the log is predicted
 SEARCH_AGAIN = 0.002  # the share of the readings that must be newly judged wild or sound
 
 # Process noise, as what a step of it does to y over the sensor's noise
@@ -47,7 +48,6 @@ LEAST_GAIN = 3.0  # is assumed for this, in deviations: the fit takes up less of
 # When to warn
 READINGS_PER_PARAMETER = 10
 COLLINEAR = 0.98  # the share of an input's variance that the other inputs explain
-NO_EXCITATION = 0.98  # the share of an input's moves that the outputs explain
 POOR_FIT = 0.5  # the error on unseen rows, over the output's standard deviation
 
 
@@ -57,6 +57,7 @@ def identify(
     *,
     d: ArrayLike | Sequence[ArrayLike] | None = None,
     order: int | None = None,
+    at_rest: bool | None = None,
     dt: float = 1.0,
     names: Sequence[str] | None = None,
     progress: Callable[[int], object] | None = None,
@@ -72,6 +73,8 @@ def identify(
         d: the measured disturbances, which act on the plant but cannot be set: shape (rows, q) or (rows,);
             or a list.
         order: the number of states, without those that hold dead time. By default it is chosen.
+        at_rest: whether each run starts in a steady state: under its first inputs, or under others, as a
+            warm-up does. By default it is decided from the log.
         dt: the time between rows. It is kept as `model.dt`, and changes nothing else.
         names: of the columns of u, d and y, in that order, for the warnings. By default those of pandas.
         progress: called now and then with the number of models fitted so far.
@@ -84,12 +87,15 @@ def identify(
     log, dt = read_log(u, y, d), period(dt)
     if order is not None and (order := positive_integer("order", order)) > HIGHEST_ORDER:
         raise ValueError(f"order must be at most {HIGHEST_ORDER}, but is {order}")
+    if at_rest not in (None, True, False):
+        raise ValueError(f"at_rest must be True, False or None, but is {at_rest!r}")
     scaled = Scaled(log, _names(log, names, u=u, d=d, y=y))
     scaled.check(order or 1)
     fitted = count(1)
-    data, fit = _fit_sound_readings(scaled, order, lambda: progress and progress(next(fitted)))
+    data, fit = _fit_sound_readings(scaled, order, at_rest, lambda: progress and progress(next(fitted)))
     terms, sound = scaled.parameters(fit), scaled.in_units(data.y)
     process, last_state = _white_noise(terms, log, sound)
+    errors, undetermined = judge_gains(fit, data)
     model = Model(
         **asdict(terms),
         n_inputs=log.n_inputs,
@@ -99,9 +105,10 @@ def identify(
         sensor=terms.noise_deviations,
         last_state=last_state,
         last_inputs=log.inputs[-1],
-        fit=_held_out_errors(scaled, data, fit),
+        fit=np.maximum(_held_out_errors(scaled, data, fit), _first_errors(terms, log, sound)),
+        gain_errors=scaled.gain_errors(errors),
     )
-    for doubt in _doubts(scaled, data, fit, model):
+    for doubt in _doubts(scaled, data, fit, model, undetermined):
         warnings.warn(doubt, stacklevel=2)
     return model
 
@@ -129,6 +136,8 @@ class Scaled:
         self.moved = np.flatnonzero(np.ptp(acting, axis=0) > 1e-12 * np.abs(acting).max(axis=0))
         moving = log.inputs[:, self.moved]
         self.u_mean, self.u_size = moving.mean(axis=0), moving.std(axis=0)
+        switched = (self.moved < log.n_inputs) & (moving.min(axis=0) >= 0)
+        self.off = np.where(switched, -self.u_mean / self.u_size, np.nan)  # before a warm-up, as `Data.rest`
         readings = np.ma.masked_invalid(self.sound)
         self.y_mean, self.y_size = readings.mean(axis=0).filled(0), readings.std(axis=0).filled(0)
 
@@ -153,11 +162,17 @@ class Scaled:
     def in_units(self, y: np.ndarray) -> Floats:
         return y * self.y_size + self.y_mean
 
+    def gain_errors(self, errors: Floats) -> Floats:
+        """Return them in the log's units. Of an input that never moved, nothing is known."""
+        full = np.full((len(errors), self.log.inputs.shape[1]), np.inf)
+        full[:, self.moved] = errors * self.y_size[:, None] / self.u_size
+        return full
+
     def parameters(self, fit: Fit) -> Parameters:
         """Return a fit in the log's units."""
         (p, n), inputs, m = fit.C.shape, self.log.inputs, len(self.moved)
         B, D = np.zeros((n, inputs.shape[1])), np.zeros((p, inputs.shape[1]))
-        B[:, self.moved] = without_drift(fit)[:, :m] / self.u_size
+        B[:, self.moved] = (fit.B - drift(fit))[:, :m] / self.u_size
         delays = np.zeros(inputs.shape[1], int)
         delays[self.moved] = fit.structure.delays[:m]
         if fit.structure.feedthrough:
@@ -185,20 +200,22 @@ class Scaled:
 
 def _relative_load(fit: Fit, noises: list[Noise]) -> float:
     """Return the size of the load on each input that a prediction allows for, over that input's deviation."""
-    drift = max(np.sqrt(v.variances[0]) * (v.variances[-1] < SMOOTH * v.variances[0]) for v in noises)
+    wander = max(np.sqrt(v.variances[0]) * (v.variances[-1] < SMOOTH * v.variances[0]) for v in noises)
     gains = fit.C @ np.linalg.solve((1 + 1 / len(fit.data.y)) * np.eye(fit.order) - fit.A, fit.B[:, :-1])
-    return LOAD_EFFECT * drift / max(np.linalg.norm(gains, axis=1).max(), LEAST_GAIN)
+    return LOAD_EFFECT * wander / max(np.linalg.norm(gains, axis=1).max(), LEAST_GAIN)
 
 
-def _fit_sound_readings(scaled: Scaled, order: int | None, tick: Callable[[], object]) -> tuple[Data, Fit]:
+def _fit_sound_readings(
+    scaled: Scaled, order: int | None, at_rest: bool | None, tick: Callable[[], object]
+) -> tuple[Data, Fit]:
     """Fit what looks sound by itself. The model then shows wild readings far more clearly, so judge again."""
     first, everything = scaled.data(scaled.sound), scaled.data(scaled.log.y)
-    fit = best_fit(first, order, tick)
-    judged = without_wild(everything.y, everything.y - fit.outputs)
+    fit = best_fit(first, order, tick, at_rest, scaled.off)
+    judged = without_wild(unstuck(everything.y, fit.outputs), everything.y - fit.outputs)
     data = replace(first, y=np.where(fit.settled[:, None], judged, first.y))
     changed = np.mean(np.isnan(data.y) != np.isnan(first.y))
     if changed > SEARCH_AGAIN:
-        fit = best_fit(data, order, tick)
+        fit = best_fit(data, order, tick, at_rest, scaled.off)
     return data, refit(fit, data) if changed else fit
 
 
@@ -218,7 +235,8 @@ def _white_noise(terms: Parameters, log: Log, y: Floats) -> tuple[Floats, Floats
         return np.log(scale) - np.log(precisions[used]).mean(), scale * process, scale * sensor
 
     _, process, sensor = min(map(fitted, PROCESS_NOISE), key=lambda tried: tried[0])
-    state = predictor.filter(log.inputs[last], y[last], process, sensor).means[-1, : predictor.noise.start]
+    state = predictor.filter(log.inputs[last], y[last], process, sensor).means[-1, : terms.order]
+    state = np.append(state, through_delays(log.inputs[last], terms.delays)[1])
     return np.sqrt(np.minimum(process, CONTROL_NOISE**2 * shape)), state
 
 
@@ -239,25 +257,46 @@ def _held_out_errors(scaled: Scaled, data: Data, fit: Fit) -> Floats:
         errors = scaled.y_size * (data.y - restart(early, predictor_data(data)).outputs)[unseen]
     else:
         stretches = zip(data.bounds[:-1], cuts, data.bounds[1:], strict=True)
-        ends = [predictor.simulate(predictor.state_after(z[a:b], y[a:b]), z[b:c]) for a, b, c in stretches]
+        ends = [predictor.simulate(*predictor.state_after(z[a:b], y[a:b]), z[b:c]) for a, b, c in stretches]
         errors = y[unseen] - np.vstack(ends)
     return np.sqrt((np.ma.masked_invalid(errors) ** 2).mean(axis=0).filled(np.inf))
 
 
-def _doubts(scaled: Scaled, data: Data, fit: Fit, model: Model) -> Iterator[str]:
+def _first_errors(terms: Parameters, log: Log, y: Floats) -> Floats:
+    """Return the error of a prediction from the log's first rows, where a fitted first state can hide one."""
+    start = FIRST_ROWS + terms.delays.max()
+    rows, predictor = slice(start, start + int(HELD_OUT * log.bounds[1])), Predictor(terms)
+    if terms.K.any() or rows.stop > log.bounds[1]:
+        return np.zeros(y.shape[1])
+    predicted = predictor.simulate(*predictor.state_after(log.inputs[:start], y[:start]), log.inputs[rows])
+    return np.sqrt((np.ma.masked_invalid(y[rows] - predicted) ** 2).mean(axis=0).filled(0))
+
+
+def _why_undetermined(data: Data, fit: Fit, names: list[str], j: int, error: float) -> str:
+    """Return the likeliest reason that the log does not determine a gain of input j, and the remedy."""
+    inflation = np.linalg.inv(data.u.T @ data.u / len(data.u) + 1e-9 * np.eye(len(names))).diagonal()
+    if (together := inflation > 1 / (1 - COLLINEAR))[j]:
+        return f"{' and '.join(np.array(names)[together])} move together; move them at different times"
+    if np.isinf(error):
+        return f"{names[j]} only follows the outputs, as under feedback alone; vary the set point"
+    if count_steps(data) == 1 and not fit.data.at_rest:
+        return "The log has one step and does not begin at rest; let the plant settle first, or add steps"
+    return f"Move {names[j]} further, in steps that last until the plant settles"
+
+
+def _doubts(
+    scaled: Scaled, data: Data, fit: Fit, model: Model, undetermined: NDArray[np.bool_]
+) -> Iterator[str]:
     """Yield each reason not to trust the model."""
-    moved = np.array(scaled.names)[scaled.moved]
     for j in np.setdiff1d(np.arange(len(model.delays)), scaled.moved):
         yield f"{scaled.names[j]} never moved, so its effect is unknown; the model gives it none"
-    inflation = np.linalg.inv(data.u.T @ data.u / len(data.u) + 1e-9 * np.eye(len(moved))).diagonal()
-    if (together := inflation > 1 / (1 - COLLINEAR)).any():
-        yield f"{' and '.join(moved[together])} move together, so their effects cannot be told apart"
-    for name in moved[share_from_outputs(data) > NO_EXCITATION]:
-        yield f"{name} only follows the outputs, as under feedback alone; vary the set point"
-    if count_steps(data) == 1 and not fit.data.at_rest:
+    names = [scaled.names[j] for j in scaled.moved]
+    for i, j in np.argwhere(undetermined):
+        gain, error = (each[i, scaled.moved[j]] for each in (model.gains, model.gain_errors))
         yield (
-            "the log has one step and does not begin at rest, so the response is hard to tell from the "
-            "settling. Let the plant settle first, or add steps"
+            f"the log does not determine the gain from {names[j]} to {scaled.output_names[i]}"
+            f"{', or even its sign' * bool(2 * error > abs(gain))}: {gain:.3g} ± {error:.2g}. "
+            + _why_undetermined(data, fit, names, j, error)
         )
     if data.counts.sum() < READINGS_PER_PARAMETER * count_parameters(fit) + FEWEST_READINGS:
         yield f"too few rows to trust: {data.counts.sum()} readings for {count_parameters(fit)} parameters"

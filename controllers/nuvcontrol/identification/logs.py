@@ -1,5 +1,7 @@
 """Turn the arrays that users pass into runs of rows."""
 
+import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,8 +23,10 @@ class Log(NamedTuple):
 
 
 def table(name: str, value: Any, columns: int | None = None, rows: int | None = None) -> Floats:
-    """Return a signal with shape (rows, columns), and NaN where an entry is NaN, None or masked."""
+    """Return a signal with shape (rows, columns), and NaN where an entry is NaN, None, NA or masked."""
     try:
+        if not np.ma.isMaskedArray(value) and (cells := np.asarray(value)).dtype == object:
+            value = np.frompyfunc(lambda cell: None if type(cell).__name__ == "NAType" else cell, 1, 1)(cells)
         masked: np.ma.MaskedArray = np.ma.masked_invalid(np.ma.array(value, dtype=float))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers, one row a step: {error}") from None
@@ -33,6 +37,21 @@ def table(name: str, value: Any, columns: int | None = None, rows: int | None = 
     if not (is_table and columns in (None, array.shape[1]) and rows in (None, len(array))):
         raise wrong_shape(name, f"({rows or 'rows'}, {columns or 'channels'})", masked.shape)
     return np.ascontiguousarray(array)
+
+
+def by_name(name: str, value: Any, names: Sequence[Any]) -> Any:
+    """Return the columns with these names, if `value` is a table that names its own. Else return it as is."""
+    labels, names = list(getattr(value, "columns", ())), list(names)
+    named = all(isinstance(each, str) for each in labels + names) and f"{name[0]}[0]" not in names
+    if not (labels and names and named) or labels == names:
+        return value
+    if set(names) <= set(labels):
+        return value[names]
+    mismatch = f"{name} has the columns {labels}, but {names} are expected"
+    if any(label in names and names.index(label) != i for i, label in enumerate(labels)):
+        raise ValueError(mismatch)
+    warnings.warn(f"{mismatch}, so they are taken in their order", stacklevel=3)
+    return value
 
 
 def held(name: str, signal: Floats) -> Floats:
@@ -68,6 +87,8 @@ def read_log(u: Any, y: Any, d: Any) -> Log:
     if len({len(runs) for runs in given.values()}) > 1:
         counts = ", ".join(f"{name} has {len(runs)}" for name, runs in given.items())
         raise ValueError(f"each signal needs the same number of runs, but {counts}")
+    for name, runs in given.items():
+        given[name] = [by_name(name, run, getattr(runs[0], "columns", ())) for run in runs]
     widths, pieces = {name: table(name, runs[0]).shape[1] for name, runs in given.items()}, []
     for i, run in enumerate(zip(*given.values(), strict=True)):
         label = f"[{i}]" * (len(given["y"]) > 1)

@@ -3,7 +3,7 @@
 import warnings
 import zipfile
 import zlib
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,13 +13,16 @@ from numpy.typing import ArrayLike
 from ..arrays import Floats, floats, positive_integer, wrong_shape
 from ..files import StrPath, atomic
 from ..modelling.problem import Priors, Problem
+from ..modelling.sampling import period
 from ..modelling.system import LinearSystem
 from ..modelling.uncertainty import Uncertainty
-from .logs import held, table
+from .logs import by_name, held, table
 from .outliers import without_wild
-from .prediction import Parameters, Predictor
+from .prediction import Parameters, Predictor, through_delays
+from .resampling import resampled
+from .smoothing import Estimate, smooth
 
-FORMAT, VERSION = "nuvcontrol.model", 1
+FORMAT, VERSION = "nuvcontrol.model", 2
 MAX_BYTES = 50_000_000  # of a file's arrays; a model with the longest dead times has a few megabytes
 # What reading a damaged archive may raise
 DAMAGE = ValueError, LookupError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error
@@ -29,12 +32,17 @@ DAMAGE = ValueError, LookupError, TypeError, EOFError, RuntimeError, zipfile.Bad
 class Model(Parameters):
     """What `identify` returns. Everything is in the log's own units.
 
+    Its methods pick the columns of a pandas table by their names.
+
     Attributes:
         order: the number of states, without those that hold dead time.
         delays: the dead time of each input and then each disturbance, in rows, beyond the one row that every
             sampled plant takes.
         fit: the root-mean-square error of each output on the last quarter of the log, simulated by the model
-            as fitted without those rows; shape (p,). For an unstable plant, the error of one step ahead.
+            as fitted without those rows; shape (p,). Or that of `predict` on a quarter that follows the first
+            rows, if that is larger. For an unstable plant, the error of one step ahead.
+        gain_errors: the standard errors of `gains`. They are infinite where the log can tell nothing, and NaN
+            in a model that was stored without them.
         dt: the time between rows.
         names: of the inputs, the disturbances and the outputs.
     """
@@ -47,6 +55,12 @@ class Model(Parameters):
     fit: Floats
     dt: float
     names: tuple[str, ...]
+    gain_errors: Floats
+
+    @property
+    def gains(self) -> Floats:
+        """What a unit step of each input and disturbance does to each output in the end, shape (p, m + q)."""
+        return self.C @ np.linalg.solve(np.eye(self.order) - self.A, self.B) + self.D
 
     @cached_property
     def system(self) -> LinearSystem:
@@ -54,6 +68,7 @@ class Model(Parameters):
 
         `control.ss(s.A, s.B, s.C, s.D, model.dt)` and `scipy.signal.dlti(s.A, s.B, s.C, s.D, dt=model.dt)`
         take it. The offsets and d enter as `model.disturbance(d)`, for which a model may have p more states.
+        With feedthrough, `Problem` and `smooth` would read these matrices a row early: use the methods.
         """
         (A, B, C, D), m, p = self.delayed, self.n_inputs, len(self.C)
         more = p * (self._shift is None)
@@ -63,7 +78,7 @@ class Model(Parameters):
     @property
     def uncertainty(self) -> Uncertainty:
         """The noise of the log, for `MPC(problem, uncertainty=...)`."""
-        process = np.pad(self.process, (0, self.system.n_states - self.order))
+        process = np.pad(self.process, (0, self._plant.n_states - self.order))
         return Uncertainty(process=process, sensor=self.sensor)
 
     def predict(
@@ -77,13 +92,50 @@ class Model(Parameters):
             after: the measured rows that come just before, `(u0, y0)` or `(u0, y0, d0)`, from which the state
                 is estimated. With `(u0, y0)`, `d` may cover both stretches. By default, the log itself.
         """
-        inputs, predictor = floats("u", table("u", u, self.n_inputs)), Predictor(self)
-        if after is None:
-            start, ahead = self.last_state, self._forecast(d, len(inputs))
-        else:
-            before, readings, ahead = self._stretch(after, d, len(inputs))
-            start = predictor.state_after(before, without_wild(readings))
-        return predictor.simulate(start, np.hstack([inputs, ahead]))
+        inputs = floats("u", self._table("u", u))
+        state, waiting, _, ahead = self._start(after, d, len(inputs))
+        return Predictor(self).simulate(state, waiting, np.hstack([inputs, ahead]))
+
+    def smooth(
+        self, u: ArrayLike, y: ArrayLike, *, d: ArrayLike | None = None, outliers: bool = False
+    ) -> Estimate:
+        """Estimate the model's `order` states and its outputs at every row of a log, timed as by `predict`.
+
+        Args:
+            u: the inputs, shape (rows, m). The last value holds over a NaN.
+            y: the readings, shape (rows, p). NaN or masked entries are missing.
+            d: the measured disturbances, shape (rows, q), if the model has any.
+            outliers: ignore the readings that the others contradict.
+        """
+        readings, (n, m) = self._table("y", y), self.B.shape
+        rows = len(readings)
+        if d is None and m > self.n_inputs:
+            raise ValueError("the model has measured disturbances, so smooth needs d")
+        measured = held("d", self._table("d", d, rows)) if m > self.n_inputs else self._forecast(d, rows)
+        z = np.hstack([held("u", self._table("u", u, rows)), measured])
+        # Further states are white noise. They stand for inputs from before the log, as these arrive.
+        A = np.tile(np.pad(self.A, (0, m)), (rows, 1, 1))
+        A[:, :n, n:] = self.B * (np.arange(rows)[:, None, None] < self.delays)
+        system = LinearSystem(A, np.pad(self.B, ((0, m), (0, 0))), np.pad(self.C, ((0, 0), (0, m))))
+        direct = z @ self.D.T + self.c
+        found = smooth(
+            system,
+            through_delays(z, self.delays)[0],
+            readings - direct,
+            process=np.append(self.process, np.sqrt(self.covariance.diagonal()[n:])),
+            sensor=self.sensor,
+            outliers=outliers,
+            disturbance=np.pad(self.b, (0, m)),
+        )
+        return replace(found, x=found.x[:, :n], y=found.y + direct)
+
+    def resample(self, dt: float) -> "Model":
+        """Return the model for rows that are `dt` apart, with the inputs held in between.
+
+        It is exact at a multiple of `model.dt`. A dead time that is no whole number of rows adds a state.
+        """
+        dt = period(dt)
+        return replace(self, dt=dt, **resampled(self, dt / self.dt, self.process, self.last_state))
 
     def problem(
         self,
@@ -93,8 +145,12 @@ class Model(Parameters):
         outputs: Priors = (),
         input_changes: Priors = (),
         d: ArrayLike | None = None,
+        after: tuple[ArrayLike, ...] | None = None,
     ) -> Problem:
         """Return the control problem, in the log's own units, from the state and input at the log's end.
+
+        Row k of a plan's y is the first reading that `u[k]` moves: row k + 1 of `predict`, or row k if the
+        model has feedthrough.
 
         Args:
             horizon: the number of steps K.
@@ -102,29 +158,34 @@ class Model(Parameters):
             outputs: priors on y.
             input_changes: priors on the change of u from step to step.
             d: a forecast of the measured disturbances, shape (K, q) or (q,). By default the log's last hold.
+            after: measured rows at whose end to start instead, as for `predict`. A load that they show stays.
         """
-        w = self.disturbance(self._forecast(d, positive_integer("horizon", horizon)))
-        if self._shift is None:
-            x0 = np.append(self.last_state, self.disturbance()[0, len(self.last_state) :])
+        state, waiting, last, ahead = self._start(after, d, positive_integer("horizon", horizon))
+        x0, w = np.append(state[: self.order], waiting), self.disturbance(ahead)
+        if after is not None:
+            w[:, : self.order] += self.B @ state[Predictor(self).load]
+        if self.D.any() or self._shift is None:
+            x0 = np.append(x0, self._held_outputs(x0, last))
         else:
-            x0 = self.last_state + self._shift
+            x0 += self._shift
         priors = {"inputs": inputs, "outputs": outputs, "input_changes": input_changes}
-        previous = self.last_inputs[: self.n_inputs]
-        return Problem(self.system, x0, horizon, previous_input=previous, disturbance=w, **priors)
+        previous = last[: self.n_inputs]
+        return Problem(self._plant, x0, horizon, previous_input=previous, disturbance=w, **priors)
 
     def disturbance(self, d: ArrayLike | None = None) -> Floats:
-        """Return what the offsets and a forecast add to the state of `system`, one row a step.
+        """Return what the offsets and a forecast add to the state of the problem, one row a step.
 
-        It is the `disturbance=` of `mpc.update` and of `smooth`.
+        It is the `disturbance=` of `mpc.update`; and of `smooth` on `system`, if there is no feedthrough.
 
         Args:
             d: the measured disturbances, shape (rows, q) or (q,). By default the log's last.
         """
         (A, B, _, D), m = self.delayed, self.n_inputs
+        d = by_name("d", d, self._names("d"))
         several = np.ndim(d) == 2 or (np.ndim(d) == 1 and B.shape[1] == m + 1)  # type: ignore[arg-type]
         forecast = self._forecast(d, len(np.asarray(d)) if several else 1)
         w = forecast @ B[:, m:].T + np.pad(self.b, (0, len(A) - self.order))
-        if self._shift is None:
+        if self.D.any() or self._shift is None:
             return np.hstack([w, forecast @ D[:, m:].T + self.c])
         return w + self._shift - A @ self._shift
 
@@ -133,6 +194,10 @@ class Model(Parameters):
         arrays: dict[str, Any] = {field.name: getattr(self, field.name) for field in fields(self)}
         with atomic(path) as scratch, scratch.open("wb") as file:
             np.savez_compressed(file, format=FORMAT, version=VERSION, **arrays)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Open a pickle, which may be from before there were `gain_errors`."""
+        self.__dict__.update({"gain_errors": np.full(state["D"].shape, np.nan)} | state)
 
     def __repr__(self) -> str:
         errors = ", ".join(f"{error:.3g}" for error in self.fit)
@@ -146,25 +211,55 @@ class Model(Parameters):
         possible = rank == len(self.C) and not self.D[:, self.n_inputs :].any()
         return np.pad(shift, (0, self.delays.sum())) if possible else None
 
+    @cached_property
+    def _plant(self) -> LinearSystem:
+        """The plant of `problem`. Its outputs follow a step, so with feedthrough p states keep C x."""
+        if not self.D.any():
+            return self.system
+        (A, B, C, D), m, p = self.delayed, self.n_inputs, len(self.C)
+        A = np.pad(np.vstack([A, C]), ((0, 0), (0, p)))
+        return LinearSystem(A, np.pad(B[:, :m], ((0, p), (0, 0))), np.eye(p, len(A), len(A) - p), D[:, :m])
+
+    def _held_outputs(self, x: Floats, z: Floats) -> Floats:
+        """Return the last p states of `_plant`, once z has led to x."""
+        (A, B, C, D), m = self.delayed, self.n_inputs
+        if not D.any():
+            return self.c
+        move = A @ x + B @ z + np.pad(self.b, (0, len(A) - self.order)) - x
+        before = x - np.linalg.lstsq(A, move, rcond=1e-2)[0]  # what a step forgets is taken as steady
+        return C @ before + D[:, m:] @ z[m:] + self.c
+
+    def _names(self, signal: str) -> tuple[str, ...]:
+        m, first_output = self.n_inputs, len(self.delays)
+        return {"u": self.names[:m], "d": self.names[m:first_output], "y": self.names[first_output:]}[signal]
+
+    def _table(self, name: str, value: Any, rows: int | None = None) -> Floats:
+        """Read the argument `name`, whose first letter says which signal it is."""
+        names = self._names(name[0])
+        return table(name, by_name(name, value, names), len(names), rows)
+
     def _forecast(self, d: ArrayLike | None, rows: int, last: Floats | None = None) -> Floats:
         """Return d with shape (rows, q). Without it, the `last` values hold."""
         last = self.last_inputs[self.n_inputs :] if last is None else last
         if d is not None and np.size(d) and not len(last):
             raise ValueError("d was given, but the model was identified without measured disturbances")
-        values = last if d is None else floats("d", d)
+        values = last if d is None else floats("d", by_name("d", d, self._names("d")))
         if values.shape == (rows,) and len(last) == 1:
             values = values[:, None]
         if values.shape not in (last.shape, (rows, len(last))) and not values.size == len(last) == 1:
             raise wrong_shape("d", f"{(rows, len(last))} or {last.shape}", values.shape)
         return np.broadcast_to(values, (rows, len(last)))
 
-    def _stretch(self, after: tuple[ArrayLike, ...], d: Any, rows: int) -> tuple[Floats, Floats, Floats]:
-        """Return z and y of the measured rows, and d of those that follow."""
+    def _start(self, after: Any, d: Any, rows: int) -> tuple[Floats, Floats, Floats, Floats]:
+        """Return the `Predictor`'s state, the inputs on their way, the last z, and d of the rows to come."""
+        if after is None:
+            x, waiting = np.split(self.last_state, [self.order])
+            return x, waiting, self.last_inputs, self._forecast(d, rows)
         if not isinstance(after, tuple | list) or len(after) not in (2, 3):
             raise ValueError("after must be the measured rows that come before, as (u0, y0) or (u0, y0, d0)")
-        y, q = table("y0", after[1], len(self.C)), len(self.delays) - self.n_inputs
+        y, q = self._table("y0", after[1]), len(self.delays) - self.n_inputs
         if len(after) == 3 and after[2] is not None:
-            before = held("d0", table("d0", after[2], q, len(y)))
+            before = held("d0", self._table("d0", after[2], len(y)))
         elif np.ndim(d) and len(d) == len(y) + rows:
             before, d = np.split(self._forecast(d, len(d)), [len(y)])
         else:
@@ -173,8 +268,8 @@ class Model(Parameters):
                 warnings.warn(
                     "after has no d0, so d is taken as steady before; pass (u0, y0, d0)", stacklevel=3
                 )
-        z = np.hstack([held("u0", table("u0", after[0], self.n_inputs, len(y))), before])
-        return z, y, self._forecast(d, rows, before[-1])
+        z = np.hstack([held("u0", self._table("u0", after[0], len(y))), before])
+        return *Predictor(self).state_after(z, without_wild(y)), z[-1], self._forecast(d, rows, before[-1])
 
 
 def load_model(path: StrPath) -> Model:
@@ -200,8 +295,14 @@ def _from_arrays(arrays: dict[str, Any]) -> Model:
     if (version := int(arrays.pop("version"))) > VERSION:
         raise ValueError(f"it has version {version}, and this package reads up to {VERSION}; upgrade nuvgym")
     names, delays, m = tuple(map(str, arrays.pop("names"))), arrays.pop("delays"), int(arrays.pop("n_inputs"))
+    errors = arrays.pop("gain_errors").astype(float) if version > 1 else np.full(arrays["D"].shape, np.nan)
     numbers: dict[str, Any] = {name: floats(name, value) for name, value in arrays.items()}
     numbers["dt"] = float(numbers["dt"])
-    model = Model(**numbers, names=names, delays=delays, n_inputs=m)
-    model.problem(1)  # the shapes must agree
+    model = Model(
+        **numbers, names=names, delays=delays, n_inputs=m, gain_errors=errors.reshape(numbers["D"].shape)
+    )
+    # The shapes must agree. Long dead times may be too many states for a problem, so they are checked apart.
+    if (delays < 0).any() or len(model.last_state) != model.order + delays.sum():
+        raise ValueError("its dead times do not match its state")
+    replace(model, delays=0 * delays, last_state=model.last_state[: model.order]).problem(1)
     return model

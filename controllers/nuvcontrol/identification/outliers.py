@@ -16,6 +16,8 @@ LEAST_SPIKE = 0.1  # if that is this share of the output's deviation: a clean lo
 BURST = 8.0  # deviations of all residuals make one wild, whatever its neighbours, if it exceeds the output's
 PASSES = 3  # since wild readings side by side hide each other
 FEWEST = 10  # readings among which any is judged
+STUCK = 10.0  # a reading is stuck if it lasts so many times as long as most,
+MISSED = 0.5  # while the model moves by this share of the output's deviation, and by three of its least steps
 
 
 def without_wild(y: Floats, residuals: Floats | None = None) -> Floats:
@@ -29,6 +31,23 @@ def without_wild(y: Floats, residuals: Floats | None = None) -> Floats:
             z, size = signal[rows], ndimage.median_filter(column[rows], 2 * NEIGHBOURS + 1).std()
             wild = _spikes(z, size) | (_error_codes(z) if residuals is None else _bursts(z, size))
             column[rows[wild]] = np.nan
+    return kept
+
+
+def unstuck(y: Floats, simulated: Floats) -> Floats:
+    """Return the readings with NaN where a sensor repeats itself for long, though a model's output moves."""
+    kept = y.copy()
+    for column, model in zip(kept.T, simulated.T, strict=True):
+        rows = np.flatnonzero(~np.isnan(column + model))
+        changes = np.diff(column[rows])
+        if not changes.any():
+            continue
+        repeats = np.split(rows, np.flatnonzero(changes) + 1)
+        longest = STUCK * np.median([len(each) for each in repeats])
+        least = max(MISSED * column[rows].std(), 3 * np.abs(changes[changes != 0]).min())
+        for each in repeats:
+            if len(each) > longest and np.ptp(model[each]) > least:
+                column[each] = np.nan
     return kept
 
 

@@ -53,28 +53,44 @@ class Parameters:
         return with_delays(plant, 0 * self.B, self.delays)._replace(D=self.D)
 
 
+def through_delays(z: Floats, delays: Ints, waiting: Floats | None = None) -> tuple[Floats, Floats]:
+    """Return z as it reaches the plant, and the values that then wait: for each input, the newest first.
+
+    `waiting` are those from before z. By default its first row has held.
+    """
+    queues = np.split(np.repeat(z[0], delays) if waiting is None else waiting, delays.cumsum()[:-1])
+    lines = [np.append(queue[::-1], column) for queue, column in zip(queues, z.T, strict=True)]
+    arrived = np.column_stack([line[: len(z)] for line in lines])
+    return arrived, np.concatenate([line[len(z) :][::-1] for line in lines])
+
+
 class Predictor:
-    """Its state is x, the delayed inputs, v[k] … v[k − q + 1] of each output, and the load."""
+    """Its state is x, v[k] … v[k − q + 1] of each output, the load, and the error of each arriving input.
+
+    That error is zero, except while inputs from before the first row arrive. The inputs on their way are
+    known, so they are kept beside the state: a filter's work grows with the cube of its size.
+    """
 
     def __init__(self, model: Parameters) -> None:
-        (A, B, C, _), n, (p, q) = model.delayed, model.order, model.noise_filters.shape
-        self.model, self.noise, self.present = model, slice(len(A), len(A) + p * q), np.eye(p * q)[::q]
-        self.A = linalg.block_diag(
-            A, *(linalg.companion([1, *a]) for a in model.noise_filters), np.eye(B.shape[1])
-        )
-        self.A[:n, len(A) :] = np.hstack([model.K @ self.present, model.B])
-        self.B, self.C = self.padded(B.T), self.padded(np.hstack([C, self.present]))
+        (n, m), (p, q) = model.B.shape, model.noise_filters.shape
+        self.model, self.present = model, np.eye(p * q)[::q]
+        self.noise, self.load = slice(n, n + p * q), slice(n + p * q, -m)
+        filters = (linalg.companion([1, *a]) for a in model.noise_filters)
+        self.A = linalg.block_diag(model.A, *filters, np.eye(m), np.zeros((m, m)))
+        self.A[:n, n:] = np.hstack([model.K @ self.present, model.B, model.B])
+        self.B, self.C = self.padded(model.B.T), self.padded(np.hstack([model.C, self.present]))
 
     def padded(self, rows: Floats) -> Floats:
         """Return states, of which only the first entries are given, with zeros for the rest."""
         return np.concatenate([rows, np.zeros((*rows.shape[:-1], len(self.A) - rows.shape[-1]))], axis=-1)
 
-    def simulate(self, start: Floats, z: Floats) -> Floats:
+    def simulate(self, start: Floats, waiting: Floats, z: Floats) -> Floats:
         """Return the outputs under z, of which the first is that of the state `start`."""
-        return self._states(start, z)[:-1] @ self.C.T + z @ self.model.D.T + self.model.c
+        states = self._states(start, through_delays(z, self.model.delays, waiting)[0])
+        return states[:-1] @ self.C.T + z @ self.model.D.T + self.model.c
 
-    def state_after(self, z: Floats, y: Floats) -> Floats:
-        """Return the estimate of the state that follows some measured rows."""
+    def state_after(self, z: Floats, y: Floats) -> tuple[Floats, Floats]:
+        """Return the estimate of the state that follows some measured rows, and the inputs on their way."""
         model, variances = self.model, self.model.noise_deviations**2
         process, noise = np.zeros(len(self.A)), self.noise
         process[noise] = variances @ self.present
@@ -84,29 +100,32 @@ class Predictor:
             for load in (0 * model.load_deviations, model.load_deviations)
         ]
         evidence = [np.log(w[w > 0]).sum() / 2 - (e**2 * w).sum() / 2 for *_, e, w in runs]
-        return special.softmax(evidence) @ [run.means[-1] for run in runs]
+        state = special.softmax(evidence) @ [run.means[-1] for run in runs]
+        return state, through_delays(z, model.delays)[1]
 
     def filter(
         self, z: Floats, y: Floats, process: Floats, sensor: Floats, more: Floats | float = 0.0
     ) -> Filtered:
         """Filter the last rows, given the noises' variances, and the first covariance of v and the load."""
-        model, n, skipped = self.model, self.model.order, max(len(z) - FILTERED_ROWS, 0)
-        delayed = np.repeat(np.arange(len(model.delays)), model.delays)
-        first = self.padded(np.append(model.mean[:n], z[skipped, delayed]))
+        model, (n, m), skipped = self.model, self.model.B.shape, max(len(z) - FILTERED_ROWS, 0)
+        first, arrived = self.padded(model.mean[:n]), through_delays(z, model.delays)[0]
         if skipped and not model.K.any():
-            first = self._states(first, z[:skipped])[-1]
-        covariance = np.diag(self.padded(model.covariance.diagonal()[np.append(np.arange(n), n + delayed)]))
+            first = self._states(first, arrived[:skipped])[-1]
+        unknown = (np.arange(skipped, len(z) + 1)[:, None] < model.delays) * model.covariance.diagonal()[n:]
+        variances = self.padded(process) + np.pad(unknown, ((0, 0), (len(self.A) - m, 0)))
+        covariance = np.diag(variances[0])
         covariance[:n, :n] = FIRST_STATE**2 * model.covariance[:n, :n]
-        covariance[self.noise.start :, self.noise.start :] = more
-        known = self._drive(z[skipped:]), (y - z @ model.D.T - model.c)[skipped:]
-        noises = self.padded(process)[None], sensor[None]
+        covariance[n:-m, n:-m] = more
+        known = self._drive(arrived[skipped:]), (y - z @ model.D.T - model.c)[skipped:]
+        noises = variances[1:], sensor[None]
         return Filtered(*kalman_filter(self.A[None], self.C[None], *known, *noises, first, covariance))
 
-    def _drive(self, z: Floats) -> Floats:
-        return z @ self.B + self.padded(self.model.b)
+    def _drive(self, arrived: Floats) -> Floats:
+        return arrived @ self.B + self.padded(self.model.b)
 
-    def _states(self, start: Floats, z: Floats) -> Floats:
-        return simulate(self.A, np.vstack([self.padded(start), self._drive(z)]), np.array([0, len(z) + 1]))
+    def _states(self, start: Floats, arrived: Floats) -> Floats:
+        drive = np.vstack([self.padded(start), self._drive(arrived)])
+        return simulate(self.A, drive, np.array([0, len(drive)], np.int64))
 
 
 def _stationary(A: Floats, variances: Floats) -> Floats:

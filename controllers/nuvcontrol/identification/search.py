@@ -14,6 +14,7 @@ from dataclasses import replace
 from operator import attrgetter
 
 import numpy as np
+from scipy import optimize
 
 from ..arrays import Floats
 from . import starts
@@ -29,7 +30,8 @@ TRIAL_STEPS, FULL_STEPS = 3, 25  # of Levenberg–Marquardt: to compare starts, 
 MOST_EVIDENCE = 3000  # rows. With more, any flaw of a linear model would be worth another state
 
 # What the BIC charges besides, in parameters
-DELAY_CHARGE = 0.1  # for each row of dead time, so that one which the data leave open is zero
+DELAY_CHARGE = 0.1  # for each row of dead time, so that one which the data leave open is zero,
+CHARGED_DELAY = 100  # up to so many rows
 SLOW_CHARGE = 6.0  # for a slow pole: with a free first state it fits any drift, and then extrapolates it
 SLOW = 6.0  # a pole is slow if the log spans fewer of its time constants and periods
 # A dead time leaves each run's first rows unfitted, and a long one could hide a hard transient there. So each
@@ -46,6 +48,10 @@ EXCERPT = 4000  # rows of a long log on which the structure is chosen
 STEP_TEST = 10  # a log with no more steps in each run is taken to have,
 AT_REST = 15.0  # unless that raises the BIC by this much
 STEP = 0.1  # the share of an input's range by which it must move to count as a step
+COLD = 0.05  # the share of an output's range within which a warm-up starts from one end of it
+COLDER = 0.25  # and the share by which it must start beyond where a model rests, to contradict that model
+# A warm-up is never quite linear, and a free first state takes that up at the cost of the gains. If the plant
+WARM_UP = 0.15  # must then have begun colder than off, a start at rest may raise the BIC by this a reading
 
 Score = Callable[[Fit], float]
 
@@ -69,7 +75,8 @@ def _skipping(fit: Fit) -> float:
 def bic(fit: Fit) -> float:
     rows, readings, count = len(fit.data.y), fit.data.counts.sum(), count_parameters(fit)
     charged = count * readings / max(readings - 2 * count, 1)  # more in a short log
-    charged += DELAY_CHARGE * sum(fit.structure.delays) + SLOW_CHARGE * _slow_poles(fit)
+    charged += DELAY_CHARGE * np.minimum(fit.structure.delays, CHARGED_DELAY).sum()
+    charged += SLOW_CHARGE * _slow_poles(fit)
     evidence = min(1.0, MOST_EVIDENCE / rows)
     return evidence * (fit.cost + readings * _skipping(fit)) + np.log(evidence * rows) * charged
 
@@ -101,7 +108,7 @@ def _delayed(fit: Fit, j: int, delay: int) -> Fit:
 
 def _with_best_delays(fit: Fit) -> Fit:
     """Move each dead time in turn, in strides that double while they pay."""
-    longest = starts.longest_delay(fit.data)
+    longest = starts.longest_delay(fit.data, starts.MAX_DELAY)
     for j in range(len(fit.structure.delays)):
         for direction in (-1, 1):
             stride, first = 1, fit
@@ -132,11 +139,11 @@ class Search:
         affordable = data.counts.sum() // (READINGS_PER_PARAMETER * (m + p + runs))
         self.data, self.order, self.tick, self.feedthrough = data, order, tick, False
         self.highest = order + 1 if order else max(min(MAX_ORDER + 2 * (p - 1), affordable), 1)
-        self.arx = {
-            delays: starts.balanced_arx(data, delays) for delays in [(0,) * m, starts.arx_delays(data)]
-        }
+        self.delays = starts.arx_delays(data)
+        guesses = dict.fromkeys([(0,) * m, starts.long_delays(data, self.delays), self.delays])
+        self.arx = {delays: starts.balanced_arx(data, delays) for delays in guesses}
         self.lags = starts.lags_to_add(data)
-        self.resonances = starts.resonances_to_add([*self.arx.values()][-1])
+        self.resonances = starts.resonances_to_add(self.arx[self.delays])
 
     def first_order(self, coloured: bool) -> Fit:
         """Return the best lag with dead time on a grid, one input at a time."""
@@ -209,7 +216,7 @@ class Search:
 
         Such a plant cannot be simulated, but its Kalman predictor can: a stable model driven by u and y.
         """
-        data, delays, p = self.data, [*self.arx][-1], self.data.y.shape[1]
+        data, delays, p = self.data, self.delays, self.data.y.shape[1]
         limit = 1 + SLOW / len(data.y)  # a slower growth cannot be told from an integrator
         if radius(starts.arx_model(data, delays)[0]) < limit:
             return None
@@ -231,8 +238,8 @@ def radius(A: Floats) -> float:
     return float(np.abs(np.linalg.eigvals(A)).max())
 
 
-def without_drift(fit: Fit) -> Floats:
-    """Return B without its part on the slow modes, if the inputs move those by less than the noise.
+def drift(fit: Fit) -> Floats:
+    """Return the part of B on the slow modes, if the inputs move those by less than the noise; or else zero.
 
     Such modes are then a drift or a hum in the log, and would multiply the errors in B into the gains.
     """
@@ -241,7 +248,7 @@ def without_drift(fit: Fit) -> Floats:
     part = (vectors[:, slow] @ np.linalg.pinv(vectors)[slow] @ fit.B).real
     moved = simulate(fit.A, fit.driving[:, :-1] @ part[:, :-1].T, fit.data.bounds) @ fit.C.T
     idle = (moved.var(axis=0) < [noise.variances[0] for noise in fit.noise]).all() and not slow.all()
-    return fit.B - idle * part
+    return idle * part
 
 
 def predictor_data(data: Data) -> Data:
@@ -251,21 +258,72 @@ def predictor_data(data: Data) -> Data:
     return Data(np.hstack([data.u, starts.filled(data.y)]), y, data.bounds)
 
 
-def best_fit(data: Data, order: int | None, tick: Callable[[], object]) -> Fit:
-    """Return the model of a log: a predictor, with more inputs than the log, if the plant is unstable."""
+def best_fit(
+    data: Data, order: int | None, tick: Callable[[], object], at_rest: bool | None, off: Floats
+) -> Fit:
+    """Return the model of a log: a predictor, with more inputs than the log, if the plant is unstable.
+
+    `off` are the inputs from which a warm-up would start, in the form of `Data.rest`.
+    """
     if len(data.y) > 2 * EXCERPT:
-        part = best_fit(_excerpt(data), order, tick)
+        part = best_fit(_excerpt(data), order, tick, at_rest and None, np.nan * off)
         whole = refit(part, data)
-        if part.data.at_rest:
-            whole = _rather_at_rest(whole, refine(restart(part, data), FULL_STEPS))
         worse = max(a.variances[0] / b.variances[0] for a, b in zip(whole.noise, part.noise, strict=True))
+        if whole.data.u.shape == data.u.shape:  # no predictor, and so it may start at rest
+            free = refine(restart(part, data), FULL_STEPS) if part.data.at_rest else whole
+            whole = _with_best_start(free, at_rest, off, lambda guess: refine(guess, FULL_STEPS))
         if worse < 2 and radius(whole.A) < 1 - 10 / EXCERPT:  # or else the excerpt was too short to tell
             return whole
     search = Search(data, order, tick)
-    stable = search.best()
-    if 0 < count_steps(data) <= STEP_TEST * (len(data.bounds) - 1):
-        stable = _rather_at_rest(Search(replace(data, at_rest=True), order, tick).best(), stable)
+    stable = _with_best_start(
+        search.best(), at_rest, off, lambda guess: Search(guess.data, order, tick).best()
+    )
     return search.unstable(stable) or stable
+
+
+def _with_best_start(free: Fit, at_rest: bool | None, off: Floats, search: Callable[[Fit], Fit]) -> Fit:
+    """Return a fit that starts at rest, if that is stated or the log shows it. `search` improves a guess.
+
+    The plant may have rested under the first inputs, as before a step test, or with them off, as before a
+    warm-up. If the rest is stated, it may also have been under any other inputs.
+    """
+    if at_rest is False:
+        return free
+    data, best = free.data, free
+
+    def resting(inputs: Floats, steps: int = FULL_STEPS) -> Fit:
+        return refine(restart(free, replace(data, rest=inputs)), steps)
+
+    if at_rest:
+        likeliest = optimize.minimize(lambda inputs: resting(inputs, 0).cost, data.u[0], method="Powell").x
+        best = search(_preferring(resting(np.nan * off), resting(likeliest), AT_REST))
+    elif 0 < count_steps(data) <= STEP_TEST * (len(data.bounds) - 1):
+        best = _preferring(search(resting(np.nan * off, 0)), free, AT_REST)
+    if not _warms_up(data, off):
+        return best
+    margin = AT_REST * (best is free)
+    if at_rest or _starts_colder_than_off(free, off):
+        margin += WARM_UP * min(data.counts.sum(), MOST_EVIDENCE)
+    return _preferring(resting(off), best, margin)
+
+
+def _preferring(favourite: Fit, other: Fit, margin: float) -> Fit:
+    return favourite if bic(favourite) < bic(other) + margin else other
+
+
+def _warms_up(data: Data, off: Floats) -> bool:
+    """Does the log begin with an input switched on, and with each output at one end of its range?"""
+    y = starts.filled(data.y)
+    low, high, first = y.min(axis=0), y.max(axis=0), np.median(y[:3], axis=0)
+    at_an_end = np.minimum(first - low, high - first) < COLD * (high - low)
+    return bool((data.u[0] > off).any() and at_an_end.all())
+
+
+def _starts_colder_than_off(fit: Fit, off: Floats) -> bool:
+    """Does a model, with its inputs off, rest well on the way from the first readings to the usual ones?"""
+    y, z = starts.filled(fit.data.y), np.append(np.where(np.isnan(off), fit.data.u[0], off), 1.0)
+    resting = fit.C @ np.linalg.solve(np.eye(fit.order) - fit.A, fit.B @ z) + fit.D @ z[-fit.D.shape[1] :]
+    return bool(((resting - y[0]) * np.sign(y.mean(axis=0) - y[0]) > COLDER * np.ptp(y, axis=0)).any())
 
 
 def count_steps(data: Data) -> int:
@@ -274,14 +332,10 @@ def count_steps(data: Data) -> int:
     return int((moves > STEP * np.ptp(data.u, axis=0)).any(axis=1).sum())
 
 
-def _rather_at_rest(at_rest: Fit, free: Fit) -> Fit:
-    return at_rest if bic(at_rest) < bic(free) + AT_REST else free
-
-
 def refit(fit: Fit, data: Data) -> Fit:
     """Return the model of the same structure that fits other data best."""
     is_predictor = fit.data.u.shape[1] > data.u.shape[1]
-    data = replace(data, at_rest=fit.data.at_rest)
+    data = replace(data, rest=fit.data.rest)
     return refine(restart(fit, predictor_data(data) if is_predictor else data), FULL_STEPS)
 
 

@@ -9,7 +9,7 @@ reduction of high-order estimated models: the asymptotic ML approach", Internati
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, ndimage
+from scipy import linalg, ndimage, signal
 
 from ..arrays import Floats
 from .fitting import Data, output_normal, stabilised
@@ -18,7 +18,8 @@ from .simulation import simulate
 MAX_LAGS = 24  # of the ARX model
 MAX_STATES = 60  # its lags times the outputs
 ROWS_PER_COEFFICIENT = 6
-MAX_DELAY = 200  # rows; each is a state of the controller's model
+MAX_DELAY = 900  # rows; each is a state of the controller's model, which may have 1,000
+SHORT_DELAY = 200  # rows within which a dead time is sought by regression, and beyond which by correlation
 RUN_PER_DELAY = 3  # a dead time is at most this fraction of a typical run
 RESONANCES = 5  # of the ARX model that are tried
 PEAK_DAMPING = 0.02  # the first guess of a resonance's damping ratio
@@ -40,8 +41,8 @@ def filled(y: Floats) -> Floats:
     return np.column_stack([np.interp(rows, rows[~np.isnan(z)], z[~np.isnan(z)]) for z in y.T])
 
 
-def longest_delay(data: Data) -> int:
-    return min(MAX_DELAY, int(np.median(np.diff(data.bounds))) // RUN_PER_DELAY)
+def longest_delay(data: Data, limit: int = SHORT_DELAY) -> int:
+    return min(limit, int(np.median(np.diff(data.bounds))) // RUN_PER_DELAY)
 
 
 def _lags(data: Data) -> int:
@@ -78,6 +79,22 @@ def arx_delays(data: Data) -> tuple[int, ...]:
         explained = (R[-p - window : -p, -p:] ** 2 / (R[-p:, -p:] ** 2).sum(axis=0)).sum(axis=1)[::-1]
         loss = np.cumsum(freedom * explained - SIGNIFICANT - (p - 1))[: window - lags]
         delays.append(int(np.append(0, loss).argmin()))
+    return tuple(delays)
+
+
+def long_delays(data: Data, short: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the `short` dead times, or a long one with which an input, through a lag, explains most."""
+    longest, y, delays = longest_delay(data, MAX_DELAY), filled(data.y), list(short)
+    for j, u in enumerate(data.u.T if longest > SHORT_DELAY / 2 else ()):
+        explained = np.zeros(longest + 1)
+        for pole in np.exp(-1 / np.geomspace(0.3, len(y), 24)):
+            lagged = np.pad(signal.lfilter([0, 1 - pole], [1, -pole], u - u[0]), (longest, 0))
+            products = np.array([signal.correlate(lagged, z - z.mean(), "valid") for z in y.T])
+            total, squares = (np.cumsum(z)[len(y) - 1 :] for z in (lagged, lagged**2))
+            shares = (products**2).sum(axis=0) / (squares - total**2 / len(y) + 1e-9)
+            explained = np.maximum(explained, shares[::-1])
+        if (delay := int(explained.argmax())) > SHORT_DELAY / 2:
+            delays[j] = delay
     return tuple(delays)
 
 

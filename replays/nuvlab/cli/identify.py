@@ -130,13 +130,15 @@ def _summary(model: "Model", log: Log) -> Iterator[str]:
     yield f"Time constants: {', '.join(modes)}"
     driving = (vectors[:, lasting] @ np.linalg.pinv(vectors)[lasting] @ model.B).real
     if (np.abs(driving) > 1e-9 * np.abs(model.B).max(axis=0)).any():  # a step makes a ramp
-        gains = model.C @ driving / log.dt
+        gains, errors = model.C @ driving / log.dt, np.full(model.gains.shape, "")
         yield f"Gains, as the slope per {'second' if log.in_seconds else 'unit of time'} after a unit step:"
     else:
-        gains = model.C @ np.linalg.solve(np.eye(model.order) - model.A, model.B) + model.D
-        yield "Gains at steady state:"
+        gains, errors = model.gains, np.char.mod(" ± %.2g", model.gain_errors)
+        yield "Gains at steady state, with their standard errors:"
     for (j, i), gain in np.ndenumerate(gains.T):
-        yield f"  {inputs[j]} → {outputs[i]}: " + (f"{gain:.4g}" if model.B[:, j].any() else "unknown")
+        yield f"  {inputs[j]} → {outputs[i]}: " + (
+            f"{gain:.4g}{errors[i, j]}" if model.B[:, j].any() else "unknown"
+        )
     yield "Fit on unseen rows, as the root-mean-square error:"
     yield from (f"  {name}: {error:.3g}" for name, error in zip(outputs, model.fit, strict=True))
 

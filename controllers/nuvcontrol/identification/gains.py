@@ -1,0 +1,82 @@
+"""Standard errors of the steady-state gains G = C (I − A)⁻¹ B + D, by the delta method.
+
+The parameters' covariance is the inverse of the Gauss–Newton curvature, under coloured noise. See Ljung,
+"System Identification", 2nd edition, section 9.6. That takes the order as known, and the errors come out too
+small by a third: the search drops a slow mode that the log barely shows, though it moves the gain. So the
+gains are also estimated with one such mode on each output, and the larger error counts.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..arrays import Floats
+from .fitting import Data, Fit, refine
+from .search import FULL_STEPS, SLOW, drift, radius, restart
+from .starts import Pair, in_parallel, share_from_outputs, under_feedback
+
+SLOWER = 3.0  # the further mode's time constant over the model's longest, if the log is long enough for that
+VAGUE = 1 / 3  # a gain with a larger relative error is not determined,
+NEGLIGIBLE = 0.2  # where a gain counts as at least this share of the largest on its output
+NO_EXCITATION = 0.98  # the share of an input's moves that the outputs explain
+
+
+class Gains(NamedTuple):
+    """Each has shape (outputs, inputs)."""
+
+    values: Floats
+    errors: Floats
+
+    @property
+    def vague(self) -> NDArray[np.bool_]:
+        sizes = np.abs(self.values)
+        return self.errors > VAGUE * np.maximum(sizes, NEGLIGIBLE * sizes.max(axis=1, keepdims=True))
+
+
+def judge_gains(fit: Fit, data: Data) -> tuple[Floats, NDArray[np.bool_]]:
+    """Return the gains' standard errors, and which gains the log does not determine."""
+    (rows, m), p = data.u.shape, len(fit.C)
+    coloured = fit if fit.structure.coloured else refine(restart(fit, coloured=True), FULL_STEPS)
+    pole = min(radius(fit.A) ** (1 / SLOWER), np.exp(-SLOW / rows))
+    richer = restart(
+        coloured, pair=in_parallel(Pair(coloured.A, coloured.C), Pair(pole * np.eye(p), np.eye(p)))
+    )
+
+    def at(z: float) -> Gains:
+        values = _delta_method(fit, m, z, known_poles=True).values
+        others = (
+            _delta_method(coloured, m, z, known_poles=False),
+            _delta_method(richer, m, z, known_poles=True),
+        )
+        return Gains(values, np.maximum(*(np.hypot(each.errors, each.values - values) for each in others)))
+
+    # At this z, only the response over the log's length counts. That leaves out a drift, and is all that
+    # can be asked of an integrator.
+    within_log = at(1 + 1 / rows)
+    gains = within_log if drift(fit).any() or drift(coloured).any() else at(1.0)
+    integrates = np.abs(1 - np.linalg.eigvals(fit.A)).min() * rows < 1
+    vague = (within_log if integrates else gains).vague
+    # Under feedback with too little excitation the fit tends to the controller's inverse, whatever the plant.
+    share = share_from_outputs(data) * (
+        (np.diff(data.u, axis=0) != 0).mean(axis=0) > 0.5
+    )  # steps are by hand
+    blind = (share > NO_EXCITATION) | (vague & (under_feedback(data) | (share > 0.5)))
+    return np.where(blind, np.inf, gains.errors), vague | blind
+
+
+def _delta_method(fit: Fit, m: int, z: float, *, known_poles: bool) -> Gains:
+    """Return the transfer function from the m inputs at z, which for z = 1 is the gains."""
+    (p, n), (covariance, Q), columns = fit.C.shape, fit.covariance(known_poles), fit.B.shape[1]
+    resolvent = np.linalg.inv(z * np.eye(n) - fit.A)
+    left, right = fit.C @ resolvent, resolvent @ fit.B
+    direct = np.eye(columns)[-fit.D.shape[1] :]
+    gains = fit.C @ right + fit.D @ direct
+    factors = (left, np.eye(columns)), (np.eye(p), direct), (left @ Q[:n] + Q[n:], right)
+    loop, signals = np.eye(p), np.eye(columns, m)
+    if columns > m + 1:  # a predictor, whose further inputs are its outputs
+        loop[:] = np.linalg.inv(np.eye(p) - gains[:, m:-1])
+        signals[m:-1] = loop @ gains[:, :m]
+    slopes = np.hstack([np.kron(loop @ a, (b @ signals).T) for a, b in factors])
+    variances = np.abs(((slopes @ covariance) * slopes).sum(axis=1))
+    return Gains(loop @ gains[:, :m], np.sqrt(variances).reshape(p, m))
