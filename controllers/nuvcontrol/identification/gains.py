@@ -34,8 +34,11 @@ class Gains(NamedTuple):
         return self.errors > VAGUE * np.maximum(sizes, NEGLIGIBLE * sizes.max(axis=1, keepdims=True))
 
 
-def judge_gains(fit: Fit, data: Data) -> tuple[Floats, NDArray[np.bool_]]:
-    """Return the gains' standard errors, and which gains the log does not determine."""
+def judge_gains(fit: Fit, data: Data, settable: NDArray[np.bool_]) -> tuple[Floats, NDArray[np.bool_]]:
+    """Return the gains' standard errors, and which gains the log does not determine.
+
+    `settable` tells the inputs, which a controller may have set, from the disturbances.
+    """
     (rows, m), p = data.u.shape, len(fit.C)
     coloured = fit if fit.structure.coloured else refine(restart(fit, coloured=True), FULL_STEPS)
     pole = min(radius(fit.A) ** (1 / SLOWER), np.exp(-SLOW / rows))
@@ -62,7 +65,7 @@ def judge_gains(fit: Fit, data: Data) -> tuple[Floats, NDArray[np.bool_]]:
         (np.diff(data.u, axis=0) != 0).mean(axis=0) > 0.5
     )  # steps are by hand
     blind = (share > NO_EXCITATION) | (vague & (under_feedback(data) | (share > 0.5)))
-    return np.where(blind, np.inf, gains.errors), vague | blind
+    return np.where(blind & settable, np.inf, gains.errors), vague | (blind & settable)
 
 
 def _delta_method(fit: Fit, m: int, z: float, *, known_poles: bool) -> Gains:

@@ -95,7 +95,7 @@ def identify(
     data, fit = _fit_sound_readings(scaled, order, at_rest, lambda: progress and progress(next(fitted)))
     terms, sound = scaled.parameters(fit), scaled.in_units(data.y)
     process, last_state = _white_noise(terms, log, sound)
-    errors, undetermined = judge_gains(fit, data)
+    errors, undetermined = judge_gains(fit, data, scaled.moved < log.n_inputs)
     model = Model(
         **asdict(terms),
         n_inputs=log.n_inputs,
