@@ -100,7 +100,7 @@ def read_log(u: Any, y: Any, d: Any) -> Log:
     if not usable:
         longest = max(len(outputs) for _, outputs in pieces)
         raise ValueError(f"too few rows: the longest run has {longest}. Rows are steps, and columns channels")
-    bounds = np.cumsum([0, *(len(outputs) for _, outputs in usable)])
+    bounds = np.cumsum([0, *(len(outputs) for _, outputs in usable)], dtype=np.int64)
     return Log(np.vstack([a for a, _ in usable]), np.vstack([b for _, b in usable]), bounds, widths["u"])
 
 
