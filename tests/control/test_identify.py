@@ -115,8 +115,12 @@ def test_with_feedthrough_it_plans_smooths_and_controls_on_time(delay):
     assert found.system.n_states == found.order + found.delays[0]
     mpc, applied = MPC(found.problem(20, outputs=Gaussian(60, 1)), uncertainty=found.uncertainty), list(u)
     for _ in range(10):
+        mpc.update(disturbance=found.disturbance())
         applied.append(mpc.step(y=plant(applied)[-1])[0])
     np.testing.assert_allclose(plant(applied)[300:], 60, atol=0.3)
+    states = found.system.n_states  # which the noise and the offsets fit too
+    assert found.uncertainty.process.shape == (states,)
+    assert found.disturbance().shape == (1, states)
 
 
 @pytest.mark.parametrize("factor", [2, 3, 5])

@@ -17,7 +17,7 @@ import numpy as np
 from ..arrays import Floats, nonzero_rows, wrong_shape
 from ..modelling.nonlinear import NonlinearSystem, System
 from ..modelling.problem import Problem
-from ..modelling.system import LinearSystem
+from ..modelling.system import LinearSystem, over_all_states
 from ..modelling.uncertainty import Uncertainty
 from ..solver.backend.arena import Pinned
 from ..solver.robust.estimator import APPLIED, STARTED, Filter, start_from
@@ -110,7 +110,7 @@ class Estimator:
 def _first_filter(problem: Problem, uncertainty: Uncertainty, outputs: bool) -> Filter:
     system, terms = problem.system, terms_of(problem)
     n, m, p = system.n_states, system.n_inputs, system.n_outputs
-    process = sized("process", uncertainty.process, n) ** 2
+    process = _process_noise(uncertainty, system) ** 2
     sensor = sized("sensor", uncertainty.sensor, p if outputs else n) ** 2
     gain, steady = sized("gain", uncertainty.gain, m), sized("disturbance", uncertainty.disturbance, n)
     gain, directions = gain[: m if gain.any() else 0], np.eye(n)[:, steady > 0]
@@ -176,11 +176,15 @@ def check_sizes(uncertainty: Uncertainty | None, system: System) -> None:
         return
     if not isinstance(uncertainty, Uncertainty):
         raise ValueError(f"uncertainty must be an Uncertainty or None, but is {uncertainty!r}")
-    sized("process", uncertainty.process, system.n_states)
+    _process_noise(uncertainty, system)
     sized("disturbance", uncertainty.disturbance, system.n_states)
     sized("gain", uncertainty.gain, system.n_inputs)
     if np.shape(uncertainty.sensor) != (system.n_outputs,):
         sized("sensor", uncertainty.sensor, system.n_states)
+
+
+def _process_noise(uncertainty: Uncertainty, system: System) -> Floats:
+    return sized("process", over_all_states(system, np.asarray(uncertainty.process, float)), system.n_states)
 
 
 def sized(name: str, value: object, size: int) -> Floats:

@@ -213,7 +213,7 @@ class MPC:
         if applied is not None:
             applied = vector("previous_input", applied, stated.system.n_inputs)
         if disturbance is not None:
-            numbers["disturbance"] = disturbance_over(stated.horizon, stated.system.n_states, disturbance)
+            numbers["disturbance"] = disturbance_over(stated.horizon, stated.system, disturbance)
         matrices = stated._structure.plant_numbers(system) if isinstance(system, LinearSystem) else None
         if loop.timeline is None and (matrices or (numbers and system is None)):
             loop.write(numbers | (matrices or {}), -1)

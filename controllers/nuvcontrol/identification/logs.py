@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Ints, floats, wrong_shape
+from ..arrays import Floats, Ints, wrong_shape
 
 SHORTEST_RUN = 10  # rows; a shorter one tells of nothing but its own first state
 LONGEST_HOLD = 2  # rows without inputs that are bridged; after more, the state is taken as unknown
@@ -61,16 +61,6 @@ def held(name: str, signal: Floats) -> Floats:
         raise ValueError(f"column {known.any(axis=0).argmin()} of {name} has no value at all")
     rows = np.where(known, np.arange(len(signal))[:, None], known.argmax(axis=0))
     return np.take_along_axis(signal, np.maximum.accumulate(rows), axis=0)
-
-
-def deviations(name: str, value: Any, size: int) -> Floats:
-    """Return standard deviations with shape (size,), from a number or one for each channel."""
-    array = floats(name, value)
-    if array.shape not in ((), (size,)):
-        raise wrong_shape(name, f"() or ({size},)", array.shape)
-    if (array < 0).any():
-        raise ValueError(f"{name} is a standard deviation and must not be negative, but is {value!r}")
-    return array + np.zeros(size)
 
 
 def runs_of(value: Any) -> list[Any]:

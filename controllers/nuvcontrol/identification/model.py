@@ -3,7 +3,7 @@
 import warnings
 import zipfile
 import zlib
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,7 @@ from ..arrays import Floats, floats, positive_integer, wrong_shape
 from ..files import StrPath, atomic
 from ..modelling.problem import Priors, Problem
 from ..modelling.sampling import period
-from ..modelling.system import LinearSystem
+from ..modelling.system import AugmentedSystem, LinearSystem
 from ..modelling.uncertainty import Uncertainty
 from .logs import by_name, held, table
 from .outliers import without_wild
@@ -55,7 +55,7 @@ class Model(Parameters):
     fit: Floats
     dt: float
     names: tuple[str, ...]
-    gain_errors: Floats
+    gain_errors: Floats = field(default_factory=lambda: np.array(np.nan))
 
     @property
     def gains(self) -> Floats:
@@ -78,7 +78,7 @@ class Model(Parameters):
     @property
     def uncertainty(self) -> Uncertainty:
         """The noise of the log, for `MPC(problem, uncertainty=...)`."""
-        process = np.pad(self.process, (0, self._plant.n_states - self.order))
+        process = np.pad(self.process, (0, self.system.n_states - self.order))
         return Uncertainty(process=process, sensor=self.sensor)
 
     def predict(
@@ -164,18 +164,18 @@ class Model(Parameters):
         x0, w = np.append(state[: self.order], waiting), self.disturbance(ahead)
         if after is not None:
             w[:, : self.order] += self.B @ state[Predictor(self).load]
-        if self.D.any() or self._shift is None:
+        if self._shift is None:
             x0 = np.append(x0, self._held_outputs(x0, last))
         else:
-            x0 += self._shift
+            x0 = np.append(x0 + self._shift, self._held_outputs(x0, last) if self.D.any() else [])
         priors = {"inputs": inputs, "outputs": outputs, "input_changes": input_changes}
         previous = last[: self.n_inputs]
         return Problem(self._plant, x0, horizon, previous_input=previous, disturbance=w, **priors)
 
     def disturbance(self, d: ArrayLike | None = None) -> Floats:
-        """Return what the offsets and a forecast add to the state of the problem, one row a step.
+        """Return what the offsets and a forecast add to the state of `system`, one row a step.
 
-        It is the `disturbance=` of `mpc.update`; and of `smooth` on `system`, if there is no feedthrough.
+        It is the `disturbance=` of `mpc.update` and of `smooth`.
 
         Args:
             d: the measured disturbances, shape (rows, q) or (q,). By default the log's last.
@@ -185,7 +185,7 @@ class Model(Parameters):
         several = np.ndim(d) == 2 or (np.ndim(d) == 1 and B.shape[1] == m + 1)  # type: ignore[arg-type]
         forecast = self._forecast(d, len(np.asarray(d)) if several else 1)
         w = forecast @ B[:, m:].T + np.pad(self.b, (0, len(A) - self.order))
-        if self.D.any() or self._shift is None:
+        if self._shift is None:
             return np.hstack([w, forecast @ D[:, m:].T + self.c])
         return w + self._shift - A @ self._shift
 
@@ -218,7 +218,8 @@ class Model(Parameters):
             return self.system
         (A, B, C, D), m, p = self.delayed, self.n_inputs, len(self.C)
         A = np.pad(np.vstack([A, C]), ((0, 0), (0, p)))
-        return LinearSystem(A, np.pad(B[:, :m], ((0, p), (0, 0))), np.eye(p, len(A), len(A) - p), D[:, :m])
+        B = np.pad(B[:, :m], ((0, p), (0, 0)))
+        return AugmentedSystem(A, B, np.eye(p, len(A), len(A) - p), D[:, :m])
 
     def _held_outputs(self, x: Floats, z: Floats) -> Floats:
         """Return the last p states of `_plant`, once z has led to x."""
@@ -298,9 +299,7 @@ def _from_arrays(arrays: dict[str, Any]) -> Model:
     errors = arrays.pop("gain_errors").astype(float) if version > 1 else np.full(arrays["D"].shape, np.nan)
     numbers: dict[str, Any] = {name: floats(name, value) for name, value in arrays.items()}
     numbers["dt"] = float(numbers["dt"])
-    model = Model(
-        **numbers, names=names, delays=delays, n_inputs=m, gain_errors=errors.reshape(numbers["D"].shape)
-    )
+    model = Model(**numbers, names=names, delays=delays, n_inputs=m, gain_errors=errors + 0 * numbers["D"])
     # The shapes must agree. Long dead times may be too many states for a problem, so they are checked apart.
     if (delays < 0).any() or len(model.last_state) != model.order + delays.sum():
         raise ValueError("its dead times do not match its state")

@@ -15,7 +15,7 @@ from .nonlinear import NonlinearSystem, System
 from .priors import Prior
 from .schedule import Schedule, Windows, cut_windows
 from .structure import Numbers, Structure
-from .system import LinearSystem
+from .system import LinearSystem, over_all_states
 
 SIGNALS = ("inputs", "outputs", "states", "input_changes")
 START = ("x0", "previous_input", "disturbance")
@@ -135,7 +135,7 @@ class Problem:
             if previous_input is None
             else vector("previous_input", previous_input, m),
             _previous_input_given=given,
-            disturbance=disturbance_over(horizon, n, disturbance),
+            disturbance=disturbance_over(horizon, system, disturbance),
         )
         self.__dict__.update(priors=sum(priors.values(), ()))
         self.__dict__.update(_vector=self._structure.vector)  # now, since a prior is read only once
@@ -199,7 +199,7 @@ class Problem:
         if previous_input is not None:
             numbers["previous_input"] = vector("previous_input", previous_input, m)
         if disturbance is not None:
-            numbers["disturbance"] = disturbance_over(self.horizon, n, disturbance)
+            numbers["disturbance"] = disturbance_over(self.horizon, self.system, disturbance)
         return problem._with(numbers)
 
     def window(self, start: int, horizon: int, *, end: int | None = None) -> Self:
@@ -482,9 +482,10 @@ def _priors(name: str, priors: Priors) -> tuple[Prior, ...]:
     return listed
 
 
-def disturbance_over(horizon: int, n: int, disturbance: ArrayLike | None) -> Floats:
+def disturbance_over(horizon: int, system: System, disturbance: ArrayLike | None) -> Floats:
     """Return a user's disturbance in the shape (K, n)."""
-    w = None if disturbance is None else floats("disturbance", disturbance)
+    n = system.n_states
+    w = None if disturbance is None else over_all_states(system, floats("disturbance", disturbance))
     if w is not None and w.shape == (horizon, n):
         return w
     full = np.zeros((horizon, n))

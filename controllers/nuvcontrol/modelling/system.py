@@ -212,6 +212,20 @@ class LinearSystem:
         return [int(state) if same else None for state, same in zip(states, plain, strict=True)]
 
 
+class AugmentedSystem(LinearSystem):
+    """A plant with feedthrough, whose last p states only keep C x for a step.
+
+    Nothing disturbs those states, so a disturbance or a process noise may leave them out.
+    """
+
+
+def over_all_states(system: object, values: Floats) -> Floats:
+    """Return values that have one entry for each state, with zeros for those that may be left out."""
+    if isinstance(system, AugmentedSystem) and values.shape[-1:] == (system.n_states - system.n_outputs,):
+        return np.concatenate([values, np.zeros((*values.shape[:-1], system.n_outputs))], axis=-1)
+    return values
+
+
 def _matrix(name: str, value: Any) -> Floats:
     """Return a matrix, or one for each step. A leading axis of length 1 is dropped."""
     if isinstance(value, list | tuple) and any(hasattr(entry, "toarray") for entry in value):
