@@ -186,3 +186,14 @@ def test_an_unbounded_problem_is_refused_by_name(others):
 def test_a_price_is_followed_to_a_bound_however_far(far):
     plan = solve(Problem(LinearSystem(0.5, 1), 0, 5, inputs=[Linear(-2), Box(0, far)]))
     assert (plan.status, plan.cost) == ("optimal", pytest.approx(-10 * far, rel=1e-6))
+
+
+@pytest.mark.parametrize("residue", [1e-9, 1e-12, 1e-20, 1e-40, 1e-310])
+@pytest.mark.parametrize("bounds", [[], [Box(0, 1)], [HalfSpace(lower=0)]], ids=str)
+def test_a_price_moves_an_input_that_has_almost_come_to_rest(bounds, residue):
+    priors = {"inputs": [Quadratic(0.3), *bounds], "states": [Linear(-0.6)]}
+    loose = [HalfSpace(upper=50, gamma=1.5)]
+    plan = solve(Problem(LinearSystem(0.9, 1), 0.1, 5, **priors, input_changes=loose, previous_input=residue))
+    free = 0.6 * np.cumsum(0.9 ** np.arange(5))[::-1] / (2 * 0.3)  # where price and quadratic cost balance
+    assert plan.status == "optimal"
+    np.testing.assert_allclose(plan.u[:, 0], np.minimum(free, bounds[0].upper if bounds else 50), rtol=1e-3)

@@ -65,6 +65,7 @@ class _RowSummary(NamedTuple):
     half_width: Floats  # of the widest of `Scales.width`
     precision: Floats  # the sum of the quadratic weights
     slope: Floats  # the sum of the slopes that any move meets: of prices, L1 costs and distant targets
+    price: Floats  # the part of `slope` that prices make up
     penalty: Floats  # the sum of the finite penalty weights
     least_penalty: Floats
     discrete: Floats  # the number of LEVELS terms
@@ -110,8 +111,8 @@ def with_cost(ocp: OCP, scales: Scales, cost: float) -> Scales:
 
 @compact
 def _summarise_rows(ocp: OCP, rest: Floats, widths: Floats) -> _RowSummary:
-    table, levels, v = ocp.table, ocp.levels, zeros(ocp.arena, 8, len(ocp.rows))
-    rows = _RowSummary(v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7])
+    table, levels, v = ocp.table, ocp.levels, zeros(ocp.arena, 9, len(ocp.rows))
+    rows = _RowSummary(v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], v[8])
     for t in range(table.shape[1]):
         r, penalty = int(table[ROW, t]), table[PENALTY, t]
         if table[KIND, t] == SQUARE:
@@ -121,6 +122,7 @@ def _summarise_rows(ocp: OCP, rest: Floats, widths: Floats) -> _RowSummary:
                 rows.required[r] = max(rows.required[r], abs(table[A, t] - rest[r]))
         elif table[KIND, t] == LINEAR:
             rows.slope[r] += abs(table[A, t])
+            rows.price[r] += abs(table[A, t])
         elif table[KIND, t] != CUSTOM and penalty > 0:
             lower, upper = convex_hull(table, levels, t)
             inside = min(rest[r] - lower, upper - rest[r])
@@ -158,8 +160,21 @@ def _add_excursions(ocp: OCP, rows: _RowSummary, rest: Floats, excursion: Floats
             size = max(size, _input_to_move(gains[j], coupled, 0.0))
             if limit < SCALING.loose_bounds * size or rows.discrete[ocp.plant_states + j]:
                 size = limit or size
+        size = max(size, SCALING.negligible * _input_under_prices(rows, gains[j], limit))
         for r in range(count):
             excursion[r] += gains[j, r] * size
+
+
+@inline
+def _input_under_prices(rows: _RowSummary, gain: Floats, limit: float) -> float:
+    """Return how far prices may push an input, however near every row is to its target; or 0."""
+    slope = curvature = 0.0
+    for r in range(len(gain)):
+        slope += rows.price[r] * gain[r]
+        curvature += rows.precision[r] * gain[r] ** 2
+    if slope == 0:
+        return 0.0
+    return min(slope / curvature if curvature > 0 else limit or 1.0, limit or np.inf, SCALING.max_idle_input)
 
 
 @inline
