@@ -74,7 +74,7 @@ def identify(
             or a list.
         order: the number of states, without those that hold dead time. By default it is chosen.
         at_rest: whether each run starts in a steady state: under its first inputs, or under others, as a
-            warm-up does. By default it is decided from the log.
+            warm-up does. By default it is decided from the log. Later runs still get their own first state.
         dt: the time between rows. It is kept as `model.dt`, and changes nothing else.
         names: of the columns of u, d and y, in that order, for the warnings. By default those of pandas.
         progress: called now and then with the number of models fitted so far.
