@@ -115,11 +115,44 @@ def test_a_sensor_may_start_late(options):
 
 def test_a_stable_plant_is_not_run_far_backwards_in_silence():
     lag, y = LinearSystem(0.5, 1), np.append(np.full(2000, np.nan), np.ones(5))
+    for rows in 25, 2005:
+        with pytest.warns(UserWarning, match="start too late"):
+            found = smooth(lag, None, y[-rows:], process=1, sensor=1).x
+        assert found[0] == pytest.approx(0)
+        assert np.abs(found).max() < 1
+
+
+LAGS = LinearSystem([[0.9, 0], [0.1, 0.9]], [0.1, 0], [0, 1])
+
+
+@pytest.mark.parametrize("options", [{}, {"states": Box(-1e4, 1e4)}, {"outliers": True, "jumps": True}])
+@pytest.mark.parametrize("gap", [slice(50), slice(100), slice(200), slice(1, 150)])
+def test_what_late_readings_leave_open_is_taken_to_be_at_rest(gap, options):
+    y = 500 + 0.1 * np.random.default_rng(0).normal(size=300)
+    y[gap] = np.nan
     with pytest.warns(UserWarning, match="start too late"):
-        assert smooth(lag, None, y[-25:], process=1, sensor=1).x[0] > 1e6
-    forgotten = smooth(lag, None, y, process=1, sensor=1).x
-    assert forgotten[0] == 0
-    assert np.abs(forgotten).max() < 1
+        found = smooth(LAGS, np.full(300, 500), y, process=0.01, sensor=0.1, **options)
+    np.testing.assert_allclose(found.y, 500, atol=1)
+
+
+def test_late_readings_that_contradict_a_rest_are_believed():
+    u, y = np.zeros((100, 1)), 1e4 * 0.9 ** np.arange(100.0)[:, None]
+    y[:50] = np.nan
+    with pytest.warns(UserWarning, match="start too late"):
+        found = smooth(LinearSystem(0.9, 1), u, y, process=0.01, sensor=0.1)
+    assert found.x[0] == pytest.approx(1e4)
+
+
+@pytest.mark.filterwarnings("ignore:.*start too late")
+@pytest.mark.parametrize("row", range(3))
+@pytest.mark.parametrize("wild", [20, 1e7])
+def test_inputs_on_their_way_do_not_explain_an_early_wild_reading(row, wild):
+    delayed = LinearSystem([[0, 0, 0], [1, 0, 0], [0, 0.1, 0.9]], [1, 0, 0], [0, 0, 1])
+    y = 1 + 0.1 * np.random.default_rng(0).normal(size=200)
+    y[row] = wild
+    found = smooth(delayed, np.ones(200), y, process=0.01, sensor=0.1, outliers=True)
+    assert found.outliers[row]
+    np.testing.assert_allclose(found.y, 1, atol=0.4)
 
 
 def test_what_no_reading_shows_is_zero():

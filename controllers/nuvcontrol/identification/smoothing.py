@@ -28,14 +28,16 @@ from ..modelling.problem import Priors, Problem
 from ..modelling.system import LinearSystem
 from ..solver import solve
 from .logs import held, table
+from .outliers import without_wild
 from .square_root import backward_pass, forward_pass
 
 # A direction of the first state, by its deviation over that which prompt readings would leave:
-VAGUE = 1e4  # beyond this the user is warned,
-UNSEEN = 1e8  # and beyond this what the readings say of it may be rounding, so it is taken as zero
+VAGUE = 20.0  # beyond this it is taken to be at rest if the readings allow that, and the user is warned,
+UNSEEN = 1e8  # and beyond this what the readings say of it may be rounding
 BROAD = 1e7  # under priors on the states, the first state's variance over the resolution. More costs digits
 MAX_GROWTH = 1e3  # a plant that may grow more over the log gets some process noise, to damp rounding errors:
 LEAST_NOISE = 1e-16  # this share of the resolution
+HEAD = 50  # readings with which a sensor's first are compared
 LEAST_WILD = 1e-10  # of an output's drift: a smaller variance of a reading has no score, for cancellation
 PASSES = 30  # of the NUV update. The charge rises from 1 over the first half, so nothing is ruled out early
 OUTLIER_CHARGE = 10.0  # t for a reading: one good reading in 600 is taken for wild, which costs nothing
@@ -74,7 +76,8 @@ def smooth(
     `y[k]` is read at the moment that `u[k]` starts to act, so x[k + 1] = A x[k] + B u[k] + noise, and
     y[k] = C x[k] + D u[k − 1] + noise, as for `MPC.step`. Without options this is the Rauch–Tung–Striebel
     smoother with a diffuse start, which is least squares over the whole log. A part of the first state that
-    no reading shows is taken as zero.
+    no reading could show is taken as zero. If the readings come too late to determine a part, there is a
+    warning, and the plant is taken to start as near to rest as they allow.
 
     Args:
         system: the plant. If its matrices vary, entry k leads from row k to row k + 1.
@@ -113,10 +116,10 @@ def smooth(
     x, _, vagueness = smoother.run(with_scores=False)
     if states:
         x = smoother.constrained(x[0], states)
-    elif vagueness > VAGUE and np.isnan(readings[0]).any():
+    if vagueness > VAGUE:
         warnings.warn(
-            "the readings start too late to determine the first state, so the rows before them may be far "
-            "off; leave those rows out, or bound them with states=",
+            "the sound readings start too late to determine the first state, so the rows before them are a "
+            "guess, and may be far off",
             stacklevel=2,
         )
     return Estimate(x, _apply(smoother.C, x) + smoother.direct, wild)
@@ -163,6 +166,11 @@ class Smoother:
         self.drift = sum(np.linalg.matrix_power(self.A[0], k) ** 2 @ usual_process for k in range(n))
         may_grow = len(A) > 1 or np.abs(np.linalg.eigvals(A[0])).max() > MAX_GROWTH ** (1 / len(y))
         self.least_process = may_grow * LEAST_NOISE * self.resolution
+        # The R of the first state, had no reading been missing. What the noise moves is not asked of it.
+        blur = usual_sensor + self.C[0] ** 2 @ self.drift
+        head = np.zeros((min(n + 10, len(y)), n)), np.zeros_like(y[: n + 10])
+        noise = np.sqrt(usual_process[None]), np.sqrt(blur[None])
+        self.prompt = backward_pass(self.A, self.C, *head, *noise)[0, :, :-1]
 
     def _resolution(self, process: Floats, sensor: Floats) -> Floats:
         """Return for each state the variance of a change that the next readings would just show."""
@@ -181,13 +189,29 @@ class Smoother:
         return *forward_pass(*log, costs, first if with_scores else first[:, :1].copy()), vagueness
 
     def _first_state(self, R: Floats, z: Floats) -> tuple[Floats, float]:
-        """Solve R x = z where it says anything. Return [x L], for the covariance L Lᵀ, and its vagueness."""
+        """Solve R x = z where it says enough. Return [x L], for the covariance L Lᵀ, and its vagueness.
+
+        Along a vague direction least squares runs the plant backwards, and magnifies the noise d times. So x
+        is moved along those to where its first step is least, unless that adds more than 4 log d to χ².
+        The rows of `guessed` then measure them.
+        """
         units = np.sqrt(self.resolution + self.drift)
         weights = 1 / np.maximum(np.linalg.norm(R * units, axis=1), 1)  # lest an exact reading swamp the rest
         left, values, right = np.linalg.svd(weights[:, None] * R * units)
-        deviations = 1 / np.where(values > 1 / UNSEEN, values, np.inf)
-        root = (weights[:, None] * left * deviations) @ right * units
-        return np.vstack([z @ root, root]).T.copy(), deviations.max()
+        seen, root = values > 1 / UNSEEN, units[:, None] * right.T / np.maximum(values, 1 / UNSEEN)
+        inverse = root @ (weights[:, None] * left * seen).T
+        x, step = inverse @ z, self.A[0] - np.eye(len(z))
+        errors = np.hstack([inverse, root * ~seen])
+        shown, vagueness, axes = np.linalg.svd(self.prompt @ errors, full_matrices=False)
+        directions = errors @ axes.T
+        for count in range(np.count_nonzero(vagueness > VAGUE), -1, -1):
+            moves = np.column_stack([step @ directions[:, :count], step @ x + self.drive[0]]) / units[:, None]
+            shift = np.linalg.lstsq(moves[:, :-1], -moves[:, -1], rcond=None)[0]
+            if shift @ shift <= 4 * np.log(vagueness[:count]).sum():
+                break
+        self.guessed, fixed = shown[:, :count].T @ self.prompt, axes[:count, : len(z)]
+        first = np.column_stack([x + directions[:, :count] @ shift, inverse - inverse @ fixed.T @ fixed])
+        return first, vagueness[0]
 
     def reweight(self, outliers: bool, jumps: bool) -> NDArray[np.bool_]:
         """Estimate the further variances, of the jumps and then the readings. Return the wild readings."""
@@ -195,6 +219,11 @@ class Smoother:
         charges = np.repeat([JUMP_CHARGE + 2 * np.log(rows * n), OUTLIER_CHARGE], [n, p])
         tame, further = np.maximum(sensor, LEAST_WILD * self.C[0] ** 2 @ self.drift), np.empty((rows, n + p))
         further[:, :n], further[:, n:] = jumps * self.resolution, outliers * tame
+        # A free first state can explain a sensor's first n readings whatever they are, so spikes start wild.
+        for output, y in enumerate(self.y.T if outliers else ()):
+            head = np.flatnonzero(~np.isnan(y))[: n + HEAD]
+            spikes = head[:n][np.isnan(without_wild(y[head, None])[:n, 0])]
+            further[spikes, n + output] += (y[spikes] - np.median(y[head] if len(head) else 0)) ** 2
         for count in range(PASSES):
             self.process, self.sensor = process + further[:, :n], sensor + further[:, n:]
             further *= self.run(with_scores=True)[1]
@@ -212,10 +241,10 @@ class Smoother:
         def into_each_row(start: Floats, steps: Floats) -> Floats:
             return np.concatenate([start[None], np.broadcast_to(steps, (rows, *start.shape))[:-1]])
 
-        sizes = into_each_row(np.sqrt(self.resolution), np.sqrt(self.process))
-        system = LinearSystem(
-            self.A if len(self.A) == 1 else np.roll(self.A, 1, axis=0), sizes[:, None] * np.eye(n), self.C
-        )
+        sizes = into_each_row(np.sqrt(self.resolution), np.sqrt(self.process))[:, None] * np.eye(n)
+        narrowing = np.linalg.qr(np.vstack([np.eye(n), np.sqrt(BROAD) * self.guessed @ sizes[0]]), "r")
+        sizes[0] = sizes[0] @ np.linalg.inv(narrowing)
+        system = LinearSystem(self.A if len(self.A) == 1 else np.roll(self.A, 1, axis=0), sizes, self.C)
         problem = Problem(
             system,
             np.zeros(n),
