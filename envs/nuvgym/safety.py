@@ -59,10 +59,12 @@ class SafetyFilter(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
     ) -> None:
         if isinstance(uncertainty, dict):  # as the env's spec records it, so that it can be written as JSON
             uncertainty = Uncertainty(**uncertainty)
-        recorded: Any = uncertainty
-        if isinstance(uncertainty, Uncertainty):
-            recorded = {name: np.asarray(value).tolist() for name, value in vars(uncertainty).items()}
-        gym.utils.RecordConstructorArgs.__init__(self, horizon=horizon, penalty=penalty, uncertainty=recorded)
+        recorded = {
+            "horizon": _plain(horizon),
+            "penalty": _plain(penalty),
+            "uncertainty": _plain(uncertainty),
+        }
+        gym.utils.RecordConstructorArgs.__init__(self, **recorded)
         if not isinstance(env, gym.Env):
             raise ValueError(
                 f"SafetyFilter wraps one Gymnasium env, but got a {type(env).__name__}; "
@@ -90,7 +92,10 @@ class SafetyFilter(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         observation, info = self.env.reset(seed=seed, options=options)
         self._observation, self._pokes, self._ended, self.applied_input = observation, 0, False, None
         if self._guard is None:
-            space = getattr(self._plant, "action_space", self.action_space)  # `ClipAction`'s is unbounded
+            space = getattr(self._plant, "action_space", self.action_space)
+            for wrapper in wrappers_of(self.env):
+                if isinstance(wrapper, gym.wrappers.ClipAction) and wrapper.action_space is space:
+                    space = wrapper.env.action_space  # its own is unbounded
             self._inputs = InputMap(self._plant, space, self._problem())
             self._guard = Guard(self._inputs.size, self._inputs.options, self._uncertainty)
             self._check = ModelCheck(
@@ -165,6 +170,13 @@ class SafetyFilter(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         if not isinstance(problem, Problem):
             raise ValueError(f"control_problem must return a Problem, but returned {type(problem).__name__}")
         return problem
+
+
+def _plain(value: Any) -> Any:
+    """Return an argument in types that JSON has."""
+    if isinstance(value, Uncertainty):
+        return {name: np.asarray(each).tolist() for name, each in vars(value).items()}
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
 
 
 def _can_be_violated(problem: Problem, inputs: InputMap) -> bool:

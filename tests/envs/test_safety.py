@@ -182,8 +182,10 @@ def test_mistakes_are_named():
         SafetyFilter(flappy).step(0)
 
 
-def test_over_clip_action_an_action_beyond_the_bounds_is_only_clipped():
-    env = SafetyFilter(gym.wrappers.ClipAction(nuvgym.with_model(gym.make("Pendulum-v1"))), penalty=1)
+@pytest.mark.parametrize("order", [1, -1])
+def test_over_clip_action_an_action_beyond_the_bounds_is_only_clipped(order):
+    outer, inner = [gym.wrappers.ClipAction, nuvgym.with_model][::order]
+    env = SafetyFilter(outer(inner(gym.make("Pendulum-v1"))), penalty=1)
     with pytest.warns(UserWarning, match="nothing to keep"):
         env.reset(seed=0)
     assert not any(env.step(np.array([6], np.float32))[4]["filtered"] for _ in range(5))
@@ -200,10 +202,10 @@ def test_the_step_of_an_automatic_reset_is_neither_filtered_nor_charged():
 
 
 def test_its_spec_with_an_uncertainty_goes_through_json():
-    env = SafetyFilter(
-        gym.make("nuvgym/Reservoirs-v0"), uncertainty=Uncertainty([0.1, 0, 0.2], outliers=True)
-    )
+    plant, uncertainty = gym.make("nuvgym/Reservoirs-v0"), Uncertainty([0.1, 0, 0.2], outliers=True)
+    env = SafetyFilter(plant, np.int64(8), penalty=np.float32(2), uncertainty=uncertainty)
     again = gym.make(gym.envs.registration.EnvSpec.from_json(env.spec.to_json()))
+    assert (again.horizon, again.penalty) == (8, 2)
     assert (again._uncertainty.process.tolist(), again._uncertainty.outliers) == ([0.1, 0, 0.2], True)
 
 
