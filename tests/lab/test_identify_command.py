@@ -137,6 +137,8 @@ def test_a_faulty_log_is_refused(text, message):
         ("u,y\noff,5\nOn,6\non,7", "u y", 1),
         ("t,on,y\n0,no,5\n2,yes,6\n4,1,7", "on y", 2),
         ("t,u,T\n0,0,5\n2,1,6\n4,1,7", "u T", 2),
+        ("t,u,y\n0,False,5\n2,1.0,6\n4,on,7", "u y", 2),
+        ("t,u\x01,y\n0,0,5\n2,1,6\n4,1,7", "u\x01 y", 2),
         ("T,u,t\n0,0,5\n2,1,6\n4,1,7", "u t", 2),
         ("T,t,u,y\n9,0,0,5\n3,2,1,6\n4,4,1,7", "u y", 2),
         ("t,-1+2,y\n0,0,5\n2,1,6\n4,1,7", "-1+2 y", 2),
@@ -149,8 +151,24 @@ def test_switches_and_odd_names_are_read(text, names, dt):
     assert (log.values.T.tolist(), log.names, log.dt) == ([[0, 1, 1], [5, 6, 7]], names.split(), dt)
 
 
+@pytest.mark.parametrize("cells", ["40 off 70", "0 on 70", "off heat off", "on idle on", "100 closed 100"])
+def test_a_word_that_may_be_a_setting_is_not_taken_as_missing(cells):
+    Path("log.csv").write_text("t,u,y\n" + "".join(f"{k},{u},{k}\n" for k, u in enumerate(cells.split())))
+    with pytest.raises(ValueError, match=f"row 3, column 'u': '{cells.split()[1]}' is not a number"):
+        read_log("log.csv", ["u", "y"])
+
+
+@pytest.mark.parametrize("output", ["T", "y"])
+def test_letter_case_tells_time_from_temperature_beside_their_units(output):
+    Path("log.csv").write_text("T (C),t (s),u,y\n5,0,0,5\n6,2,1,6\n7,4,1,7")
+    log = read_log("log.csv", ["u", output])
+    assert (log.values.T.tolist(), log.dt) == ([[0, 1, 1], [5, 6, 7]], 2)
+
+
 def test_words_amid_readings_are_missing_with_a_note():
-    Path("log.csv").write_text("t,u,y\n0,on,unavailable\n1,Bad,6\n2,off,I/O Timeout\n3,on,8\n4,on,off")
+    Path("log.csv").write_text(
+        "t,u,y\n0,on,unavailable\n1,Bad,6\n2,off,I/O Timeout\n3,on,8\n4,on,[-11059] No Good Data"
+    )
     with pytest.warns(UserWarning, match="taken as missing") as notes:
         log = read_log("log.csv", ["u", "y"])
     np.testing.assert_array_equal(log.values.T, [[1, NAN, 0, 1, 1], [NAN, 6, NAN, 8, NAN]])

@@ -5,7 +5,17 @@ from collections.abc import Sequence
 
 from .cells import is_number
 from .clocks import has_short_time_name, looks_like_clock
-from .header import are_numbered, channel, consists_of, is_called, is_clock, is_exactly, mentions, words
+from .header import (
+    are_numbered,
+    channel,
+    consists_of,
+    is_called,
+    is_clock,
+    is_exactly,
+    mentions,
+    without_unit,
+    words,
+)
 from .table import Series, Table
 from .text import Row, tidy
 
@@ -46,8 +56,8 @@ def choose(
     if not asked and are_numbered([table.names[i] for i in wanted]):
         wanted.sort(key=lambda i: channel(table.names[i]))
     counters = [i for i in counters if i not in wanted]
-    if any(table.names[i] == "t" for i in counters):  # so T is a temperature
-        counters = [i for i in counters if table.names[i] != "T"]
+    if any(without_unit(table.names[i]) == "t" for i in counters):  # so T is a temperature
+        counters = [i for i in counters if without_unit(table.names[i]) != "T"]
     return wanted, counters
 
 
@@ -69,6 +79,7 @@ def _find(table: Table, series: Series, asked: Sequence[str]) -> list[int]:
     for name in (tidy(name).strip() for name in asked):
         matches = (
             [i for i in everything if table.names[i] == name]
+            or [i for i in everything if name and without_unit(table.names[i]) == name]
             or [i for i in everything if is_called(table.names[i], name)]
             or [i for i in everything if name == str(i + 1)]
         )

@@ -54,8 +54,12 @@ def is_exactly(name: str, names: str) -> bool:
 
 def is_called(name: str, asked: str) -> bool:
     """Is this the name asked for, in any letter case, with or without its unit?"""
-    forms = name, re.split(r"[(\[]", name)[0]
+    forms = name, without_unit(name)
     return any(form.casefold().split() == asked.casefold().split() for form in forms if form)
+
+
+def without_unit(name: str) -> str:
+    return re.split(r"[(\[]", name)[0].strip()
 
 
 def consists_of(name: str, names: str) -> bool:

@@ -66,17 +66,19 @@ def _values(table: Table, column: int) -> Floats:
     with suppress(ValueError):
         return table.values(column)
     cells = table.column(column)
-    numbers = set(filter(is_number, cells))
-    known = {cell: np.nan for cell in cells if is_gap(cell)}
-    if numbers <= {"0", "1"}:
+    pairs = list(zip(cells, table.body, strict=True))
+    known = {cell: table.value(row, column) for cell, row in pairs if is_number(cell)}
+    if set(known.values()) <= {0, 1}:  # amid other numbers, "off" may be zero or no reading, and is refused
         known |= {cell: SWITCH[cell.casefold()] for cell in cells if cell.casefold() in SWITCH}
+    varies = len(set(known.values())) > 1  # if not, a word may be the other state of a switch
+    known |= {cell: np.nan for cell in cells if is_gap(cell)}
     # A historian writes why it has no reading, such as "I/O Timeout", in words of its own.
-    words = [cell for cell in cells if cell not in known and is_text(cell) and not re.search(r"\d", cell)]
-    if words and (numbers or np.isfinite([*known.values()]).any()):
+    others = (cell for cell in cells if cell not in known and cell.casefold() not in SWITCH)
+    words = [cell for cell in others if is_text(cell) and not re.match(r"[^\[]{0,3}\d", cell)]
+    if words and varies:
         known |= dict.fromkeys(words, np.nan)
         listed = ", ".join(repr(word[:40]) for word in [*dict.fromkeys(words)][:3])
         table.notes.append(f"{table.label(column)} has words ({len(words):,}), taken as missing: {listed}")
-    pairs = zip(cells, table.body, strict=True)
     return np.array([known[cell] if cell in known else table.value(row, column) for cell, row in pairs])
 
 

@@ -39,7 +39,8 @@ def decode(data: bytes, columns: Sequence[str] = ()) -> str:
         tidy(name).strip().casefold() for each in columns for name in each.split(",") if not name.isascii()
     ]
     text = to_text(data, lambda text: any(name in tidy(text).casefold() for name in names))
-    if re.search(r"[\x00-\x08\x0e-\x19]", text):
+    values = re.search(r"[\r\n]\W{0,2}\d", text)  # above them, a name may hold a control character
+    if "\0" in text or re.search(r"[\x01-\x08\x0e-\x19]", text[values.start() :] if values else text):
         raise ValueError("this is not a text table; save it as CSV")
     return tidy(re.sub(r"\r+\n?", lambda ends: "\n" if "\n" in ends[0] else "\n" * len(ends[0]), text))
 
