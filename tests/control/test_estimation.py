@@ -130,6 +130,27 @@ def test_a_real_change_is_not_taken_for_outliers(sizes, push, noise):
     assert abs(offsets[100:]).max() < 0.05
 
 
+def test_of_a_slow_sensor_one_wild_reading_is_ignored_and_the_second_believed():
+    problem = Problem(LinearSystem(0.9, 0.1), 0, 40, inputs=Box(0, 0), outputs=Quadratic(1))
+    mpc, found = MPC(problem, uncertainty=Uncertainty(sensor=0.01, outliers=True)), []
+    for reading in [0, 0, 0, 50, 0, 50, 50]:
+        mpc.step(y=reading)
+        found.append(mpc.state[0])
+        for _ in range(19):
+            mpc.step(y=np.nan)
+    assert max(found[:-1]) < 1 < 25 < found[-1]
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_an_estimate_that_overflows_in_a_gap_is_named():
+    problem = Problem(LinearSystem(1.5, 1), 0, 5, inputs=Box(-5, 5), outputs=Quadratic(1))
+    mpc = MPC(problem, uncertainty=Uncertainty(sensor=0.001))
+    with pytest.raises(ValueError, match="unstable, and its estimate is lost"):
+        [mpc.step(y=reading) for reading in [np.nan] * 1000 + [0]]
+    mpc.reset()
+    assert mpc.step(y=0) == pytest.approx(0, abs=1e-6)
+
+
 def test_a_pickled_filter_remembers_its_outliers():
     mpc = MPC(tracking(), uncertainty=Uncertainty(sensor=0.01, outliers=True))
     for k in range(20):

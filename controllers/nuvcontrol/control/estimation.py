@@ -44,6 +44,7 @@ class Tuning(NamedTuple):
 
 
 TUNING = Tuning()
+LARGEST_VARIANCE = 1e250
 
 
 class Estimator:
@@ -72,10 +73,19 @@ class Estimator:
         return is_same_kind and has_same_outputs and size == system.stacked.A.shape[1]
 
     def lost_outputs(self, least_gap: int) -> list[int]:
-        """Return the outputs that have gone unread for so many steps, and are far less certain for it."""
+        """Return the outputs that have gone unread for so many steps, and are far less certain for it.
+
+        Raises:
+            ValueError: the covariance is about to overflow.
+        """
         f, n = self.filter, len(self.filter.process)
         if max(f.gaps.tolist()) < least_gap:
             return []
+        if f.belief.max() > LARGEST_VARIANCE:
+            raise ValueError(
+                f"the plant is unstable, and its estimate is lost after {f.gaps.max()} steps without a "
+                "reading; call reset()"
+            )
         C = f.readout[0, :, :n]
         actual, full = (((C @ each[:n, :n]) * C).sum(axis=1) + f.sensor for each in (f.belief, f.full_belief))
         return np.flatnonzero((f.gaps >= least_gap) & (actual > FILTER_TUNING.lost**2 * full)).tolist()
@@ -110,9 +120,11 @@ class Estimator:
 def _first_filter(problem: Problem, uncertainty: Uncertainty, outputs: bool) -> Filter:
     system, terms = problem.system, terms_of(problem)
     n, m, p = system.n_states, system.n_inputs, system.n_outputs
-    process = _process_noise(uncertainty, system) ** 2
-    sensor = sized("sensor", uncertainty.sensor, p if outputs else n) ** 2
-    gain, steady = sized("gain", uncertainty.gain, m), sized("disturbance", uncertainty.disturbance, n)
+    process = _per_state("process", uncertainty, system) ** 2
+    sensor = (
+        sized("sensor", uncertainty.sensor, p) if outputs else _per_state("sensor", uncertainty, system)
+    ) ** 2
+    gain, steady = sized("gain", uncertainty.gain, m), _per_state("disturbance", uncertainty, system)
     gain, directions = gain[: m if gain.any() else 0], np.eye(n)[:, steady > 0]
     parameters = np.concatenate([gain**2 / 3, steady[steady > 0] ** 2])  # a gain is uniform in its range
     first_variances, noise = np.append(sensor, parameters), np.append(process, TUNING.drift * parameters)
@@ -176,15 +188,16 @@ def check_sizes(uncertainty: Uncertainty | None, system: System) -> None:
         return
     if not isinstance(uncertainty, Uncertainty):
         raise ValueError(f"uncertainty must be an Uncertainty or None, but is {uncertainty!r}")
-    _process_noise(uncertainty, system)
-    sized("disturbance", uncertainty.disturbance, system.n_states)
+    _per_state("process", uncertainty, system)
+    _per_state("disturbance", uncertainty, system)
     sized("gain", uncertainty.gain, system.n_inputs)
     if np.shape(uncertainty.sensor) != (system.n_outputs,):
-        sized("sensor", uncertainty.sensor, system.n_states)
+        _per_state("sensor", uncertainty, system)
 
 
-def _process_noise(uncertainty: Uncertainty, system: System) -> Floats:
-    return sized("process", over_all_states(system, np.asarray(uncertainty.process, float)), system.n_states)
+def _per_state(name: str, uncertainty: Uncertainty, system: System) -> Floats:
+    values = np.asarray(getattr(uncertainty, name), float)
+    return sized(name, over_all_states(system, values), system.n_states)
 
 
 def sized(name: str, value: object, size: int) -> Floats:

@@ -129,8 +129,8 @@ def _discount_outliers(f: Filter, predicted: Floats, u: Floats, sensor: Floats, 
             for j in range(n):
                 variance += readout[r, i] * predicted[i, j] * readout[r, j]
         if not np.isnan(f.reading[r]):
-            innovation = f.reading[r] - expected
-            extra = extra_variance(f.histories[r], innovation, abs(variance) + sensor[r], f.trusts_sizes)
+            innovation, variance = f.reading[r] - expected, abs(variance) + sensor[r]
+            extra = extra_variance(f.histories[r], innovation, variance, f.trusts_sizes, f.gaps[r])
             has_changed |= extra < 0
             if extra > 0:
                 sensor[r], believed[r] = sensor[r] + extra, expected

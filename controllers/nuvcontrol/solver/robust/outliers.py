@@ -45,8 +45,11 @@ def first_histories(sensors: int, known_scale: bool) -> Floats:
 
 
 @compact
-def extra_variance(history: Floats, innovation: float, variance: float, known_scale: bool) -> float:
-    """Return a reading's σ², and add it to the history. It is −1 once outliers show a changed plant."""
+def extra_variance(history: Floats, innovation: float, variance: float, known_scale: bool, gap: int) -> float:
+    """Return a reading's σ², and add it to the history. It is −1 once outliers show a changed plant.
+
+    The `gap` of steps without a reading between two outliers counts towards their run.
+    """
     count, size, scale = int(history[COUNT]), abs(innovation) / (np.sqrt(variance) + TINY), np.inf
     if count >= TUNING.least_window:
         sizes = history[SIZES : SIZES + count]
@@ -59,7 +62,7 @@ def extra_variance(history: Floats, innovation: float, variance: float, known_sc
         history[RUN] = history[LAST_OUTLIER] = 0.0
         return 0.0
     goes_on = history[LAST_OUTLIER] != 0 and 0 < innovation / history[LAST_OUTLIER] < TUNING.fastest_growth
-    history[RUN], history[LAST_OUTLIER] = history[RUN] + 1 if goes_on else 1, innovation
+    history[RUN], history[LAST_OUTLIER] = history[RUN] + 1 + gap if goes_on else 1, innovation
     if history[RUN] < TUNING.persistence:
         return (variance + TINY**2) * ((size / scale) ** 2 - 1)
     if not known_scale:  # the learned level is that of a plant at rest, which this is not
