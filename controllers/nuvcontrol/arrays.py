@@ -72,12 +72,19 @@ def vector(name: str, value: ArrayLike, size: int) -> Floats:
     return array
 
 
+def without_na(value: Any) -> Any:
+    """Return `value` with NaN in place of each NA of pandas, which cannot be made a float."""
+    if np.ma.isMaskedArray(value) or (cells := np.asarray(value)).dtype != object:
+        return value
+    return np.frompyfunc(lambda cell: np.nan if type(cell).__name__ == "NAType" else cell, 1, 1)(cells)
+
+
 def readings(name: str, value: Any, size: int) -> Floats:
     """Return `value` as `vector` does, but with NaN for each entry that is NaN or masked, and so missing."""
     if type(value) is np.ndarray and value.dtype is FLOAT and value.shape == (size,) and all_finite(value):
         return value.copy()
     try:
-        masked = np.ma.asarray(value)
+        masked = np.ma.asarray(without_na(value))
         missing = np.ma.getmaskarray(masked) | np.isnan(masked.data.astype(float))
     except (TypeError, ValueError):
         return vector(name, value, size)  # which says what is wrong

@@ -9,7 +9,7 @@ import pytest
 from scipy import signal
 
 from benchmarks.problems.logs import FAMILIES, coloured, steps
-from nuvcontrol import MPC, Box, Gaussian, Quadratic, identify, load_model, smooth, solve
+from nuvcontrol import MPC, Box, Gaussian, Quadratic, Uncertainty, identify, load_model, smooth, solve
 
 pytestmark = pytest.mark.filterwarnings("error")
 KEPT = Path(__file__).parents[1] / "data" / "model-v1.npz"
@@ -121,6 +121,33 @@ def test_with_feedthrough_it_plans_smooths_and_controls_on_time(delay):
     states = found.system.n_states  # which the noise and the offsets fit too
     assert found.uncertainty.process.shape == (states,)
     assert found.disturbance().shape == (1, states)
+    problem = found.problem(20, outputs=Gaussian(60, 1))
+    plan, mpc = solve(problem), MPC(problem, uncertainty=Uncertainty(sensor=np.full(states, 0.01)))
+    mpc.update(system=found.system)
+    for x, expected in zip([problem.x0, *plan.x[:3]], plan.u, strict=False):
+        assert mpc.step(x[:states]) == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_system_with_states_for_the_offsets_keeps_the_timing_of_its_problem():
+    u, d, y = log(300)
+    with pytest.warns(UserWarning, match="feedthrough"):
+        found = identify(u, y + 0.8 * u + d, d=d, order=2)
+    mpc = MPC(problem := found.problem(20, outputs=Gaussian(60, 1), input_changes=Quadratic(0.1)))
+    mpc.update(system=found.system)
+    assert mpc.step(problem.x0) == pytest.approx(solve(problem).u[0], rel=1e-5)
+
+
+def test_a_row_is_matched_by_name_and_a_reading_may_be_na():
+    pd = pytest.importorskip("pandas")
+    u, d, y = log(300)
+    found = identify(u, y + heater(0 * u, d[::-1] * 3), d=pd.DataFrame({"sun": d, "wind": d[::-1]}), order=2)
+    row = pd.Series({"wind": 0.0, "rain": 3.0, "sun": 10.0})
+    np.testing.assert_array_equal(found.predict(u, d=row), found.predict(u, d=[10, 0]))
+    np.testing.assert_array_equal(found.disturbance(row), found.disturbance([10, 0]))
+    mpc = MPC(found.problem(5, outputs=Gaussian(60, 1)))
+    for missing in pd.NA, [pd.NA], pd.Series([pd.NA], dtype="Float64"):
+        mpc.step(y=missing)
+    assert mpc.steps_without_reading == 3
 
 
 @pytest.mark.parametrize("factor", [2, 3, 5])

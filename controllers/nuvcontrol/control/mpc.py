@@ -18,7 +18,7 @@ from ..modelling.plan import Plan, Status
 from ..modelling.priors import Prior
 from ..modelling.problem import Problem, disturbance_over
 from ..modelling.structure import Numbers
-from ..modelling.system import LinearSystem
+from ..modelling.system import AugmentedSystem, LinearSystem, in_form_of
 from ..modelling.uncertainty import Margins, Uncertainty
 from ..solver import check_options
 from ..solver.loop.step import OUTPUTS, STATED, STATES
@@ -125,6 +125,11 @@ class MPC:
             if isnan(sum(outputs.tolist())):
                 self._warn_if_lost()
         else:
+            system = loop.stated.system
+            if isinstance(system, AugmentedSystem) and np.size(x) == (
+                n := system.n_states - system.n_outputs
+            ):
+                x = np.append(x, (self.plan.x[0] if self.plan else self.problem.x0)[n:])  # as predicted
             plan = loop.step(vector("x", x, *self._shape), STATES)
         if plan is not None or self._warned:
             self._warn(plan)
@@ -209,6 +214,7 @@ class MPC:
             )
         loop, (disturbance, applied, system) = self._loop, map(values.get, PLANT_UPDATES)
         stated = loop.timeline or loop.stated
+        system = in_form_of(self.problem.system, system)
         numbers: Numbers = {}
         if applied is not None:
             applied = vector("previous_input", applied, stated.system.n_inputs)

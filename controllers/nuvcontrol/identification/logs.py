@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Ints, wrong_shape
+from ..arrays import Floats, Ints, without_na, wrong_shape
 
 SHORTEST_RUN = 10  # rows; a shorter one tells of nothing but its own first state
 LONGEST_HOLD = 2  # rows without inputs that are bridged; after more, the state is taken as unknown
@@ -25,9 +25,7 @@ class Log(NamedTuple):
 def table(name: str, value: Any, columns: int | None = None, rows: int | None = None) -> Floats:
     """Return a signal with shape (rows, columns), and NaN where an entry is NaN, None, NA or masked."""
     try:
-        if not np.ma.isMaskedArray(value) and (cells := np.asarray(value)).dtype == object:
-            value = np.frompyfunc(lambda cell: None if type(cell).__name__ == "NAType" else cell, 1, 1)(cells)
-        masked: np.ma.MaskedArray = np.ma.masked_invalid(np.ma.array(value, dtype=float))
+        masked: np.ma.MaskedArray = np.ma.masked_invalid(np.ma.array(without_na(value), dtype=float))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers, one row a step: {error}") from None
     array = masked.filled(np.nan)
@@ -40,8 +38,14 @@ def table(name: str, value: Any, columns: int | None = None, rows: int | None = 
 
 
 def by_name(name: str, value: Any, names: Sequence[Any]) -> Any:
-    """Return the columns with these names, if `value` is a table that names its own. Else return it as is."""
+    """Return the columns with these names, if `value` is a table or row that names its own, or else it."""
     labels, names = list(getattr(value, "columns", ())), list(names)
+    if (
+        hasattr(value, "iloc")
+        and value.ndim == 1
+        and (len(value) == len(names) or value.index.isin(names).any())
+    ):
+        labels = list(value.index)
     named = all(isinstance(each, str) for each in labels + names) and f"{name[0]}[0]" not in names
     if not (labels and names and named) or labels == names:
         return value

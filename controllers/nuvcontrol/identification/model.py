@@ -216,10 +216,7 @@ class Model(Parameters):
         """The plant of `problem`. Its outputs follow a step, so with feedthrough p states keep C x."""
         if not self.D.any():
             return self.system
-        (A, B, C, D), m, p = self.delayed, self.n_inputs, len(self.C)
-        A = np.pad(np.vstack([A, C]), ((0, 0), (0, p)))
-        B = np.pad(B[:, :m], ((0, p), (0, 0)))
-        return AugmentedSystem(A, B, np.eye(p, len(A), len(A) - p), D[:, :m])
+        return AugmentedSystem.of(self.system, len(self.last_state) + len(self.C))
 
     def _held_outputs(self, x: Floats, z: Floats) -> Floats:
         """Return the last p states of `_plant`, once z has led to x."""

@@ -218,6 +218,27 @@ class AugmentedSystem(LinearSystem):
     Nothing disturbs those states, so a disturbance or a process noise may leave them out.
     """
 
+    @classmethod
+    def of(cls, system: LinearSystem, n_states: int) -> Self:
+        """Return y[k] = C x[k] + D u[k] in this form. Its own last p states may be offsets of the outputs."""
+
+        def padded(matrix: Floats, rows: int, columns: int) -> Floats:
+            return np.pad(matrix, [(0, 0), (0, rows), (0, columns)])
+
+        (A, B, readout), p, more = system.stacked, system.n_outputs, n_states - system.n_states
+        A = padded(A, more, more) + np.pad(readout[..., : n_states - p], [(0, 0), (n_states - p, 0), (0, p)])
+        return cls(A, padded(B, more, 0), np.eye(p, n_states, n_states - p), system.D)
+
+
+def in_form_of(plant: object, system: Any) -> Any:
+    """Return `system`, augmented if it is to replace a `plant` that is, and has not been already."""
+    if isinstance(plant, AugmentedSystem) and type(system) is LinearSystem:
+        n, p = plant.n_states, plant.n_outputs
+        has_offsets = system.n_states == n and not system.A[..., -p:, :].any()
+        if system.n_outputs == p and (has_offsets or system.n_states == n - p):
+            return AugmentedSystem.of(system, n)
+    return system
+
 
 def over_all_states(system: object, values: Floats) -> Floats:
     """Return values that have one entry for each state, with zeros for those that may be left out."""
