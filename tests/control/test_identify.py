@@ -35,6 +35,12 @@ def rms(errors):
     return np.sqrt(np.mean(np.square(errors)))
 
 
+@pytest.fixture
+def guessed_rest():
+    """For logs in which a gain depends on a start at rest that is not stated."""
+    warnings.filterwarnings("ignore", ".*A start at rest is assumed")
+
+
 @pytest.fixture(scope="module")
 def model():
     u, d, y = log()
@@ -223,9 +229,58 @@ def test_a_clean_step_test_is_fitted_exactly():
 def test_a_noisy_step_test_needs_one_row_from_before_the_step(before):
     u = np.repeat([10.0, 60.0], [before, 150])
     y = 6 + heater(u - 10) + 0.1 * np.random.default_rng(0).normal(size=len(u))
-    found = identify(u, y)
-    assert gains(found.system) == pytest.approx(0.6, rel=0.02)
-    assert found.predict(np.full(200, 10))[-1] == pytest.approx(26, abs=0.3)
+    with pytest.warns(UserWarning, match="A start at rest is assumed"):
+        guessed = identify(u, y)
+    for found in guessed, identify(u, y, at_rest=True):
+        assert gains(found.system) == pytest.approx(0.6, rel=0.02)
+        assert found.predict(np.full(200, 10))[-1] == pytest.approx(26, abs=0.3)
+    assert found.gain_errors < 0.01
+
+
+def lag(u, pole, delay=0):
+    return signal.lfilter([0] * (delay + 1) + [1 - pole], [1, -pole], u)
+
+
+def test_the_errors_allow_for_a_plant_that_only_seems_to_start_at_rest():
+    u, rows = np.repeat([0.0, 60.0], [5, 500]), np.arange(505)
+    y = 20 + 0.6 * lag(u, 0.99) + 10 * 0.99**rows + 0.2 * np.random.default_rng(0).normal(size=505)
+    with pytest.warns(UserWarning, match="does not determine"):
+        found = identify(u, y)
+    assert abs(found.gains - 0.6) < 2 * found.gain_errors
+
+
+def test_a_drift_that_is_fitted_as_an_integrator_leaves_the_gain_undetermined():
+    rng = np.random.default_rng(3)
+    u = np.repeat(rng.uniform(0, 1, 10), 60)
+    with pytest.warns(UserWarning, match="does not determine"):
+        found = identify(
+            u, lag(u, 0.97) + np.cumsum(0.005 * rng.normal(size=600)) + 0.02 * rng.normal(size=600)
+        )
+    assert abs(found.gains - 1) < 2 * found.gain_errors
+
+
+def test_the_errors_allow_for_rounding_that_no_noise_dithers():
+    rng = np.random.default_rng(2)
+    u = np.repeat(rng.uniform(0, 1, 10), 60)
+    with pytest.warns(UserWarning, match="rounded too coarsely"):
+        found = identify(u, np.round(3 * lag(u, 0.97) + 0.05 * rng.normal(size=600)), order=1)
+    assert abs(found.gains - 3) < 2 * found.gain_errors
+
+
+@pytest.mark.parametrize("delays", [(5, 500), (300, 600)])
+def test_each_of_two_inputs_gets_its_own_long_dead_time(delays):
+    rng = np.random.default_rng(1)
+    u, v = np.repeat(rng.uniform(0, 1, (2, 40)), 100, axis=1)
+    y = lag(u, 0.95, delays[0]) + 2 * lag(v, 0.95, delays[1]) + 0.05 * rng.normal(size=4000)
+    found = identify(np.c_[u, v], y, order=1)
+    assert (found.delays, found.gains[0]) == (pytest.approx(delays, abs=1), pytest.approx([1, 2], rel=0.02))
+
+
+def test_a_long_dead_time_is_found_in_a_warm_up():
+    rng = np.random.default_rng(5)
+    u = np.repeat(rng.uniform(0, 1, 5), 300)
+    found = identify(u, -2.9 * lag(u, 0.99, 250) + 0.05 * rng.normal(size=1500))
+    assert (found.delays[0], found.gains) == (pytest.approx(250, abs=2), pytest.approx(-2.9, rel=0.02))
 
 
 def awkward_logs():
@@ -245,6 +300,7 @@ def awkward_logs():
     yield pytest.param(u, np.where((rows % 3 == 0) & (rows < 280), lag(u, 3), np.nan), 3, id="few readings")
 
 
+@pytest.mark.usefixtures("guessed_rest")
 @pytest.mark.parametrize(("u", "y", "delay"), list(awkward_logs()))
 def test_an_awkward_log_gives_the_right_gain_and_delay(u, y, delay):
     found = identify(u, y)
@@ -289,6 +345,7 @@ def warm_up(heat):
     return np.array(rows)
 
 
+@pytest.mark.usefixtures("guessed_rest")
 @pytest.mark.parametrize("at_rest", [None, True])
 def test_a_warm_up_starts_at_rest_with_the_heaters_off(at_rest):
     rng = np.random.default_rng(0)
@@ -304,6 +361,7 @@ def test_a_stated_rest_may_be_under_inputs_that_are_not_in_the_log():
     assert identify(u, y, at_rest=True).gains == pytest.approx(0.6, rel=0.02)
 
 
+@pytest.mark.usefixtures("guessed_rest")
 @pytest.mark.parametrize(("delay", "lag", "hold"), [(330, 800, None), (669, 40, 150), (450, 2, 3)])
 def test_a_dead_time_of_hundreds_of_rows_is_found(delay, lag, hold):
     rng, pole = np.random.default_rng(0), np.exp(-1 / lag)
@@ -356,6 +414,16 @@ def rounded_pi_loop():
     return np.round(u[6:], 1), np.round(y, 1)
 
 
+def slow_pi_loop():
+    rng, x, integral, load, u, y = np.random.default_rng(0), 0.0, 0.0, 0.0, [], []
+    for k in range(900):
+        y.append(x + 0.01 * rng.normal())
+        load, integral = 0.98 * load + 0.03 * rng.normal(), integral - 0.15 * y[-1] * (k % 3 == 0)
+        u.append(u[-1] if k % 3 else integral - 0.8 * y[-1])
+        x = 0.9 * x + 0.2 * (u[-1] + load)
+    return u, y
+
+
 def fixed_set_point():
     y = signal.lfilter([1], [1, -0.7], np.random.default_rng(0).normal(size=300))
     return -2 * y, y
@@ -375,6 +443,7 @@ Y = heater(U) + 0.1 * np.random.default_rng(0).normal(size=300)
         (U, Y + U, "feedthrough"),
         (np.arange(300) > 30, heater(50.0 * (np.arange(305) > 35) + 30)[5:], "does not begin at rest"),
         (*fixed_set_point(), "only follows the outputs"),
+        (*slow_pi_loop(), "only follows the outputs"),
         (*rounded_pi_loop(), "± inf. u.0. only follows the outputs"),
         (
             np.sin(np.arange(300)),

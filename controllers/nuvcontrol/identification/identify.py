@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from ..arrays import Floats, positive_integer
 from ..modelling.sampling import period
 from .fitting import Data, Fit
-from .gains import judge_gains
+from .gains import judge_gains, rounding_errors
 from .logs import Log, read_log, runs_of
 from .model import Model
 from .noise import Noise
@@ -95,7 +95,7 @@ def identify(
     data, fit = _fit_sound_readings(scaled, order, at_rest, lambda: progress and progress(next(fitted)))
     terms, sound = scaled.parameters(fit), scaled.in_units(data.y)
     process, last_state = _white_noise(terms, log, sound)
-    errors, undetermined = judge_gains(fit, data, scaled.moved < log.n_inputs)
+    errors, undetermined = judge_gains(fit, data, scaled.moved < log.n_inputs, bool(at_rest))
     model = Model(
         **asdict(terms),
         n_inputs=log.n_inputs,
@@ -108,7 +108,7 @@ def identify(
         fit=np.maximum(_held_out_errors(scaled, data, fit), _first_errors(terms, log, sound)),
         gain_errors=scaled.gain_errors(errors),
     )
-    for doubt in _doubts(scaled, data, fit, model, undetermined):
+    for doubt in _doubts(scaled, data, fit, model, undetermined, bool(at_rest)):
         warnings.warn(doubt, stacklevel=2)
     return model
 
@@ -272,31 +272,35 @@ def _first_errors(terms: Parameters, log: Log, y: Floats) -> Floats:
     return np.sqrt((np.ma.masked_invalid(y[rows] - predicted) ** 2).mean(axis=0).filled(0))
 
 
-def _why_undetermined(data: Data, fit: Fit, names: list[str], j: int, error: float) -> str:
+def _why_undetermined(data: Data, fit: Fit, names: list[str], j: int, error: float, at_rest: bool) -> str:
     """Return the likeliest reason that the log does not determine a gain of input j, and the remedy."""
     inflation = np.linalg.inv(data.u.T @ data.u / len(data.u) + 1e-9 * np.eye(len(names))).diagonal()
     if (together := inflation > 1 / (1 - COLLINEAR))[j]:
         return f"{' and '.join(np.array(names)[together])} move together; move them at different times"
     if np.isinf(error):
         return f"{names[j]} only follows the outputs, as under feedback alone; vary the set point"
+    if fit.data.at_rest and not at_rest:
+        return "A start at rest is assumed; if that is so, pass at_rest=True or --at-rest, or else add steps"
     if count_steps(data) == 1 and not fit.data.at_rest:
         return "The log has one step and does not begin at rest; let the plant settle first, or add steps"
     return f"Move {names[j]} further, in steps that last until the plant settles"
 
 
 def _doubts(
-    scaled: Scaled, data: Data, fit: Fit, model: Model, undetermined: NDArray[np.bool_]
+    scaled: Scaled, data: Data, fit: Fit, model: Model, undetermined: NDArray[np.bool_], at_rest: bool
 ) -> Iterator[str]:
     """Yield each reason not to trust the model."""
     for j in np.setdiff1d(np.arange(len(model.delays)), scaled.moved):
         yield f"{scaled.names[j]} never moved, so its effect is unknown; the model gives it none"
     names = [scaled.names[j] for j in scaled.moved]
+    figures = model.gains, model.gain_errors, scaled.gain_errors(rounding_errors(fit, data))
     for i, j in np.argwhere(undetermined):
-        gain, error = (each[i, scaled.moved[j]] for each in (model.gains, model.gain_errors))
+        gain, error, rounding = (each[i, scaled.moved[j]] for each in figures)
         yield (
             f"the log does not determine the gain from {names[j]} to {scaled.output_names[i]}"
             f"{', or even its sign' * bool(2 * error > abs(gain))}: {gain:.3g} ± {error:.2g}. "
-            + _why_undetermined(data, fit, names, j, error)
+            + f"{scaled.output_names[i]} is rounded too coarsely. " * bool(2 * rounding > error)
+            + _why_undetermined(data, fit, names, j, error, at_rest)
         )
     if data.counts.sum() < READINGS_PER_PARAMETER * count_parameters(fit) + FEWEST_READINGS:
         yield f"too few rows to trust: {data.counts.sum()} readings for {count_parameters(fit)} parameters"

@@ -14,7 +14,7 @@ from dataclasses import replace
 from operator import attrgetter
 
 import numpy as np
-from scipy import optimize
+from scipy import ndimage, optimize
 
 from ..arrays import Floats
 from . import starts
@@ -304,7 +304,12 @@ def _with_best_start(free: Fit, at_rest: bool | None, off: Floats, search: Calla
     margin = AT_REST * (best is free)
     if at_rest or _starts_colder_than_off(free, off):
         margin += WARM_UP * min(data.counts.sum(), MOST_EVIDENCE)
-    return _preferring(resting(off), best, margin)
+    warm, delays = resting(off), free.structure.delays
+    if max(starts.long_delays(data, delays)) > 2 * max(
+        delays
+    ):  # a free start is charged for the rows it skips
+        warm = min(warm, search(warm), key=bic)
+    return _preferring(warm, best, margin)
 
 
 def _preferring(favourite: Fit, other: Fit, margin: float) -> Fit:
@@ -313,8 +318,8 @@ def _preferring(favourite: Fit, other: Fit, margin: float) -> Fit:
 
 def _warms_up(data: Data, off: Floats) -> bool:
     """Does the log begin with an input switched on, and with each output at one end of its range?"""
-    y = starts.filled(data.y)
-    low, high, first = y.min(axis=0), y.max(axis=0), np.median(y[:3], axis=0)
+    y = ndimage.median_filter(starts.filled(data.y), (5, 1))  # or else the noise would set the ends
+    low, high, first = y.min(axis=0), y.max(axis=0), y[0]
     at_an_end = np.minimum(first - low, high - first) < COLD * (high - low)
     return bool((data.u[0] > off).any() and at_an_end.all())
 

@@ -21,6 +21,7 @@ ROWS_PER_COEFFICIENT = 6
 MAX_DELAY = 900  # rows; each is a state of the controller's model, which may have 1,000
 SHORT_DELAY = 200  # rows within which a dead time is sought by regression, and beyond which by correlation
 RUN_PER_DELAY = 3  # a dead time is at most this fraction of a typical run
+BACKFITS = 3  # passes over the inputs, each fitted to what the others leave
 RESONANCES = 5  # of the ARX model that are tried
 PEAK_DAMPING = 0.02  # the first guess of a resonance's damping ratio
 SIGNIFICANT = 5.0  # the χ² above which a coefficient counts as evidence of a response
@@ -83,19 +84,34 @@ def arx_delays(data: Data) -> tuple[int, ...]:
 
 
 def long_delays(data: Data, short: tuple[int, ...]) -> tuple[int, ...]:
-    """Return the `short` dead times, or a long one with which an input, through a lag, explains most."""
-    longest, y, delays = longest_delay(data, MAX_DELAY), filled(data.y), list(short)
-    for j, u in enumerate(data.u.T if longest > SHORT_DELAY / 2 else ()):
-        explained = np.zeros(longest + 1)
-        for pole in np.exp(-1 / np.geomspace(0.3, len(y), 24)):
-            lagged = np.pad(signal.lfilter([0, 1 - pole], [1, -pole], u - u[0]), (longest, 0))
-            products = np.array([signal.correlate(lagged, z - z.mean(), "valid") for z in y.T])
-            total, squares = (np.cumsum(z)[len(y) - 1 :] for z in (lagged, lagged**2))
-            shares = (products**2).sum(axis=0) / (squares - total**2 / len(y) + 1e-9)
-            explained = np.maximum(explained, shares[::-1])
-        if (delay := int(explained.argmax())) > SHORT_DELAY / 2:
-            delays[j] = delay
-    return tuple(delays)
+    """Return the `short` dead times, or those found by backfitting a lag to each input, if one is long."""
+    longest, y, m = longest_delay(data, MAX_DELAY), filled(data.y), len(short)
+    if longest <= SHORT_DELAY / 2:
+        return short
+    delays, parts = [0] * m, np.zeros((m, *y.shape))
+    for j in [*range(m)] * min(m, BACKFITS):
+        rest = y - y.mean(axis=0) - parts.sum(axis=0) + parts[j]
+        poles = np.exp(-1 / np.geomspace(0.3, len(y), 24))
+        lags = (_delayed_lag(data.u[:, j], rest, pole, longest) for pole in poles)
+        _, delays[j], parts[j] = max(lags, key=lambda lag: lag[0])
+    return tuple(delays) if max(delays) > SHORT_DELAY / 2 else short
+
+
+def _delayed_lag(u: Floats, y: Floats, pole: float, longest: int) -> tuple[float, int, Floats]:
+    """Fit centred outputs by a lag with dead time. Return the squares explained, the delay, and the fit.
+
+    The input may have had another value before the log, so the second regressor is a step in its first row.
+    """
+    rows = len(y)
+    lagged = signal.lfilter([0, 1 - pole], [1, -pole], [u - u[0], np.ones(rows)])
+    lagged = np.pad(lagged, ((0, 0), (longest, 0)))  # its window from row k on has the delay longest − k
+    products = np.array([[signal.correlate(x, z, "valid") for x in lagged] for z in y.T]).T
+    totals = lagged.cumsum(axis=1)[:, rows - 1 :]
+    grams = (lagged * lagged[:, None]).cumsum(axis=2)[..., rows - 1 :] - totals * totals[:, None] / rows
+    coefficients = np.linalg.solve(grams.T + 1e-9 * rows * np.eye(2), products)
+    explained = (coefficients * products).sum(axis=(1, 2))
+    k = int(explained.argmax())
+    return explained[k], longest - k, (lagged[:, k : k + rows].T - totals[:, k] / rows) @ coefficients[k]
 
 
 def arx_model(data: Data, delays: tuple[int, ...]) -> tuple[Floats, Floats, Floats]:

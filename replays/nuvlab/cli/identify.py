@@ -40,6 +40,7 @@ def identify(
         ),
     ] = None,
     show: Show = None,
+    at_rest: Annotated[bool, typer.Option("--at-rest", help="The log starts in a steady state.")] = False,
 ) -> None:
     """Fit a linear model to a measured log, and print the program that controls the plant."""
     import nuvcontrol
@@ -59,6 +60,7 @@ def identify(
             signals[2],
             d=signals[1] if d else None,
             order=order,
+            at_rest=at_rest or None,
             dt=table.dt,
             names=table.names,
             progress=report,
