@@ -3,6 +3,8 @@
 Any simulator whose state can be set will do as f. It is called point by point, so keep the horizon short.
 """
 
+import warnings
+
 import gymnasium as gym
 import matplotlib.pyplot as plt
 import mujoco
@@ -10,6 +12,7 @@ import numpy as np
 
 from nuvcontrol import MPC, Box, NonlinearSystem, Problem, Quadratic
 
+warnings.filterwarnings("ignore", "f is called point by point")
 env = gym.make("Reacher-v5")
 arm = env.unwrapped
 scratch = mujoco.MjData(arm.model)  # planning must not move the real arm

@@ -19,6 +19,8 @@ def test_an_example_draws_one_picture(path, tmp_path, monkeypatch):
     if "mujoco" in path.stem:
         pytest.importorskip("mujoco")
         pytest.importorskip("imageio")  # which Gymnasium's MuJoCo envs import
+    if "torch" in path.stem:
+        pytest.importorskip("torch")
     shown = []
     plt.switch_backend("agg")
     plt.close("all")

@@ -3,6 +3,8 @@
 All plan 40 steps of the env's physics under the env's own costs, and start from their last plan.
 """
 
+import contextlib
+import tempfile
 import warnings
 from math import atan2, pi, tau
 from typing import Any
@@ -27,6 +29,12 @@ FATROP = {
     "fatrop": {"print_level": 0, "tol": TOLERANCE, "mu_init": 1e-4, "max_iter": 100},
     "print_time": False,
 }
+GENERATED = {  # C code for the functions and their derivatives, which needs a compiler
+    "jit": True,
+    "compiler": "shell",
+    "jit_cleanup": False,
+    "jit_options": {"flags": ["-O3", "-march=native"], "cleanup": False},
+}
 
 
 def swing(x: Any, u: Any) -> Any:
@@ -49,7 +57,7 @@ def unwrapped(obs: Any, near: float) -> tuple[float, float]:
 class Casadi:
     """Multiple shooting, in the order (x_0, u_1, x_1, …) that fatrop needs, called through buffers."""
 
-    def __init__(self, solver: str, smooth: bool) -> None:
+    def __init__(self, solver: str, smooth: bool, generated: bool = False) -> None:
         v, start = ca.SX.sym("v", 3 * HORIZON + 2), ca.SX.sym("start", 2)
         cost, gaps = 0, []
         for k in range(HORIZON):
@@ -57,7 +65,9 @@ class Casadi:
             cost += state_cost(following, smooth) + 0.001 * u**2
             gaps += [following - swing(x, u)] + [x - start] * (k == 0)
         program = {"x": v, "p": start, "f": cost, "g": ca.vcat(gaps)}
-        self.solver = ca.nlpsol(solver, solver, program, IPOPT if solver == "ipopt" else FATROP)
+        options = (IPOPT if solver == "ipopt" else FATROP) | (GENERATED if generated else {})
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):  # for the C files
+            self.solver = ca.nlpsol(solver, solver, program, options)
         upper, zeros = np.resize([np.inf, np.inf, TORQUE], v.numel()), np.zeros(2 * HORIZON + 2)
         self.given = {"x0": 0 * np.ones(v.numel()), "p": np.zeros(2), "lbx": -upper, "ubx": upper}
         self.given |= {"lbg": zeros, "ubg": zeros, "lam_x0": np.zeros(v.numel()), "lam_g0": zeros.copy()}

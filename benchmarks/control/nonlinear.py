@@ -27,6 +27,7 @@ OURS = "`NUVPolicy`"
 PENDULUM: dict[str, Callable[[], Any]] = {
     OURS: lambda: NUVPolicy(nuvgym.with_model(gym.make("Pendulum-v1"))),
     "fatrop": partial(Casadi, "fatrop", smooth=False),
+    "fatrop, generated C": partial(Casadi, "fatrop", smooth=False, generated=True),
     "fatrop, smooth cost": partial(Casadi, "fatrop", smooth=True),
     "IPOPT, smooth cost": partial(Casadi, "ipopt", smooth=True),
     "do-mpc, smooth cost": partial(DoMpc, smooth=True),

@@ -18,7 +18,18 @@ import numpy as np
 import nuvgym
 from benchmarks.baselines import drivers
 from benchmarks.problems import closed_loops, tasks
-from nuvcontrol import MPC, Box, Gaussian, LinearSystem, NUVPolicy, Problem, Quadratic, Uncertainty, solve
+from nuvcontrol import (
+    MPC,
+    Box,
+    Gaussian,
+    LinearSystem,
+    NonlinearSystem,
+    NUVPolicy,
+    Problem,
+    Quadratic,
+    Uncertainty,
+    solve,
+)
 
 STEPS, COPIES, BATCHED_STEPS = 150, 64, 80
 CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
@@ -134,6 +145,60 @@ def cold(task: str, horizon: int, anew: bool) -> None:
         state = partial(Problem, old.system, old.x0, horizon, disturbance=old.disturbance, **lists)
         solve(old)
         timed(lambda: solve(state() if anew else old))  # noqa: B023
+
+
+def _crane(**options: Any) -> Problem:
+    """A trolley moves a hanging load by 3 m, with little sway."""
+
+    def rate(x: Any, u: Any) -> Any:
+        return [x[1], u[0], x[3], -(9.81 * np.sin(x[2]) + u[0] * np.cos(x[2])) / 2 - 0.05 * x[3]]
+
+    states = [Quadratic([1, 0.1, 5, 0.1], [3, 0, 0, 0]), Box(-0.15, 0.15, on=2, gamma=100)]
+    system = NonlinearSystem.from_continuous(rate, 4, 1, dt=0.1, **options)
+    return Problem(system, np.zeros(4), 30, inputs=[Box(-1, 1), Quadratic(0.1)], states=states)
+
+
+def _car(**options: Any) -> Problem:
+    """A kinematic bicycle changes its lane and speeds up."""
+
+    def step(x: Any, u: Any) -> Any:
+        return x + 0.1 * np.array([x[3] * np.cos(x[2]), x[3] * np.sin(x[2]), x[3] * np.tan(u[1]) / 2.5, u[0]])
+
+    inputs, states = [Box([-2, -0.5], [2, 0.5]), Quadratic([0.1, 1])], Quadratic([0, 1, 1, 1], [0, 0, 0, 8])
+    return Problem(NonlinearSystem(step, 4, 2, **options), [0, 2, 0, 3], 25, inputs=inputs, states=states)
+
+
+def _tanks(**options: Any) -> Problem:
+    """Johansson's quadruple tank, in cm and s."""
+
+    def rate(x: Any, u: Any) -> Any:
+        a, b, c, d = np.sqrt(2 * 981 * np.maximum(x, 0))
+        return [
+            (0.071 * (c - a) + 2.33 * u[0]) / 28,
+            (0.057 * (d - b) + 2.01 * u[1]) / 32,
+            (1.34 * u[1] - 0.071 * c) / 28,
+            (1.0 * u[0] - 0.057 * d) / 32,
+        ]
+
+    system = NonlinearSystem.from_continuous(rate, 4, 2, dt=3, **options)
+    states = [Quadratic(1, [14, 13], on=[0, 1]), Box(0, 20)]
+    return Problem(
+        system, [8, 9, 1.5, 1.5], 20, inputs=Box(0, 10), input_changes=Quadratic(0.1), states=states
+    )
+
+
+NONLINEAR = {"crane": _crane, "car": _car, "four tanks": _tanks}
+
+
+def nonlinear(name: str, black_box: bool) -> dict[str, float]:
+    """A closed loop under a little noise, on a system that is new. The first step includes the set-up."""
+    problem = NONLINEAR[name](**({"jit": False} if black_box and hasattr(NonlinearSystem, "jitted") else {}))
+    mpc, x, total, rng = timed(MPC, problem), problem.x0, 0.0, np.random.default_rng(0)
+    for _ in range(STEPS):
+        x = problem.system.f(x, timed(mpc.step, x)) + 0.003 * rng.normal(size=len(x))
+        total += mpc.plan.cost
+    seconds[:2] = [sum(seconds[:2])]
+    return {"return": -total}
 
 
 if __name__ == "__main__":

@@ -135,6 +135,33 @@ def steps(checkouts: Checkouts) -> str:
     return table(["Work", "Mean", "Ratio"], rows)
 
 
+def nonlinear(checkouts: Checkouts) -> str:
+    seeds = range(10_000, 10_000 + checkouts.episodes)
+    named = {
+        f"`obstacles`, {level}": [("policy", "obstacles", level, seed) for seed in seeds]
+        for level in ("nominal", "noisy")
+    }
+    for black_box in False, True:
+        named |= {
+            name + ", `jit=False`" * black_box: [("nonlinear", name, black_box)] for name in jobs.NONLINEAR
+        }
+    rows = []
+    for name, episodes in named.items():
+        both = list(zip(*(checkouts.run(*job) for job in episodes), strict=True))
+        ours, theirs = ([episode["seconds"] for episode in each] for each in both)
+        later, mean, other = (
+            np.concatenate([each[1:] for each in ours]),
+            np.hstack(ours).mean(),
+            np.hstack(theirs).mean(),
+        )
+        returns = [f"{np.mean([episode['return'] for episode in each]):.5g}" for each in both]
+        slowest = f"{later.max() / np.median(later):.0f}"
+        rows.append([name, duration(mean), factor(other / mean), slowest, " / ".join(returns)])
+    return table(
+        ["Closed loop", "Mean step", "Ratio", "Slowest later step, in medians", "Return, ours / its"], rows
+    )
+
+
 def _summary(name: str, results: list[list[dict[str, Any]]]) -> list[str]:
     """Return a row with geometric means, over several jobs, of each one's median call."""
     ours, theirs = np.array([[np.median(each["seconds"]) for each in both] for both in results]).T
@@ -154,7 +181,7 @@ def first_action(checkouts: Checkouts) -> str:
     )
 
 
-PARTS = {part.__name__: part for part in (policy, predict, steps, first_action)}
+PARTS = {part.__name__: part for part in (policy, predict, steps, nonlinear, first_action)}
 
 
 def main() -> None:

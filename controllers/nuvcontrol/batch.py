@@ -103,6 +103,7 @@ class Batch:
         C: ArrayLike | None = None,
         disturbance: ArrayLike | None = None,
         previous_input: ArrayLike | None = None,
+        p: ArrayLike | None = None,
     ) -> Plans:
         """Return the plan of each row.
 
@@ -117,6 +118,7 @@ class Batch:
             C: likewise.
             disturbance: shape (rows, n) or (rows, K, n).
             previous_input: shape (rows, m).
+            p: a nonlinear plant's parameters, shape (rows, n_parameters) or (rows, K, n_parameters).
         """
         plant = {
             "x0": x0,
@@ -125,11 +127,12 @@ class Batch:
             "A": A,
             "B": B,
             "C": C,
+            "p": p,
         }
         given = _Rows(self._problem, plant, parameters or {})
         problem, numbers, starts = given.stacked()
-        rows, (n, m, p), K = given.count, _sizes(problem), problem.horizon
-        u, x, y = np.full((rows, K, m), np.nan), np.full((rows, K, n), np.nan), np.full((rows, K, p), np.nan)
+        rows = given.count
+        x, u, y = (np.full((rows, problem.horizon, size), np.nan) for size in _sizes(problem))
         summary = np.full((rows, R.BOUND + 1), np.nan)
         status = np.full(rows, None)
         status.fill(Status.OPTIMAL)

@@ -44,7 +44,7 @@ def drive(x: Floats, u: Floats) -> Floats:
     )
 
 
-SYSTEM = NonlinearSystem(drive, 4, 2)
+SYSTEM = NonlinearSystem(drive, 4, 2, jit=True)
 INPUT_PRIORS = (Box([-THRUST, -LOCK], [THRUST, LOCK]), Gaussian(0, [1.0, 0.05]))
 LEGAL = Box([0.1 - YARD[0], 0.1 - YARD[1], REVERSE], [YARD[0] - 0.1, YARD[1] - 0.1, TOP_SPEED], on=[0, 1, 3])
 

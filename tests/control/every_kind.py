@@ -16,6 +16,7 @@ from nuvcontrol import (
     Box,
     Gaussian,
     Laplace,
+    Linear,
     LinearSystem,
     NonlinearSystem,
     Obstacle,
@@ -54,6 +55,13 @@ def nonlinear(*inputs):
     return closed_loop(Problem(pendulum, 0.1, 4, inputs=inputs, states=[GOAL]))
 
 
+def continuous(jit):
+    tank = NonlinearSystem.from_continuous(lambda x, u: u - np.tanh(x), 1, 1, np.arcsinh, dt=0.3, jit=jit)
+    return closed_loop(
+        Problem(tank, 0.1, 3, inputs=[LIMIT], states=[GOAL], outputs=[Linear(0.1)]), effort=0.1
+    )
+
+
 def safety_filter():
     env = nuvgym.SafetyFilter(gym.make("nuvgym/FlappyBird-v0"), horizon=6)
     env.reset(seed=0)
@@ -82,6 +90,8 @@ KINDS = {
         solve(cart(inputs=[Binary(-1, 1)], outputs=[GOAL, SLIT]), method="reweighted", max_iterations=8).cost
     ),
     "nonlinear": lambda: nonlinear(LIMIT, EFFORT),
+    "integrated": lambda: continuous(None),
+    "black box": lambda: continuous(False),
     "switching": lambda: nonlinear(Binary(-1, 1)),
     "noise": lambda: closed_loop(
         cart(states=[Box(-3, 0.8, on=1)]), lambda x: {"y": x[:1]}, uncertainty=NOISE

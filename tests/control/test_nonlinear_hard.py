@@ -22,7 +22,7 @@ from nuvcontrol import (
     solve,
 )
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore:MPC found no plan")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:MPC found no plan", "ignore:f is called point by")
 
 
 def crane(units, bounded):

@@ -1,8 +1,8 @@
 """A closed loop, as Python sees it: the owner of the state on which the compiled step works.
 
 `MPC`, the policies and the safety filter each have a `Loop`. They write new numbers to its parameters, and
-call `step`. Python runs only before a step of a nonlinear plant, and after one that the compiled solvers have
-left unsolved.
+call `step`. Python runs only before a step that filters a nonlinear plant, and after one that the compiled
+solvers have left unsolved.
 """
 
 from collections.abc import Callable
@@ -12,6 +12,7 @@ import numpy as np
 
 from ..arrays import FLOAT, Floats, Ints, vector
 from ..modelling import layout as L
+from ..modelling.nonlinear import NonlinearSystem
 from ..modelling.plan import Plan, Status
 from ..modelling.problem import Problem
 from ..modelling.structure import Numbers
@@ -30,6 +31,8 @@ from ..solver.mip.warm_start import NODES
 from ..solver.qp.solve import solve_qp
 from ..solver.qp.unboundedness import refuse_unbounded
 from ..solver.robust.backup_plan import Request, solve_backup
+from ..solver.sqp.solve import NonlinearSolver
+from ..solver.sqp.warm_start import LinearisedPlan
 from ..solver.terms import read_terms, refusal, with_terms
 from .estimation import Estimator, check_sizes
 from .tightening import first_tightening, keep_scales, latest_margins, rescale_nonlinear
@@ -106,6 +109,8 @@ class Loop:
             self.restore(problem, self.progress(whole=not steps_next))
             return
         self._take(problem, window)
+        if self.nonlinear and window.system is not system:
+            self.nonlinear.use(window)
         if self.horizon:
             state.timeline[...], state.targets[...] = timeline
 
@@ -173,6 +178,8 @@ class Loop:
             plan = solve_backup(self._latest_problem(), self.request.fields, previous)
         elif self.solver:
             plan = self.solver(self._latest_problem(), previous)
+        elif self.nonlinear:
+            plan = self.nonlinear.solve(self._latest_problem(), previous, 1, np.inf, self.effort)
         elif state.flags[S.METHOD] == S.IN_PYTHON:
             plan = dispatch(self._latest_problem(), self.method, previous, 1, None, self.effort)
         else:
@@ -241,7 +248,14 @@ class Loop:
 
         flags, has_rules = state.flags, window._structure.has_rules and not self.request
         is_ours = self.method == "auto" and self.solver is None and not has_rules
-        flags[S.METHOD] = S.COMPILED if is_ours and state.layout[L.IS_LINEAR] else S.IN_PYTHON
+        self.nonlinear: NonlinearSolver | None = None
+        if is_ours and not (state.layout[L.IS_LINEAR] or self.request):
+            terms = S.most_terms(window._structure, growth)
+            self.nonlinear = NonlinearSolver(window, terms, progress.plan, patient=False)
+            flags[S.NONLINEAR] = self.nonlinear.address
+        flags[S.METHOD] = (
+            S.COMPILED if self.nonlinear or (is_ours and state.layout[L.IS_LINEAR]) else S.IN_PYTHON
+        )
         flags[S.TIME], flags[S.CONDENSED_WAIT :] = progress.time, progress.waits
         state.numbers[S.EFFORT] = self.effort
         flags[S.REQUEST] = self.request.address if self.request else 0
@@ -284,11 +298,14 @@ class Loop:
             self._previous_input[:] = self.applied
 
     def _holding(self, numbers: Floats) -> Problem:
-        """Return the problem of a vector of parameters, which may hold other matrices than were stated."""
+        """Return the problem of a vector of parameters, which may hold another plant than was stated."""
         stated, slices, system = self.stated, self.stated._structure.slices, self.stated.system
-        matrices = slice(slices["A"].start, slices["D"].stop)
+        matrices = slice(slices["A"].start, slices["p"].stop)
         if numbers[matrices].tobytes() != stated._vector[matrices].tobytes():
-            system = LinearSystem(*(slices[name].of(numbers) for name in "ABCD"))
+            if isinstance(system, NonlinearSystem):
+                system = system._with_p(slices["p"].of(numbers), stated.horizon)
+            else:
+                system = LinearSystem(*(slices[name].of(numbers) for name in "ABCD"))
         return stated._holding(numbers, system, True)
 
     def _measure(self, outputs: bool) -> None:
@@ -360,7 +377,8 @@ class Loop:
         cost, violation, bound, _ = state.numbers.tolist()
         u, x, y = state.u[:steps].copy(), state.x[:steps].copy(), state.y[:steps].copy()
         start, loop = state.x0.tobytes(), loop_state(state.schedule)
-        return Plan(u, x, y, cost, violation, STATUSES[status], iterations, bound, start, loop)
+        fields = u, x, y, cost, violation, STATUSES[status], iterations, bound, start, loop
+        return LinearisedPlan(*fields, self.nonlinear.carried()) if self.nonlinear else Plan(*fields)
 
     def __getstate__(self) -> dict[str, Any]:
         """The state lies at fixed addresses, so a copy makes its own."""

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from ..arrays import FLOAT, Floats, Ints, positive_integer, readings, vector
 from ..modelling.plan import Plan, Status
 from ..modelling.priors import Prior
-from ..modelling.problem import Problem, disturbance_over
+from ..modelling.problem import Problem, disturbance_over, with_p
 from ..modelling.structure import Numbers
 from ..modelling.system import AugmentedSystem, LinearSystem, in_form_of
 from ..modelling.uncertainty import Margins, Uncertainty
@@ -25,7 +25,7 @@ from ..solver.loop.step import OUTPUTS, STATED, STATES
 from .loop import Loop, Progress
 from .released import migrate_controller
 
-PLANT_UPDATES = ("disturbance", "previous_input", "system")
+PLANT_UPDATES = ("disturbance", "previous_input", "system", "p")
 FAILURES = {
     Status.VIOLATED: "MPC found no plan that keeps the hard constraints",
     Status.MAX_ITERATIONS: "MPC did not converge to a plan",
@@ -157,8 +157,8 @@ class MPC:
         Args:
             prior: one of the problem's priors. The object itself stays as it is.
             **values: the prior's new parameters, by the names of its arguments. Without a prior, the names
-                are `disturbance`, `system`, and `previous_input` for when the input applied was not the one
-                returned.
+                are `disturbance`, `system`, `p`, and `previous_input` for when the input applied was not the
+                one returned.
         """
         if prior is None:
             self._update_plant(values)
@@ -212,7 +212,7 @@ class MPC:
                 f"update has no {name!r} without a prior; it has {', '.join(PLANT_UPDATES)}, "
                 "or pass the prior first"
             )
-        loop, (disturbance, applied, system) = self._loop, map(values.get, PLANT_UPDATES)
+        loop, (disturbance, applied, system, p) = self._loop, map(values.get, PLANT_UPDATES)
         stated = loop.timeline or loop.stated
         system = in_form_of(self.problem.system, system)
         numbers: Numbers = {}
@@ -220,7 +220,10 @@ class MPC:
             applied = vector("previous_input", applied, stated.system.n_inputs)
         if disturbance is not None:
             numbers["disturbance"] = disturbance_over(stated.horizon, stated.system, disturbance)
-        matrices = stated._structure.plant_numbers(system) if isinstance(system, LinearSystem) else None
+        in_place = isinstance(system, LinearSystem) or (system is None and p is not None)
+        if p is not None:
+            system = with_p(system or stated.system, p, stated.horizon)
+        matrices = stated._structure.plant_numbers(system) if system and in_place else None
         if loop.timeline is None and (matrices or (numbers and system is None)):
             loop.write(numbers | (matrices or {}), -1)
         elif system is not None or numbers:

@@ -13,6 +13,7 @@ from ..arrays import Floats, Ints, all_finite, floats, wrong_shape
 from ..modelling.parametric import ParametricProblem
 from ..modelling.plan import Plan
 from ..modelling.problem import Problem
+from ..modelling.system import LinearSystem
 from ..modelling.uncertainty import Margins, Uncertainty
 from ..solver import check_options
 from ..solver.backend.compile import unchecked
@@ -252,7 +253,8 @@ class LoopPolicy(PlanningPolicy):
             rows.step(rows.counter, rows.addresses, features, links, rows.inputs, rows.results)
         else:
             arguments = rows.addresses, features, links, rows.inputs, rows.results
-            share_rows(count, default_threads(), lambda counter: rows.step(counter, *arguments))
+            threads = default_threads() if rows.loops[0].nonlinear is None else 1  # f may not be thread-safe
+            share_rows(count, threads, lambda counter: rows.step(counter, *arguments))
         for row, result in enumerate(rows.results.tolist()):
             if result:
                 rows.inputs[row] = rows.loops[row].after_step(result).u[0]
@@ -266,7 +268,11 @@ class LoopPolicy(PlanningPolicy):
         if copies and any(copy.horizon != self._copies[0].horizon for copy in self._copies):
             return None
         parametric = self.env.parametric_problem(self.horizon, copies)
-        return parametric if parametric and parametric.fits else None
+        if not (parametric and parametric.fits):
+            return None
+        is_filtered = self.uncertainty or any(copy.uncertainty for copy in self._copies)
+        is_linear = isinstance(parametric.problem.system, LinearSystem)
+        return parametric if is_linear or not is_filtered else None  # Python linearises for the filter
 
     def _load(self, observations: Any, parametric: ParametricProblem | None) -> _Rows:
         """Give each row a loop that holds its problem."""

@@ -168,7 +168,7 @@ class Model(Parameters):
             x0 = np.append(x0, self._held_outputs(x0, last))
         else:
             x0 = np.append(x0 + self._shift, self._held_outputs(x0, last) if self.D.any() else [])
-        priors = {"inputs": inputs, "outputs": outputs, "input_changes": input_changes}
+        priors: Any = {"inputs": inputs, "outputs": outputs, "input_changes": input_changes}
         previous = last[: self.n_inputs]
         return Problem(self._plant, x0, horizon, previous_input=previous, disturbance=w, **priors)
 

@@ -152,7 +152,11 @@ class _Readout:
         self.stated = stated
 
     def __call__(self, x: Floats, u: Floats | None = None) -> Floats:
-        rows = x.reshape(len(x), -1).T
-        inputs = np.zeros((len(rows), self.stated.n_inputs)) if u is None else u.reshape(len(u), -1).T
-        y = self.stated.outputs(rows, inputs)
-        return y.T if x.ndim > 1 else y[0]
+        stated = self.stated
+        if isinstance(stated, LinearSystem):
+            C, D = np.split(stated.stacked.readout[0], [len(x)], axis=1)
+            return C @ x if u is None else C @ x + D @ u
+        if stated._h is None:
+            return x
+        p = () if stated.p is None else np.atleast_2d(stated.p)[:1]
+        return stated._h.function(x, *([] if u is None else [u]), *p)

@@ -65,6 +65,11 @@ def _extrapolation_weights(counts: tuple[int, ...]) -> list[float]:
 EXTRAPOLATION = np.array([_extrapolation_weights(EULER_STEPS), [0, *_extrapolation_weights(EULER_STEPS[1:])]])
 
 
+def attainable(accuracy: float, rounding: float) -> float:
+    """Return the accuracy to ask for, of a rate that has this relative rounding error."""
+    return max(accuracy, 100 * rounding)
+
+
 @dataclass(frozen=True)
 class Flow:
     """The map from (x, u) to the state `dt` later. `rate` takes and returns columns."""

@@ -17,8 +17,8 @@ HEADER = 11
 # A slice. OWNER is the number of its prior, or −1 for the plant.
 START, STOP, OWNER, SPOILS, DOMAIN, PER_STEP, PER_CHOSEN_STEP, PER_SCALAR = range(8)
 SLICE = 8
-PLANT = ("x0", "previous_input", "disturbance", "A", "B", "C", "D")  # the first slices
-X0, U0, W, MATRIX_A, MATRIX_B, MATRIX_C, MATRIX_D = range(HEADER, HEADER + len(PLANT) * SLICE, SLICE)
+PLANT = ("x0", "previous_input", "disturbance", "A", "B", "C", "D", "p")  # the first slices
+X0, U0, W, MATRIX_A, MATRIX_B, MATRIX_C, MATRIX_D, P = range(HEADER, HEADER + len(PLANT) * SLICE, SLICE)
 
 # SPOILS: what the solver has to work out again when a slice changes. These are bits.
 NEW_DISTURBANCE = 1  # the response to the disturbance

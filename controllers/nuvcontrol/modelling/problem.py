@@ -78,6 +78,7 @@ class Problem:
         input_changes: priors on u_k − u_{k-1}.
         previous_input: u_0, shape (m,). Zero by default.
         disturbance: w, which is added to the state at each step, shape (n,) or (K, n). Zero by default.
+        p: the values of a nonlinear plant's parameters, shape (n_parameters,) or (K, n_parameters).
     """
 
     # A problem is a structure and a vector of numbers. A copy with other numbers has only those and the
@@ -104,6 +105,7 @@ class Problem:
         input_changes: Priors = (),
         previous_input: ArrayLike | None = None,
         disturbance: ArrayLike | None = None,
+        p: ArrayLike | None = None,
     ) -> None:
         if not isinstance(system, System):
             raise ValueError(
@@ -112,8 +114,10 @@ class Problem:
             )
         n, m = system.n_states, system.n_inputs
         horizon = positive_integer("horizon", horizon)
+        system = with_p(system, p, horizon)
         if system.steps not in (None, horizon):
-            raise ValueError(f"the system has matrices for {system.steps} steps, but horizon is {horizon}")
+            kind = "matrices" if isinstance(system, LinearSystem) else "p"
+            raise ValueError(f"the system has {kind} for {system.steps} steps, but horizon is {horizon}")
         priors = {
             "inputs": _priors("inputs", inputs),
             "outputs": _priors("outputs", outputs),
@@ -165,6 +169,11 @@ class Problem:
         return self._structure.vector
 
     @property
+    def p(self) -> Floats | None:
+        """The values of a nonlinear plant's parameters, if it has any."""
+        return getattr(self.system, "p", None)
+
+    @property
     def convex(self) -> bool:
         """Whether the plant is linear and every prior convex."""
         return isinstance(self.system, LinearSystem) and all(clause.convex for clause in self.clauses)
@@ -175,6 +184,7 @@ class Problem:
         x0: ArrayLike | None = None,
         previous_input: ArrayLike | None = None,
         disturbance: ArrayLike | None = None,
+        p: ArrayLike | None = None,
         priors: Mapping[Prior, Prior] | None = None,
         parameters: Parameters | None = None,
     ) -> Self:
@@ -184,12 +194,15 @@ class Problem:
             x0: as in `Problem`.
             previous_input: as in `Problem`.
             disturbance: as in `Problem`.
+            p: as in `Problem`.
             priors: maps some of the problem's priors to those that take their places.
             parameters: maps some of its priors to new values of their arguments, such as
                 `{track: {"mean": r}, box: {"upper": b}}`. Numbers take only microseconds, and are checked
                 when the copy is first used.
         """
         problem = self._swapped(priors) if priors else self
+        if p is not None:
+            problem = problem._with_system(with_p(self.system, p, self.horizon))
         numbers: Numbers = {}
         if parameters:
             problem, numbers = problem._accepting(problem._numbered(parameters))
@@ -380,9 +393,11 @@ class Problem:
             if (found := (system.n_states, system.n_inputs)) != sizes:
                 raise ValueError(f"system must keep its {sizes} states and inputs, but has {found}")
             if isinstance(system, NonlinearSystem):
+                inherits = system.n_parameters and system.p is None
+                system = system._with_p(self.p if inherits else None, self.horizon)
                 system.meet(self.x0)
             if (numbers := self._structure.plant_numbers(system)) is not None:
-                copy = self._with(numbers if isinstance(system, LinearSystem) else {})
+                copy = self._with(numbers if isinstance(system, LinearSystem) or system.n_parameters else {})
                 copy.__dict__["system"] = system
                 return copy
         return self._restated(system, {})
@@ -480,6 +495,15 @@ def _priors(name: str, priors: Priors) -> tuple[Prior, ...]:
         if not isinstance(prior, Prior):
             raise ValueError(f"{name} must be a list of priors, such as [Box(-1, 1)], but holds {prior!r}")
     return listed
+
+
+def with_p(system: System, p: ArrayLike | None, horizon: int) -> System:
+    """Return a plant with these values of its parameters, which only a nonlinear one has."""
+    if isinstance(system, NonlinearSystem):
+        return system._with_p(p, horizon)
+    if p is not None:
+        raise ValueError("p needs a NonlinearSystem with n_parameters; a LinearSystem takes new matrices")
+    return system
 
 
 def disturbance_over(horizon: int, system: System, disturbance: ArrayLike | None) -> Floats:

@@ -69,7 +69,8 @@ FORMS: dict[type, tuple[int, tuple[Field, ...]]] = {
 """The classes whose arguments can be written in place. A subclass may mean something else by them."""
 
 MATRICES = "normals", "_directions"
-PLANT_SPOILS = 0, 0, L.NEW_DISTURBANCE, L.NEW_HESSIAN, L.NEW_HESSIAN, L.NEW_TERMS, L.NEW_TERMS
+NO_P = np.zeros(0)
+PLANT_SPOILS = 0, 0, L.NEW_DISTURBANCE, L.NEW_HESSIAN, L.NEW_HESSIAN, L.NEW_TERMS, L.NEW_TERMS, L.NEW_HESSIAN
 
 
 class Slice(NamedTuple):
@@ -113,7 +114,8 @@ class Structure:
         signal_rows = {"states": 0, "inputs": stage - m, "input_changes": stage, "outputs": width}
         layout = _Builder(width + count * p)
         for name, value, spoils in zip(L.PLANT, (*start, *_matrices(system)), PLANT_SPOILS, strict=True):
-            layout.add_slice(name, value, (-1, spoils, L.FINITE, value.ndim == 3 and value[0].size, 0, 0))
+            per_step = value.ndim == (2 if name == "p" else 3) and value[0].size
+            layout.add_slice(name, value, (-1, spoils, L.FINITE, per_step, 0, 0))
         for index, clause in enumerate(clauses):
             rows_per_step = p * (count > 1 and clause.place.signal == "outputs")
             layout.add_prior(
@@ -317,11 +319,11 @@ def within_horizon(values: dict[str, Floats], horizon: int) -> dict[str, Any]:
 
 
 def _matrices(system: System) -> tuple[Floats, ...]:
-    """Return A, B, C and D. A nonlinear plant has those of its linearisation's shape."""
+    """Return A, B, C, D and p. A nonlinear plant has matrices of its linearisation's shape."""
     if isinstance(system, LinearSystem):
-        return system.A, system.B, system.C, system.D
+        return system.A, system.B, system.C, system.D, NO_P
     A, B, readout = (matrices[0] for matrices in system.stacked)
-    return A, B, readout[:, : len(A)], readout[:, len(A) :]
+    return A, B, readout[:, : len(A)], readout[:, len(A) :], NO_P if system.p is None else system.p
 
 
 def _strides(name: str, value: Floats, place: Place, form: int) -> tuple[int, int, int]:

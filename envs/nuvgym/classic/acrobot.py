@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from nuvcontrol import Levels, Linear, NonlinearSystem, Problem
+from nuvcontrol import Levels, Linear, Problem
 from nuvcontrol.arrays import Floats
 
 from .modelled import Modelled
 
 GRAVITY = 9.8  # the env does not name it
+CONSTANTS = """dt book_or_nips LINK_MASS_1 LINK_MASS_2 LINK_COM_POS_1 LINK_COM_POS_2 LINK_LENGTH_1 LINK_MOI
+    MAX_VEL_1 MAX_VEL_2"""
 
 
 class AcrobotModel(Modelled):
@@ -63,7 +65,7 @@ class AcrobotModel(Modelled):
 
     def problem(self, horizon: int) -> Problem:
         return Problem(
-            NonlinearSystem(self.step_ahead, 5, 1, h=self.energy),
+            self._plant(self.step_ahead, 5, self.energy, CONSTANTS),
             np.zeros(5),
             horizon,
             inputs=[Levels(self.physics.AVAIL_TORQUE)],

@@ -55,7 +55,9 @@ class FlappyBirdModel(Modelled):
 
     def problem(self, horizon: int) -> Problem:
         states = [Box(0, self.lowest, on=0), Quadratic(1e-3, self.lowest / 2, on=0)]
-        return Problem(NonlinearSystem(fly, 2, 1), [0, 0], horizon, inputs=[Binary()], states=states)
+        return Problem(
+            NonlinearSystem(fly, 2, 1, jit=True), [0, 0], horizon, inputs=[Binary()], states=states
+        )
 
     def control_problem(self, obs: ArrayLike, horizon: int | None = None) -> Problem:
         """Return the problem ahead of an observation, with the pipes that it shows."""

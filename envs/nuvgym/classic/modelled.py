@@ -1,17 +1,28 @@
 """What the models of Gymnasium's envs share."""
 
+import pickle
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import gymnasium as gym
-from numpy.typing import ArrayLike
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
-from nuvcontrol import Problem
-from nuvcontrol.arrays import Floats, positive_integer
+from nuvcontrol import NonlinearSystem, Problem
+from nuvcontrol.arrays import Floats, positive_integer, vector
 from nuvcontrol.control.layers import wrappers_of
+from nuvcontrol.modelling.nonlinear import declare_constants
+from nuvcontrol.modelling.parametric import ParametricProblem
 
 from ..inputs import InputMap
 from ..model_check import ModelCheck
+
+
+def _read(model: "Modelled", attributes: Callable[[Any], Any]) -> bytes:
+    return pickle.dumps(attributes(model.physics))  # an array among them may be changed in place
 
 
 class Modelled(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs, ABC):
@@ -20,6 +31,7 @@ class Modelled(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs,
     default_horizon: int
     _check: ModelCheck | None = None  # only over a wrapper that is not Gymnasium's own
     _ended = True
+    _parametric: ParametricProblem | None = None
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
@@ -49,6 +61,33 @@ class Modelled(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs,
     def control_problem(self, obs: ArrayLike, horizon: int | None = None) -> Problem:
         """Return the problem ahead of an observation."""
         return self.stated(horizon).replace(x0=self.state(obs))
+
+    def parametric_problem(self, horizon: int, copies: Sequence[Any] = ()) -> ParametricProblem | None:
+        """Return `control_problem` in the form that a policy applies quickest, unless that is overridden."""
+        is_plain = type(self).control_problem is Modelled.control_problem and "control_problem" not in vars(
+            self
+        )
+        if copies or not is_plain:
+            return None
+        problem = self.stated(horizon)
+        if self._parametric is None or self._parametric.problem is not problem:
+            self._parametric = ParametricProblem(problem, lambda x: {"x0": x}, len(problem.x0), self._states)
+        return self._parametric
+
+    def _states(self, observations: Any) -> Floats:
+        size = len(self._parametric.problem.x0)  # type: ignore[union-attr]
+        return np.array([vector("x0", self.state(obs), size) for obs in observations])
+
+    def to_actions(self, inputs: Floats) -> NDArray[Any]:
+        """Return `to_action` of each row of inputs."""
+        return np.array([self.to_action(u.copy()) for u in inputs])
+
+    def _plant(self, f: Callable[..., Any], n: int, h: Callable[..., Any], constants: str) -> NonlinearSystem:
+        """Return a plant with one input, whose functions read only these attributes of the env."""
+        system = NonlinearSystem(f, n, 1, h=h)
+        if type(self).__module__.startswith(f"{__package__}."):  # a user's subclass may read others
+            declare_constants(system, partial(_read, self, attrgetter(*constants.split())))
+        return system
 
     def stated(self, horizon: int | None) -> Problem:
         """Return the problem of a horizon, which is stated only once."""

@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from nuvcontrol import Box, HalfSpace, Levels, NonlinearSystem, Problem, Quadratic
+from nuvcontrol import Box, HalfSpace, Levels, Problem, Quadratic
 from nuvcontrol.arrays import Floats
 
 from .modelled import Modelled
 
 GRAVITY = 0.0025  # the continuous env does not name it
+CONSTANTS = "force gravity max_speed min_position max_position goal_position goal_velocity"
 
 
 def drive(x: Floats, push: Floats, gravity: float) -> list[Floats]:
@@ -47,7 +48,7 @@ class MountainCarModel(Modelled):
 
     def problem(self, horizon: int) -> Problem:
         return Problem(
-            NonlinearSystem(self.step_ahead, 2, 1, h=self.shortfalls),
+            self._plant(self.step_ahead, 2, self.shortfalls, CONSTANTS),
             [0, 0],
             horizon,
             inputs=[Levels([-1, 0, 1])],
@@ -69,7 +70,7 @@ class ContinuousMountainCarModel(Modelled):
     def problem(self, horizon: int) -> Problem:
         car = self.physics
         return Problem(
-            NonlinearSystem(self.step_ahead, 2, 1, h=energy),
+            self._plant(self.step_ahead, 2, energy, "power"),
             [0, 0],
             horizon,
             inputs=[Box(car.min_action, car.max_action), Quadratic(0.1)],

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nuvcontrol import Box, NonlinearSystem, Problem, Quadratic
+from nuvcontrol import Box, Problem, Quadratic
 from nuvcontrol.arrays import Floats
 
 from .modelled import Modelled
@@ -29,7 +29,7 @@ class PendulumModel(Modelled):
     def problem(self, horizon: int) -> Problem:
         torque = self.physics.max_torque
         return Problem(
-            NonlinearSystem(self.swing, 2, 1, h=self.tilt),
+            self._plant(self.swing, 2, self.tilt, "g l m dt"),
             [0, 0],
             horizon,
             inputs=[Box(-torque, torque), Quadratic(0.001)],

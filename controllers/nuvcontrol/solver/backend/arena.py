@@ -5,8 +5,10 @@ Named tuples of such arrays are written to the arena too, as *records*, and pass
 pass a named tuple word by word, which doubles the time of the compile.
 """
 
+import ctypes
 import threading
 from collections.abc import Callable
+from functools import lru_cache
 from math import prod
 from typing import Any, TypeVar
 from weakref import WeakValueDictionary
@@ -50,6 +52,11 @@ def borrowed(array: Array) -> Array:
 
 
 @primitive
+def keep_alive(arena: Floats) -> None:
+    """Do nothing. numba frees an array after its last use, and does not know what has been cut from it."""
+
+
+@primitive
 def writable(array: Array) -> Array:
     """Return a view through which an entry can write to an argument, which its signature makes read-only."""
     return array
@@ -66,6 +73,19 @@ def fetch_and_increment(counter: Ints) -> int:
 @primitive
 def check_interrupt() -> None:
     """Take the GIL, run the handlers of pending signals, and raise what they raise, as Python does anyway."""
+
+
+@primitive
+def call_python(function: int) -> None:
+    """Take the GIL, call the object with this `id` without arguments, and raise what it raises."""
+    ctypes.cast(int(function), ctypes.py_object).value()
+
+
+@lru_cache(maxsize=64)  # the allocator gives the same addresses again and again
+def matrix_at(address: int, rows: int, columns: int) -> Floats:
+    """Return a view of a matrix that compiled code holds, for the function that it calls."""
+    memory = (ctypes.c_double * (rows * columns)).from_address(address)
+    return np.frombuffer(memoryview(memory)).reshape(rows, columns)
 
 
 @inline

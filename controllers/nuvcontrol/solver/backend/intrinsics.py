@@ -97,6 +97,15 @@ def lane_sum(_: Any, lanes: Any) -> Any:
     return types.float64(lanes), generate
 
 
+def masked_product(_: Any, a: Any, b: Any) -> Any:
+    def generate(context: Any, code: Any, signature: Any, args: Any) -> Any:
+        zeros = ir.Constant(_VECTOR, None)
+        is_zero = code.or_(*(code.fcmp_ordered("==", value, zeros) for value in args))
+        return code.select(is_zero, zeros, code.fmul(*args))
+
+    return _lanes(a, b), generate
+
+
 def maximum(_: Any, a: Any, b: Any) -> Any:
     def generate(context: Any, code: Any, signature: Any, args: Any) -> Any:
         return _maximum(code, *(_broadcast(code, value) for value in args))
@@ -187,6 +196,10 @@ def fetch_and_increment(_: Any, counter: Any) -> Any:
     return types.int64(counter), generate
 
 
+def keep_alive(_: Any, arena: Any) -> Any:
+    return types.void(arena), lambda *_: None
+
+
 def check_interrupt(_: Any) -> Any:
     def generate(context: Any, code: Any, signature: Any, args: Any) -> None:
         python = context.get_python_api(code)
@@ -198,6 +211,19 @@ def check_interrupt(_: Any) -> Any:
             context.call_conv.return_exc(code)
 
     return types.void(), generate
+
+
+def call_python(_: Any, function: Any) -> Any:
+    def generate(context: Any, code: Any, signature: Any, args: Any) -> None:
+        python = context.get_python_api(code)
+        gil = python.gil_ensure()
+        result = python.call_function_objargs(code.inttoptr(args[0], python.pyobj), ())
+        python.decref(result)
+        python.gil_release(gil)
+        with cgutils.if_unlikely(code, cgutils.is_null(code, result)):
+            context.call_conv.return_exc(code)
+
+    return types.void(types.int64), generate
 
 
 def unnamed(kind: Any) -> Any:

@@ -52,6 +52,12 @@ def madd(a: Lanes, b: Lanes, c: Lanes) -> Lanes:
 
 
 @primitive
+def masked_product(a: Lanes, b: Lanes) -> Lanes:
+    """Multiply, but return zero where either is zero, even if the other is NaN or infinite."""
+    return np.where((a == 0) | (b == 0), 0.0, a * b)
+
+
+@primitive
 def maximum(a: Lanes, b: Lanes) -> Lanes:
     return np.full(LANES, np.where(a > b, a, b))
 

@@ -20,6 +20,7 @@ from ..terms import allocate_terms
     FILTER,  # the address of an `estimator.Filter`, or 0
     MARGINS,  # that of a `margins.Tightening`, or 0
     REQUEST,  # that of a safety filter's `backup_plan.Request`, or 0
+    NONLINEAR,  # that of a nonlinear plant's `sqp.warm_start.Memory`, or 0
     LENDER,  # that of a state whose arena this one borrows for a step, or 0
     CONDENSED,  # that of the condensed QP, once it is set up
     UNSEEN,  # the bits of `layout.SPOILS` that the condensed QP has yet to hear of
@@ -33,7 +34,7 @@ from ..terms import allocate_terms
     WARM_START_WAIT,  # the same for the primal active-set method
     _,
     FLAG_COUNT,
-) = range(19)
+) = range(20)
 COMPILED, IN_PYTHON = range(2)
 NO_PLAN, FIRST_INPUT, RECOVERED, WHOLE = range(4)  # only the last is used as a warm start
 OPTIMAL, FEASIBLE, VIOLATED, MAX_ITERATIONS = range(4)
@@ -75,15 +76,21 @@ class State(NamedTuple):
     condensed: Vector
 
 
+def most_terms(structure: Structure, growth: int) -> int:
+    """Return the room for a table that margins and backup plans may make `growth` times as large."""
+    layout = structure.layout
+    return int(growth * layout[L.TERMS] + (growth > 1) * 2 * layout[L.HORIZON] * layout[L.INPUTS])
+
+
 def allocate_state(
     structure: Structure, plan_steps: int, growth: int, timeline: Floats, targets: Ints
 ) -> State:
-    """Return a state with no plan. Margins and backup plans may make the table `growth` times as large."""
+    """Return a state with no plan."""
     sizes, slices = structure.layout[: L.HEADER].tolist(), structure.slices
     horizon, size, m, p, width = sizes[: L.STAGE_WIDTH + 1]
     n, steps = slices["x0"].shape[0], max(horizon, plan_steps)
     of_a, of_b, of_c, of_d = (horizon if slices[name].varies else 1 for name in "ABCD")
-    terms = growth * sizes[L.TERMS] + (growth > 1) * 2 * horizon * m
+    terms = most_terms(structure, growth)
     words = arena_words(horizon, (sizes[L.ROWS], width), max(of_a, of_b), m, terms)
     table, rows, levels, counts = allocate_terms(structure.layout)
     return State(

@@ -4,7 +4,7 @@
 
 Each stage is an entry of its own, and only those that a controller uses are loaded. The solvers here go
 on from the last step. Where they cannot, the step returns UNSOLVED, and Python drives the others: for an
-infeasible problem, a full mixed-integer search, a nonlinear plant, or a user's own prior or solver.
+infeasible problem, a full mixed-integer search, multistart, or a user's own prior or solver.
 """
 
 from collections.abc import Callable
@@ -36,6 +36,9 @@ from ..robust.estimator import APPLIED, Filter, estimate
 from ..robust.kalman import filter_step, predict_covariance
 from ..robust.margins import PLANNED_STEPS, Tightening, add_margins, needs_rescaling, rescale
 from ..robust.tightening import tighten
+from ..sqp import pricing
+from ..sqp import warm_start as sqp
+from ..sqp.programs import Functions
 from ..table import FIELDS
 from . import state as S
 from .state import State
@@ -62,7 +65,7 @@ TIGHTENING = add_margins, predict_covariance, rescale, term_scales, tighten
 def entries_for(state: State, structure: Structure) -> list[Callable[..., Any]]:
     """Return the entries that a step on this state can reach, apart from those of the two groups above."""
     entries: list[Callable[..., Any]] = [expand]
-    if state.flags[S.METHOD] == S.IN_PYTHON:
+    if state.flags[S.METHOD] == S.IN_PYTHON or state.flags[S.NONLINEAR]:
         return entries
     entries += evaluate_trajectory, minimise_convex
     if structure.may_be_convex or state.flags[S.REQUEST]:
@@ -249,6 +252,8 @@ def table_of(state: State) -> Floats:
 @builder
 def _solve(state: State, task: int) -> int:
     flags, is_convex = state.flags, state.counts[IS_CONVEX] and not state.flags[S.REQUEST]
+    if flags[S.NONLINEAR]:
+        return _solve_nonlinear(state) if task < COLD else UNSOLVED
     if is_convex and _solve_condensed(state, task):
         return _recover(state) if task == COLD else SOLVED
     if task == PREPARE:
@@ -275,6 +280,34 @@ def _solve(state: State, task: int) -> int:
         return UNSOLVED
     _keep(state, outcome, S.FEASIBLE, iterations, 0.0)
     return SOLVED if will_do and state.counts[IS_NONNEGATIVE] else SEARCH_DUE  # a search finds another bound
+
+
+@builder
+def _solve_nonlinear(state: State) -> int:
+    """Go on from the last plan by SQP, with the parameters and the estimated gains of this step."""
+    flags, memory, counts = state.flags, record_at(state.flags[S.NONLINEAR], sqp.Memory), state.counts
+    s, (horizon, n), m = memory.numbers, state.w.shape, len(state.u0)
+    if flags[S.PLAN] != S.WHOLE or not s[sqp.STEPS]:
+        return UNSOLVED
+    plant, p = record_at(int(s[sqp.PLANT]), Functions), state.parameters[_slice(state, L.P)]
+    for k in range(horizon if len(p) else 0):
+        assign(plant.parameters[k], p[k * state.layout[L.P + L.PER_STEP] :][: plant.parameters.shape[1]])
+    if flags[S.FILTER]:
+        assign(plant.gains, record_at(flags[S.FILTER], Filter).gains[APPLIED])
+    levels, rows = state.levels[: counts[N_LEVELS]], state.rows[: counts[N_ROWS]]
+    problem = int(s[sqp.PLANT]), table_of(state), levels, rows, state.x0, state.u0, state.w
+    left = sqp.resume(flags[S.NONLINEAR], problem, 1, state.numbers[S.EFFORT], np.inf)
+    if left != sqp.NOTHING or s[pricing.RELATIVE] > pricing.FEASIBLE:
+        return UNSOLVED
+    s[sqp.RESULT], first_input = sqp.NOT_BEGUN, n + plant.outputs
+    for k in range(horizon):
+        stage = memory.stages[k]
+        assign(state.x[k], stage[:n])
+        assign(state.y[k], stage[first_input - state.y.shape[1] : first_input])
+        assign(state.u[k], stage[first_input : first_input + m])
+    state.numbers[S.COST], state.numbers[S.VIOLATION] = s[pricing.COST], s[pricing.VIOLATION]
+    flags[S.PLAN_STEPS], flags[S.STATUS], flags[S.ITERATIONS] = horizon, S.FEASIBLE, s[sqp.ITERATIONS]
+    return SOLVED
 
 
 @builder

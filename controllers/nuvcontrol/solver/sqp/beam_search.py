@@ -54,7 +54,8 @@ def options_at(problem: Shooting, k: int, levels: Levels, incumbent: Floats) -> 
     values = list(levels)
     for j in (j for j, own in enumerate(levels) if not own):
         reach = 2 * problem.sizes[problem.u][j]
-        ends = max(problem.lower[k, j], incumbent[j] - reach), min(problem.upper[k, j], incumbent[j] + reach)
+        lower, upper = problem.bounds
+        ends = max(lower[k, j], incumbent[j] - reach), min(upper[k, j], incumbent[j] + reach)
         values[j] = tuple({incumbent[j], *np.linspace(*ends, ROUNDING.grid[levels.count(()) > 1])})
     if prod(map(len, values)) <= ROUNDING.most_options:
         return np.array(list(product(*values)))
@@ -87,14 +88,14 @@ class BeamSearch:
 
     def advance(self, depth: int, width: int) -> bool:
         """Search on to this many steps. Return False if f or h has failed at every node."""
-        problem, system, y = self.problem, self.problem.system, np.zeros((0, 0))
+        problem, plant, y = self.problem, self.problem.plant, np.zeros((0, 0))
         disturbed = problem.w.any()
         while len(self.ranking) and (k := len(self.history)) < depth:
-            x = np.ascontiguousarray(system.transition(self.points, self.accuracy))
+            x = plant.transition(self.points, k, self.accuracy)
             if disturbed:
                 x += problem.w[k, :, None]
-            if system._h is not None:
-                y = system._h(np.concatenate([x, self.points[problem.n :]]) if system.feedthrough else x)
+            if problem.system.has_readout:
+                y = plant.outputs(x, self.points[problem.n :], k)
             self.history.append((x, y, self.points, self.data))
             following = min(k + 1, problem.horizon - 1)
             self.points, self.data, self.ranking, complete = select_and_expand(

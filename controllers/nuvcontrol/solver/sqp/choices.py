@@ -21,7 +21,7 @@ from math import inf, prod
 
 import numpy as np
 
-from ...arrays import Floats, all_finite
+from ...arrays import Floats
 from ...modelling.plan import Plan, Status
 from ..data import NO_GUESS, Guess, ProblemData
 from ..mip.disjunctions import choices, nearest, relaxed, term_values
@@ -29,9 +29,9 @@ from ..mip.search import search
 from ..qp.solve import solve_qp
 from ..reweighted.custom_priors import solve_custom
 from .beam_search import BeamSearch, level_table, options_at
-from .iteration import SCREENING, SQP, Budget, Tolerances
-from .settings import ITERATION, ROUNDING
-from .shooting import Multipliers, Shooting, Trajectory, rank
+from .iteration import SCREENING, Tolerances
+from .settings import ROUNDING
+from .shooting import Budget, Shooting, Trajectory, rank
 
 
 class Rounding:
@@ -49,7 +49,7 @@ class Rounding:
     @property
     def work(self) -> int:
         """The work so far, in calls of the plant's functions and iterations of the subproblems."""
-        return self.problem.work + self.budget.spent
+        return self.problem.plant.work + self.budget.spent
 
     @cached_property
     def _on_levels(self) -> np.ndarray:
@@ -59,24 +59,24 @@ class Rounding:
         return stages[:, self.problem.u][self._on_levels].tobytes()
 
     def keeping_choices(
-        self, stages: Floats, tolerances: Tolerances, multipliers: Multipliers | None = None
+        self, stages: Floats, tolerances: Tolerances, multipliers: Floats | None = None
     ) -> Trajectory:
         """Return the local optimum with the choices that are nearest to a trajectory."""
         problem = self.problem
         if problem.terms.custom:
             return self.choosing_on_linearisations(stages, tolerances, True, ROUNDING.rounds)
         if not self.has_choices:
-            return SQP(problem, tolerances, self.budget).run(stages, multipliers)
+            return problem.optimise(stages, tolerances, self.budget, multipliers)
         fixed = nearest(problem.table, problem.terms.levels, problem.price(stages).values)
         return self._with_fixed(fixed, stages, tolerances, multipliers)
 
     def _with_fixed(
-        self, table: Floats, stages: Floats, tolerances: Tolerances, multipliers: Multipliers | None = None
+        self, table: Floats, stages: Floats, tolerances: Tolerances, multipliers: Floats | None = None
     ) -> Trajectory:
         problem = self.problem
         if self.only_levels:
             return problem.simulate(stages[:, problem.u], tolerances.accuracy)
-        found = SQP(problem.with_table(table), tolerances, self.budget).run(stages, multipliers)
+        found = problem.with_table(table).optimise(stages, tolerances, self.budget, multipliers)
         return found if found.price.violation == inf else problem.priced(found.stages, found.multipliers)
 
     def from_cold(self, stages: Floats, rival: float) -> Trajectory:
@@ -86,9 +86,9 @@ class Rounding:
         """
         problem = self.problem
         if problem.terms.convex:
-            return SQP(problem, SCREENING, self.budget, rival).run(stages)
+            return problem.optimise(stages, SCREENING, self.budget, None, rival)
         hull = problem.with_table(relaxed(problem.table, problem.terms.levels))
-        start = SQP(hull, SCREENING, self.budget).run(stages).stages
+        start = hull.optimise(stages, SCREENING, self.budget).stages
         for earlier, found in self._chosen_about:
             if (np.abs(start - earlier) <= ROUNDING.same_start * problem.sizes).all():
                 return found
@@ -102,12 +102,12 @@ class Rounding:
         """Choose and optimise in turn. After `rounds`, go on only if the linearisation was misleading."""
         problem, found, tried = self.problem, list[Trajectory](), set()
         while len(found) < ROUNDING.rounds:
-            iterate = problem.linearise(stages, tolerances.accuracy, ITERATION.first_order)
-            if iterate is None:
+            if (linearised := problem.linear_problem(stages, tolerances.accuracy)) is None:
                 break
-            x, u = iterate.stages[:, : problem.first_input].copy(), stages[:, problem.u].copy()
+            data, stages = linearised
+            x, u = stages[:, : problem.first_input].copy(), stages[:, problem.u].copy()
             guess = Guess(u, x, 0) if warm or found else NO_GUESS
-            chosen, table = self._solve_linear(problem.linear_problem(iterate), guess)
+            chosen, table = self._solve_linear(data, guess)
             if table.tobytes() in tried:
                 break
             tried.add(table.tobytes())
@@ -140,7 +140,7 @@ class Rounding:
         """Return the best of a beam search near these inputs, and whether it was exhaustive."""
         problem = self.problem
         nodes = ROUNDING.wide_beam if wide else max(ROUNDING.narrow_beam, 96 * problem.horizon)
-        if problem.system._f.takes_batches is False:
+        if not problem.plant.takes_batches:
             nodes //= ROUNDING.point_by_point
         beam = BeamSearch(problem, incumbent, tolerances.accuracy)
         beam.advance(problem.horizon, max(int(nodes * self.effort / sum(map(len, beam.options))), 4))
@@ -192,12 +192,14 @@ class Rounding:
         """Return a shifted plan of levels with the best last input, or None if it does not obey the plant."""
         problem, last = self.problem, self.problem.horizon - 1
         options = options_at(problem, last, self.levels[last], u[last])
-        points = problem.arguments(x, u).take(range(last + len(options)), axis=0, mode="clip")
+        steps = np.minimum(np.arange(last + len(options)), last)
+        points = problem.arguments(x, u)[steps]
         points[last:, problem.n :] = options
-        reached = problem.system.transition(points.T.copy(), accuracy).T
+        reached = problem.plant.transition(points.T, steps, accuracy).T
         allowed = 1e-6 * (problem.sizes[problem.x] + np.abs(x[:last]))  # the rounding of a float32
         if not (np.abs(reached[:last] + problem.w[:last] - x[:last]) <= allowed).all():
             return None
         x, u = np.repeat(x[None], len(options), axis=0), np.repeat(u[None], len(options), axis=0)
         x[:, last], u[:, last] = reached[last:] + problem.w[last], options
-        return min(map(problem.priced, filter(all_finite, problem.stages_of(x, u))), key=rank, default=None)
+        found = problem.ranked(problem.stages_of(x, u))
+        return problem.priced(found.stages[found.order[0]]) if len(found.order) else None

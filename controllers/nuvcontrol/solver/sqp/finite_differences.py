@@ -1,4 +1,4 @@
-"""First and second derivatives of f and h along a trajectory, by finite differences.
+"""First and second derivatives of f and h along a trajectory, by finite differences, for a black box.
 
     ∂g/∂z_i ≈ (g(z + δ_i) − g(z)) / δ_i
     ∂²g/∂z_i∂z_j ≈ (g(z + δ_i + δ_j) − g(z + δ_i) − g(z + δ_j) + g(z)) / (δ_i δ_j)
@@ -11,16 +11,25 @@ Reference: Nocedal and Wright, Numerical Optimization, section 8.1.
 
 from collections.abc import Callable
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Floats, Ints, Matrices, Matrix, Vector
-from ...modelling.functions import on_grid
-from ...modelling.integration import Flow
+from ...modelling import functions
 from ..backend.compile import entry
 from .settings import ITERATION
 
 Batched = Callable[[Floats], Floats]
+
+
+class Points(NamedTuple):
+    """Where a function is differentiated."""
+
+    rows: Floats  # (K, variables)
+    sizes: Floats  # of each variable
+    centres: Floats  # the middle of what each may be
+    is_coarse: bool  # whether the function computes in single precision
 
 
 @entry
@@ -43,92 +52,92 @@ def perturbed(points: Matrix, sizes: Vector, centres: Vector, share: float) -> F
 
 
 @entry
-def slopes(
-    copies: Matrices, values: Matrices, sizes: Vector, value_sizes: Vector
-) -> tuple[Floats, Floats, bool]:
-    """Return the values and Jacobians at `perturbed` points, and whether all are finite and no jumps."""
-    width, _, count = copies.shape
-    at_points, jacobians, smooth = np.empty((count, len(values))), np.empty((count, len(values), width)), True
-    for k in range(count):
-        for i in range(len(values)):
-            at_points[k, i] = values[i, 0, k]
+def slopes(copies: Matrices, values: Matrices, sizes: Vector, value_sizes: Vector) -> tuple[Floats, bool]:
+    """Return each point's values and flattened Jacobian as a column, and whether all slopes are gentle."""
+    (width, _, count), size = copies.shape, len(values)
+    results, smooth = np.empty((size * (1 + width), count)), True
+    for i in range(size):
+        for k in range(count):
+            results[i, k] = values[i, 0, k]
             for j in range(width):
                 slope = (values[i, j + 1, k] - values[i, 0, k]) / (copies[j, j + 1, k] - copies[j, 0, k])
-                jacobians[k, i, j] = slope
+                results[size + i * width + j, k] = slope
                 smooth &= abs(slope) * sizes[j] <= ITERATION.jump * value_sizes[i]
-    return at_points, jacobians, smooth
+    return results, smooth
 
 
-def differentiate(
-    function: Batched, points: Floats, sizes: Floats, centres: Floats, value_sizes: Floats, share: float
-) -> tuple[Floats, Floats] | None:
-    """Return the values (K, rows) and Jacobians (K, rows, variables), or None if a value is not finite.
+def differentiate(function: Batched, points: Points, value_sizes: Floats, share: float) -> Floats:
+    """Return the columns of `slopes`.
 
     A difference that leaves the function's domain or spans a jump is taken the other way, and then wider.
     """
-    sizes = sizes[: points.shape[1]]
 
-    def attempt(share: float) -> tuple[Floats, Floats, bool]:
-        copies = perturbed(points, sizes, centres, share)
-        return slopes(copies, np.ascontiguousarray(function(copies)), sizes, value_sizes)
+    def attempt(share: float) -> tuple[Floats, bool]:
+        copies = perturbed(*points[:3], share)
+        found, smooth = slopes(copies, np.ascontiguousarray(function(copies)), points.sizes, value_sizes)
+        if (
+            points.is_coarse
+        ):  # δ is long, so its first-order error is taken out, by Richardson's extrapolation
+            copies = 2 * copies - copies[:, :1]
+            wider = slopes(copies, np.ascontiguousarray(function(copies)), points.sizes, value_sizes)[0]
+            found = np.where(np.isfinite(wider), 2 * found - wider, found)
+        return found, smooth
 
-    values, jacobians, smooth = attempt(share)
-    if smooth:
-        return values, jacobians
-    if not np.isfinite(values).all():
-        return None
-    steepest = ITERATION.jump * value_sizes[:, None]
+    share, size = ITERATION.single_precision[0] if points.is_coarse else share, len(value_sizes)
+    results, smooth = attempt(share)
+    if smooth or not np.isfinite(results[:size]).all():
+        return results
+    jacobians, steepest = (
+        results[size:],
+        ITERATION.jump * np.outer(value_sizes, 1 / points.sizes).reshape(-1, 1),
+    )
     for retry in -share, ITERATION.secant:
-        doubtful, other = ~(np.abs(jacobians) * sizes <= steepest), attempt(retry)[1]
+        doubtful, other = ~(np.abs(jacobians) <= steepest), attempt(retry)[0][size:]
         gentler = np.isnan(jacobians) | (np.abs(other) < np.abs(jacobians) / 2)
         jacobians = np.where(doubtful & gentler, other, jacobians)
-        if (np.abs(jacobians) * sizes <= steepest).all():
+        if (np.abs(jacobians) <= steepest).all():
             break
-    return values, np.where(np.isfinite(jacobians), jacobians, 0.0)
+    results[size:] = np.where(np.isfinite(jacobians), jacobians, 0.0)
+    return results
 
 
-def weighted_hessians(
-    function: Batched, points: Floats, sizes: Floats, centres: Floats, weights: Floats
-) -> Floats:
-    """Return the Hessian of weights[k] @ function at each point, shape (K, variables, variables)."""
-    return _weighted(_second_differences(function, points, sizes, centres)[1], weights, points.shape[1])
-
-
-def flow_hessians(flow: Flow, middles: Floats, sizes: Floats, centres: Floats, weights: Floats) -> Floats:
-    """The same for a continuous plant, from the points (x, u) in the middle of each step.
-
-    Integrating all the copies would take most of the time, and a Hessian need not be exact. So this is the
-    Hessian of the implicit midpoint rule, which takes one call of f and is stable for a stiff plant.
-    """
-    n, width = weights.shape[1], middles.shape[1]
-    jacobians, seconds = _second_differences(flow.rate, middles, sizes, centres)
-    half_step = np.tile(np.eye(width), (len(middles), 1, 1))
-    half_step[:, :n] -= flow.dt / 2 * np.nan_to_num(jacobians, posinf=0, neginf=0) * sizes / sizes[:n, None]
-    try:
-        to_middle = np.linalg.inv(half_step) * sizes[:, None] / sizes
-    except np.linalg.LinAlgError:
-        return 0 * half_step
-    weights = flow.dt * (weights[:, None] @ to_middle[:, :n, :n])[:, 0]
-    return to_middle.swapaxes(1, 2) @ _weighted(seconds, weights, width) @ to_middle
-
-
-def _second_differences(
-    function: Batched, points: Floats, sizes: Floats, centres: Floats
-) -> tuple[Floats, Floats]:
-    """Return the Jacobians, and the second derivatives by each pair of variables: (rows, pairs, K)."""
-    width, (i, j, _) = points.shape[1], _pairs(points.shape[1])
-    singles = perturbed(points, sizes, centres, ITERATION.second_order)
+def weighted_hessians(function: Batched, points: Points, weights: Floats) -> Floats:
+    """Return the flattened Hessian of weights[:, k] @ function at each point k, as columns."""
+    width = len(points.sizes)
+    i, j, numbers = _pairs(width)
+    singles = perturbed(
+        *points[:3], ITERATION.single_precision[1] if points.is_coarse else ITERATION.second_order
+    )
     moves = singles[:, 1:] - singles[:, :1]
     steps = moves.diagonal().T
-    values = on_grid(function, np.concatenate([singles, singles[:, i + 1] + moves[:, j]], axis=1))
+    values = function(np.concatenate([singles, singles[:, i + 1] + moves[:, j]], axis=1))
     rises = values[:, 1:] - values[:, :1]
-    seconds = (rises[:, width:] - rises[:, i] - rises[:, j]) / (steps[i] * steps[j])
-    return (rises[:, :width] / steps).transpose(2, 0, 1), seconds
+    sums = np.einsum("rpk,rk->pk", rises[:, width:] - rises[:, i] - rises[:, j], weights) / (
+        steps[i] * steps[j]
+    )
+    return np.where(np.isfinite(sums), sums, 0.0)[numbers.ravel()]
 
 
-def _weighted(seconds: Floats, weights: Floats, width: int) -> Floats:
-    sums = np.einsum("rpk,kr->kp", seconds, weights)
-    return np.where(np.isfinite(sums), sums, 0.0)[:, _pairs(width)[2]]
+def doubt_about(jacobian: functions.Function, f: functions.Function, point: Floats) -> str | None:
+    """Say where a user's Jacobian differs from finite differences, at each of a few points near this one."""
+    variables, wrong = len(point) - f.n_parameters, np.array(True)
+    for near in functions.scattered(point, 3, 1.0).T:
+        given = jacobian.single(near).reshape(-1, variables)
+        values, slopes = functions.differentiate(f, near, f)
+        slopes, rounding = (
+            slopes[:, :variables],
+            1e4 * f.rounding * np.abs(values)[:, None] / np.abs(near[:variables]),
+        )
+        wrong = wrong & (
+            np.abs(given - slopes) > 0.2 * np.abs(slopes) + rounding + 1e-3 * np.abs(slopes).max()
+        )
+    for i, j in np.argwhere(wrong)[:1]:
+        name = f"x[{j}]" if j < f.n_states else f"u[{j - f.n_states}]"
+        return (
+            f"jacobian gives {given[i, j]:.4g} for the derivative of f[{i}] by {name} at {f.at(near)}, but "
+            f"finite differences give {slopes[i, j]:.4g}; a wrong Jacobian leads to poor plans"
+        )
+    return None
 
 
 @cache

@@ -14,20 +14,46 @@ References: Nocedal and Wright, Numerical Optimization, chapter 18; Grippo, Lamp
 nonmonotone line search technique for Newton's method", 1986.
 """
 
-from collections import deque
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Floats
+from ...arrays import Floats, Matrix, Vector
 from ...modelling.integration import ACCURACY
-from ..qp.unboundedness import refuse_unbounded
-from ..table import PENALTY
-from .pricing import Price
+from ..backend.arena import arena_record, borrowed, count_work, empty, keep_alive, record_at, zeros
+from ..backend.compile import builder, compact, entry, inline
+from ..backend.simd import assign, flat
+from ..table import KIND, LINEAR, PENALTY, ROW
+from . import programs as P
+from .nlp import (
+    NLP,
+    Iterate,
+    ProblemArrays,
+    allocate_iterate,
+    arena_for,
+    build_nlp,
+    clip_inputs,
+    linearise,
+    matrices,
+    set_curvature,
+    set_price,
+    vectors,
+    widen_sizes,
+)
+from .pricing import (
+    COST,
+    COST_SIZE,
+    FEASIBLE,
+    PRICE_ROWS,
+    RELATIVE,
+    SENSITIVITY,
+    SIZES,
+    TOTALS,
+    VALUES,
+    VIOLATIONS,
+)
 from .settings import ITERATION
-from .shooting import Iterate, Multipliers, Shooting, Trajectory
-from .subproblem import solve_subproblem
+from .subproblem import arena_size, solve_subproblem
 
 
 class Tolerances(NamedTuple):
@@ -42,269 +68,435 @@ class Tolerances(NamedTuple):
 FINAL = Tolerances(gain=1e-8, step=1e-5, accuracy=ACCURACY, iterations=200)  # for a single plan
 ROUGH = Tolerances(gain=1e-4, step=4e-3, accuracy=1e-5, iterations=40)  # for a closed loop
 SCREENING = Tolerances(gain=3e-4, step=3e-3, accuracy=1e-3, iterations=35)  # for each of several starts
-NO_CURVATURE = np.zeros((0, 0, 0))
+
+# How a run ends. Unless it has CONVERGED, its states need not obey the plant.
+CONVERGED, STOPPED, OUTDONE, UNDEFINED, RUNNING_AWAY = range(5)
+
+# Entries of `Run.numbers`.
+(
+    DAMPING,
+    PENALTY_LEVEL,  # an index into `ITERATION.penalties`
+    DISTANCE,  # in sizes, at which the solution of the next subproblem is expected
+    RADIUS,  # in sizes: the longest step that the line search tries first
+    LAST_LENGTH,  # in sizes: a step this short is the last
+    NEWTON,  # whether to use the curvature
+    CLOSING,  # the iterations that have only closed the defects
+    FAILURES,  # of the line search, in a row
+    HAS_MULTIPLIERS,
+    SPENT,  # iterations of the subproblems
+    SEARCHES,  # line searches
+    RECORDED,  # those of them that were not closing
+) = range(12)
+LENGTH, CURVATURE_KEPT, CLOSED = range(3)  # entries of `Step.numbers`
 
 
-@dataclass
-class Budget:
-    """The iterations of the subproblems that one solve has spent, and may spend."""
+class Run(NamedTuple):
+    """The state of one run. The histories are ring buffers."""
 
-    limit: float
-    spent: int = 0
-    steps: int = 0  # iterations of SQP itself
-    deadline: float = np.inf  # the `Shooting.work` at which a start that has a rival is given up
-
-    @property
-    def exhausted(self) -> bool:
-        return self.spent >= self.limit
+    numbers: Floats
+    multipliers: Floats
+    curvature: Floats  # (K, n + m, n + m)
+    prices: Floats  # of the iterates before the last few line searches, stacked
+    defects: Floats  # likewise, one a row
+    costs: Floats  # of the last few that were recorded
+    predictions: Floats  # and the decreases that they promised
+    has_prices: bool
+    gain: float  # that is worth an iteration, relative to the cost
+    arena: Floats  # of the subproblems
 
 
 class Step(NamedTuple):
     """The solution of a subproblem."""
 
     stages: Floats  # the change of each stage vector
-    multipliers: Multipliers
-    length: float  # the largest change, in sizes
-    curvature: Floats  # that the subproblem had
-    closed: float  # the share of the defects that it closes
+    multipliers: Floats
+    numbers: Floats  # its LENGTH in sizes, and the shares of the curvature and of the defects that it had
 
 
-class Merit:
-    """The Lagrangian, augmented by an ℓ1 penalty, for the multipliers λ of the defects d and ν of the bounds:
+@entry
+def optimise(
+    problem: ProblemArrays,
+    stages: Matrix,
+    multipliers: Vector,
+    tolerances: tuple[float, float, float, int],
+    limit: float,
+    rival: float,
+    deadline: float,
+) -> tuple[int, Matrix, Vector, int, int]:
+    """Return how the run ended, its stage vectors and multipliers, and its SPENT and SEARCHES.
+
+    Args:
+        problem: with convex terms.
+        stages: the start.
+        multipliers: a guess, or none.
+        tolerances: the fields of `Tolerances`.
+        limit: of the iterations of the subproblems.
+        rival: a cost. A run that has no hope of beating it is OUTDONE,
+        deadline: and so is any once the plant's work has passed this.
+    """
+    arena, of_subproblems = (
+        arena_for(problem),
+        np.empty(arena_size(problem[1], problem[3], problem[6], len(problem[5]))),
+    )
+    nlp, plant = build_nlp(problem, arena), record_at(problem[0], P.Functions)
+    run = _start(nlp, Tolerances(*tolerances), multipliers, borrowed(of_subproblems))
+    now, other, s = allocate_iterate(nlp), allocate_iterate(nlp), run.numbers
+    step, spare = _allocate_step(nlp, run), _allocate_step(nlp, run)
+    assign(now.stages, stages)
+    end = STOPPED if _evaluate(nlp, run, now) else UNDEFINED
+
+    first_cost, first_size = now.price[TOTALS, COST], now.price[TOTALS, COST_SIZE]
+    astray = rival + ITERATION.astray * (first_size + abs(first_cost - rival))
+    last_work, most = plant.counts[P.WORK] + ITERATION.most_work, tolerances[3]
+    for iteration in range((most + ITERATION.closing_iterations) * (end == STOPPED)):
+        cost, is_mature = now.price[TOTALS, COST], iteration >= ITERATION.patience
+        is_hopeless = (
+            is_mature and s[RECORDED] > 0 and cost - rival > ITERATION.hopeless * _largest(run.predictions)
+        )
+        if is_hopeless or cost > astray or (rival < np.inf and plant.counts[P.WORK] > deadline):
+            end = OUTDONE
+            break
+        if run.has_prices and cost < first_cost - 1e6 * first_size:
+            end = RUNNING_AWAY
+            break
+        if s[CLOSING] or iteration >= most or (is_mature and plant.counts[P.WORK] > last_work):
+            s[CLOSING], s[DAMPING], s[NEWTON] = s[CLOSING] + 1, ITERATION.closing_damping, False
+        _find_step(nlp, run, now, step, spare)
+        _move(nlp, now, step, 1.0, other)
+        set_price(nlp, other)
+        if step.numbers[LENGTH] <= s[LAST_LENGTH] and step.numbers[CLOSED] == 1:
+            if other.price[TOTALS, RELATIVE] > FEASIBLE and _raise_penalty(nlp, run, now, other, spare):
+                continue
+            _move(nlp, now, step, 1.0, now)
+            if not s[HAS_MULTIPLIERS]:
+                assign(run.multipliers, step.multipliers)
+            end = CONVERGED
+            break
+        if (
+            s[SPENT] >= limit
+            or s[CLOSING] > ITERATION.closing_iterations
+            or not step.numbers[LENGTH] < np.inf
+        ):
+            break
+        was_closing = s[CLOSING]
+        if _advance(nlp, run, now, step, other):
+            now, other = other, now
+        elif was_closing:
+            break
+        elif _widens_differences(run, plant):
+            assign(other.stages, now.stages)
+            if _evaluate(nlp, run, other):
+                now, other = other, now
+
+    plant.settings[P.DIFFERENCE] = ITERATION.first_order
+    result = end, now.stages.copy(), run.multipliers.copy(), int(s[SPENT]), int(s[SEARCHES])
+    keep_alive(arena)
+    keep_alive(of_subproblems)
+    return result
+
+
+@builder
+def _start(nlp: NLP, tolerances: Tolerances, multipliers: Floats, of_subproblems: Floats) -> Run:
+    arena, plant, terms, memory = (
+        nlp.arena,
+        record_at(nlp.plant, P.Functions),
+        nlp.table.shape[1],
+        ITERATION.memory,
+    )
+    plant.settings[P.ACCURACY] = max(tolerances.accuracy, ITERATION.noise * plant.rounding)
+    plant.settings[P.DIFFERENCE], has_prices = ITERATION.first_order, False
+    for t in range(terms):
+        has_prices |= nlp.table[KIND, t] == LINEAR
+
+    s, own = zeros(arena, 1, RECORDED + 1)[0], empty(arena, len(nlp.w) * nlp.first_input + terms)
+    s[DAMPING] = ITERATION.first_damping if has_prices else ITERATION.least_damping
+    s[RADIUS], s[NEWTON], s[HAS_MULTIPLIERS] = np.inf, has_prices, len(multipliers) > 0
+    s[DISTANCE] = ITERATION.distances[1 if len(multipliers) else 2]
+    s[LAST_LENGTH] = max(tolerances.step, np.sqrt(ITERATION.noise * plant.rounding))
+    for i in range(len(own)):
+        own[i] = multipliers[i] if len(multipliers) else 0.0
+    run = Run(
+        s, own, matrices(nlp, nlp.n + nlp.m, nlp.n + nlp.m),
+        zeros(arena, memory * PRICE_ROWS, terms + 1), zeros(arena, memory, nlp.w.size),
+        empty(arena, ITERATION.patience), zeros(arena, 1, memory)[0],
+        has_prices, max(tolerances.gain, ITERATION.noise * plant.rounding), of_subproblems,
+    )  # fmt: skip
+    return arena_record(arena, run)
+
+
+@builder
+def _allocate_step(nlp: NLP, run: Run) -> Step:
+    step = Step(
+        vectors(nlp, len(nlp.sizes)), empty(nlp.arena, len(run.multipliers)), empty(nlp.arena, CLOSED + 1)
+    )
+    return arena_record(nlp.arena, step)
+
+
+@builder
+def _evaluate(nlp: NLP, run: Run, it: Iterate) -> bool:
+    clip_inputs(nlp, it.stages)
+    if linearise(nlp, it):
+        return True
+    run.numbers[LAST_LENGTH] = min(run.numbers[LAST_LENGTH], 1e-6)  # the last step might leave the domain too
+    return False
+
+
+@compact
+def _move(nlp: NLP, now: Iterate, step: Step, share: float, to: Iterate) -> None:
+    """Write the stage vectors that a share of a step leads to."""
+    for i in range(now.stages.size):
+        flat(to.stages)[i] = flat(now.stages)[i] + share * flat(step.stages)[i]
+    clip_inputs(nlp, to.stages)
+
+
+@builder
+def _find_step(nlp: NLP, run: Run, now: Iterate, step: Step, spare: Step) -> None:
+    """Write the step to search along. It closes only part of the defects if all would take it too far.
+
+    That happens on an unstable plant, whose linearisation runs away once the inputs are saturated.
+    """
+    s, damping = run.numbers, run.numbers[DAMPING]
+    is_newton = (
+        s[NEWTON] > 0 and s[HAS_MULTIPLIERS] > 0 and record_at(nlp.plant, P.Functions).has_curvature > 0
+    )
+    if is_newton:
+        set_curvature(nlp, now, run.multipliers, run.curvature)
+    _solve_subproblem(nlp, run, now, is_newton, 1.0, step)
+    longest = min(ITERATION.longest, max(s[RADIUS], ITERATION.largest_defect))
+    while step.numbers[LENGTH] > longest:
+        if min(step.numbers[CLOSED], _largest_defect(nlp, now)) <= ITERATION.least_closed:
+            return
+        s[DAMPING], used = damping, s[DAMPING]
+        _solve_subproblem(nlp, run, now, is_newton, step.numbers[CLOSED] / 4, spare)
+        if spare.numbers[LENGTH] > 0.8 * step.numbers[LENGTH]:
+            s[DAMPING] = used
+            return
+        assign(step.stages, spare.stages)
+        assign(step.multipliers, spare.multipliers)
+        assign(step.numbers, spare.numbers)
+
+
+@builder
+def _solve_subproblem(nlp: NLP, run: Run, now: Iterate, is_newton: bool, closed: float, step: Step) -> None:
+    s, table, scale, horizon = run.numbers, nlp.table, _cost_scale(now), len(nlp.w)
+    largest, penalty = scale + now.price[TOTALS, SENSITIVITY], ITERATION.penalties[int(s[PENALTY_LEVEL])]
+    strictness = np.full(len(nlp.rows), 1e6)  # bounds on the inputs alone never give way
+    for r in range(len(nlp.rows)):
+        for i in range(nlp.first_input):
+            strictness[r] = 1.0 if nlp.rows[r, i] else strictness[r]
+    penalties, defects = table[PENALTY].copy(), now.defects.copy()
+    for t in range(len(penalties)):
+        if penalties[t] == np.inf:
+            penalties[t] = penalty * largest * strictness[int(table[ROW, t])] / now.price[SIZES, t]
+    for i in range(defects.size):
+        flat(defects)[i] *= closed
+    s[DAMPING], kept, iterations = solve_subproblem(
+        table, nlp.rows, now.stages, now.plant, now.readout, defects, run.curvature[: horizon * is_newton],
+        nlp.sizes, penalties, run.multipliers[horizon * nlp.first_input :], scale / horizon,
+        largest * penalty / ITERATION.penalties[0], s[DAMPING], s[DISTANCE], 1e-3 * run.gain * scale,
+        run.arena, step.stages, step.multipliers,
+    )  # fmt: skip
+    s[SPENT] += iterations
+    count_work(nlp.arena, iterations * len(run.arena))
+    step.numbers[LENGTH] = _largest_in_sizes(step.stages, nlp.sizes)
+    step.numbers[CURVATURE_KEPT], step.numbers[CLOSED] = kept * is_newton, closed
+
+
+@builder
+def _raise_penalty(nlp: NLP, run: Run, now: Iterate, violated: Iterate, step: Step) -> bool:
+    """Take the next penalty that lessens a violation, and say whether there is one."""
+    s, before = run.numbers, _hard_violation(nlp, violated)
+    s[DAMPING], s[DISTANCE], s[CLOSING], s[NEWTON] = ITERATION.first_damping, ITERATION.distances[2], 0, False
+    while s[PENALTY_LEVEL] + 1 < len(ITERATION.penalties):
+        s[PENALTY_LEVEL] += 1
+        _solve_subproblem(nlp, run, now, False, 1.0, step)
+        _move(nlp, now, step, 1.0, violated)
+        set_price(nlp, violated)
+        if _hard_violation(nlp, violated) < 0.99 * before:
+            return True
+    return False
+
+
+@compact
+def _hard_violation(nlp: NLP, it: Iterate) -> float:
+    total = 0.0
+    for t in range(nlp.table.shape[1]):
+        total += it.price[VIOLATIONS, t] / it.price[SIZES, t] if nlp.table[PENALTY, t] == np.inf else 0.0
+    return total
+
+
+@compact
+def _merit(nlp: NLP, multipliers: Floats, price: Floats, defects: Floats) -> float:
+    """Return the Lagrangian, augmented by an ℓ1 penalty, for multipliers λ of the defects d and ν of terms:
 
         cost + λᵀ d + νᵀ z + σ (|λ|ᵀ |d| + |ν|ᵀ violations)
 
     Soft bounds enter through ν alone. To first order the Lagrangian is what the cost will be once the
     constraints hold, so a good step along a curved constraint is not refused (the Maratos effect). No part
-    depends on units.
+    depends on units. `defects` is flat, and may be empty.
     """
-
-    def __init__(self, problem: Shooting, multipliers: Multipliers) -> None:
-        self.multipliers, soft = multipliers, np.where(problem.structure.hard, 0.0, problem.table[PENALTY])
-        self.on_violations = ITERATION.augmentation * np.abs(multipliers.terms) - soft
-        self.on_defects = ITERATION.augmentation * np.abs(multipliers.costates)
-
-    def without_defects(self, price: Price) -> float:
-        return price.cost + float(
-            self.multipliers.terms @ price.values + self.on_violations @ price.violations
-        )
-
-    def __call__(self, iterate: Iterate) -> float:
-        defects = iterate.defects
-        weighed = np.vdot(self.multipliers.costates, defects) + np.vdot(self.on_defects, np.abs(defects))
-        return self.without_defects(iterate.price) + float(weighed)
+    merit, first = price[TOTALS, COST], len(nlp.w) * nlp.first_input
+    for t in range(nlp.table.shape[1]):
+        nu, soft = multipliers[first + t], nlp.table[PENALTY, t] if nlp.table[PENALTY, t] < np.inf else 0.0
+        merit += nu * price[VALUES, t] + (ITERATION.augmentation * abs(nu) - soft) * price[VIOLATIONS, t]
+    for k in range(len(nlp.w) if len(defects) else 0):
+        for i in range(nlp.n):
+            weighed = multipliers[k * nlp.first_input + i] * defects[k * nlp.n + i]
+            merit += weighed + ITERATION.augmentation * abs(weighed)
+    return merit
 
 
-class SQP:
-    """One run, from one start. It gives up if it has no hope of beating the cost `rival`."""
+@builder
+def _advance(nlp: NLP, run: Run, now: Iterate, step: Step, trial: Iterate) -> bool:
+    """Search for the next iterate, and adapt the method to how that went. `trial` begins as the full step."""
+    s, multipliers, no_defects = run.numbers, step.multipliers, flat(now.defects)[:0]
+    before, scale = _merit(nlp, multipliers, now.price, flat(now.defects)), _cost_scale(now)
+    left_open = (1 - step.numbers[CLOSED]) * (before - _merit(nlp, multipliers, now.price, no_defects))
+    aim = _merit(nlp, multipliers, trial.price, no_defects)
+    predicted = before - aim - left_open - _curvature_cost(nlp, run, step)
+    share = _line_search(nlp, run, now, step, max(predicted, 0.0), trial)
+    if s[CLOSING]:
+        return share > 0
+    decrease = before - _merit(nlp, multipliers, trial.price, flat(trial.defects)) if share else 0.0
+    gain = abs(predicted) * (1 + min(s[DAMPING], 10))  # damping hides some of what is left to win
+    _adapt_damping(s, share, decrease / predicted if predicted > 0 else 0.0)
+    if _largest_defect(nlp, now) > ITERATION.open_defect:  # damping cannot shorten the closing step
+        s[DAMPING] = min(s[DAMPING], ITERATION.open_damping)
 
-    def __init__(
-        self, problem: Shooting, tolerances: Tolerances, budget: Budget, rival: float = np.inf
-    ) -> None:
-        self.problem, self.tolerances, self.budget, self.rival = problem, tolerances, budget, rival
-        self.hard, self.has_prices = problem.structure.hard, problem.structure.has_prices
-        self.strictness = np.where(problem.structure.on_states, 1.0, 1e6)  # bounds on inputs never give way
-        self.arena = np.empty(problem.structure.arena_size)
-        self.last_length, self.difference = tolerances.step, ITERATION.first_order
-
-        self.damping = ITERATION.first_damping if self.has_prices else ITERATION.least_damping
-        self.penalty, self.distance = ITERATION.penalties[0], ITERATION.distances[2]
-        self.radius = np.inf  # in sizes: the longest step that the line search tries first
-        self.newton, self.closing = self.has_prices, 0  # the second counts closing iterations
-        self.failures = 0  # of the line search, in a row
-        self.multipliers: Multipliers | None = None
-        self.history: deque[Iterate] = deque(maxlen=ITERATION.memory)
-        self.costs: deque[float] = deque(maxlen=ITERATION.patience)
-        self.predictions: deque[float] = deque(maxlen=ITERATION.memory)
-
-    def run(self, stages: Floats, multipliers: Multipliers | None = None) -> Trajectory:
-        """Return a trajectory that obeys the plant: a local optimum, or where the last inputs lead."""
-        problem, tolerances, budget = self.problem, self.tolerances, self.budget
-        now = self._evaluate(stages.copy())
-        if now is None:  # the states of a guess may be outside the domain, and its inputs still be good
-            start = problem.simulate(stages[:, problem.u], tolerances.accuracy)
-            if start.price.violation == np.inf or (now := self._evaluate(start.stages)) is None:
-                return start
-        if multipliers is not None:
-            self.multipliers, self.distance = multipliers, ITERATION.distances[1]
-        first_size, last_work = now.price.cost_size, problem.work + ITERATION.most_work
-        astray = self.rival + ITERATION.astray * (now.price.cost_size + abs(now.price.cost - self.rival))
-        for iteration in range(tolerances.iterations + ITERATION.closing_iterations):
-            mature = iteration >= ITERATION.patience
-            too_late = self.rival < np.inf and problem.work > budget.deadline
-            if too_late or now.price.cost > astray or (mature and self._is_hopeless(now)):
-                return Trajectory(now.stages, now.price._replace(violation=np.inf, relative_violation=np.inf))
-            if self.closing or iteration >= tolerances.iterations or (mature and problem.work > last_work):
-                self.closing, self.damping, self.newton = self.closing + 1, ITERATION.closing_damping, False
-            step = self._step(now)
-            target = self._within_bounds(now.stages + step.stages)
-            aim = problem.priced(target, self.multipliers or step.multipliers)
-            if step.length <= self.last_length and step.closed == 1:
-                if aim.feasible or not self._raise_penalty(now, aim):
-                    return aim
-                continue
-            if budget.exhausted or self.closing > ITERATION.closing_iterations or not step.length < np.inf:
-                break
-            following = self._advance(now, step, aim.price)
-            if following is None:
-                break
-            now = following
-            if self.has_prices and now.price.cost < -1e6 * first_size:  # the problem may be unbounded
-                refuse_unbounded(problem.linear_problem(now))
-        return problem.simulate(now.stages[:, problem.u], tolerances.accuracy)
-
-    def _is_hopeless(self, now: Iterate) -> bool:
-        return now.price.cost - self.rival > ITERATION.hopeless * max(self.predictions, default=np.inf)
-
-    def _within_bounds(self, stages: Floats) -> Floats:
-        u = stages[:, self.problem.u]
-        np.minimum(np.maximum(u, self.problem.lower), self.problem.upper, out=u)
-        return stages
-
-    def _evaluate(self, stages: Floats) -> Iterate | None:
-        found = self.problem.linearise(self._within_bounds(stages), self.tolerances.accuracy, self.difference)
-        if found is None:  # the last step, which is not evaluated, might leave the domain too
-            self.last_length = min(self.last_length, 1e-6)
-        return found
-
-    def _step(self, now: Iterate) -> Step:
-        """Return the step to search along. It closes only part of the defects if all would take it too far.
-
-        That happens on an unstable plant, whose linearisation runs away once the inputs are saturated.
-        """
-        problem, guess, damping = self.problem, self.multipliers, self.damping
-        newton = self.newton and problem.affords_curvature
-        curvature = problem.curvature(now, guess) if newton and guess else NO_CURVATURE
-        step = self._subproblem(now, curvature, 1.0)
-        longest = min(ITERATION.longest, max(self.radius, ITERATION.largest_defect))
-        while step.length > longest and min(step.closed, self._largest_defect(now)) > ITERATION.least_closed:
-            self.damping, used = damping, self.damping
-            partial = self._subproblem(now, curvature, step.closed / 4)
-            if partial.length > 0.8 * step.length:
-                self.damping = used
-                break
-            step = partial
-        return step
-
-    def _subproblem(self, now: Iterate, curvature: Floats, closed: float) -> Step:
-        problem, price, scale, guess = self.problem, now.price, _cost_scale(now.price), self.multipliers
-        largest = scale + price.sensitivity
-        elastic = self.penalty * largest * self.strictness / price.sizes
-        penalties = np.where(self.hard, elastic, problem.table[PENALTY])
-        change, on_terms, costates, on_outputs, regularisation, iterations = solve_subproblem(
-            problem.table, problem.terms.rows, now.stages, now.plant, now.readout, closed * now.defects,
-            curvature, problem.sizes, penalties, guess.terms if guess else 0 * penalties,
-            scale / problem.horizon, largest * self.penalty / ITERATION.penalties[0], self.damping,
-            self.distance, 1e-3 * self.tolerances.gain * scale, self.arena,
-        )  # fmt: skip
-        self.budget.spent += iterations
-        self.damping, kept = regularisation.tolist()
-        length = float(np.abs(change / problem.sizes).max())
-        return Step(change, Multipliers(on_terms, costates, on_outputs), length, kept * curvature, closed)
-
-    def _raise_penalty(self, now: Iterate, violated: Trajectory) -> bool:
-        """Take the next penalty that lessens a violation, and say whether there is one."""
-        self.damping, self.distance = ITERATION.first_damping, ITERATION.distances[2]
-        self.closing, self.newton = 0, False
-        for penalty in ITERATION.penalties[ITERATION.penalties.index(self.penalty) + 1 :]:
-            self.penalty = penalty
-            price = self.problem.price(now.stages + self._subproblem(now, NO_CURVATURE, 1.0).stages)
-            if (self.hard / price.sizes) @ (price.violations - 0.99 * violated.price.violations) < 0:
-                return True
+    recorded, least = int(s[RECORDED]), run.gain * scale
+    run.predictions[recorded % ITERATION.memory] = gain
+    run.costs[recorded % ITERATION.patience], s[RECORDED] = now.price[TOTALS, COST], recorded + 1
+    has_stalled = s[RECORDED] >= ITERATION.patience and _range(run.costs) <= ITERATION.stalled * least
+    has_settled = has_stalled or (gain <= least and step.numbers[CLOSED] == 1)
+    s[FAILURES] = 0 if share else s[FAILURES] + 1
+    s[CLOSING] = has_settled or s[DAMPING] >= ITERATION.closing_damping or s[FAILURES] > 3
+    if not share:
         return False
-
-    def _advance(self, now: Iterate, step: Step, aim: Price) -> Iterate | None:
-        """Return the next iterate, and adapt the method to how the step went. None ends the run."""
-        merit = Merit(self.problem, step.multipliers)
-        self.budget.steps += 1
-        before, scale = merit(now), _cost_scale(now.price)
-        left_open = (1 - step.closed) * (before - merit.without_defects(now.price))
-        predicted = before - merit.without_defects(aim) - left_open - self._curvature_cost(step)
-        trial, share = self._line_search(now, step, merit, max(predicted, 0.0))
-        if self.closing:
-            return trial
-        gain = abs(predicted) * (1 + min(self.damping, 10))  # damping hides some of what is left to win
-        self.predictions.append(gain)
-        self._adapt_damping(share, (before - merit(trial)) / predicted if trial and predicted > 0 else 0.0)
-        if self._largest_defect(now) > ITERATION.open_defect:  # damping cannot shorten the closing step
-            self.damping = min(self.damping, ITERATION.open_damping)
-        self.costs.append(now.price.cost)
-        least = self.tolerances.gain * scale
-        stalled = len(self.costs) == ITERATION.patience and np.ptp(self.costs) <= ITERATION.stalled * least
-        settled = stalled or (gain <= least and step.closed == 1)
-        self.closing = int(settled or self.damping >= ITERATION.closing_damping)
-        if trial is None:
-            return self._after_failure(now)
-        self.failures = 0
-        slow = len(self.costs) > 1 and before - merit(trial) < ITERATION.gauss_newton_gain * scale
-        self.newton = self.has_prices or slow or share < 1
-        self.multipliers = _blend(self.multipliers, step.multipliers, share)
-        self.distance = min(max(share * step.length, ITERATION.distances[0]), ITERATION.distances[2])
-        return trial
-
-    def _after_failure(self, now: Iterate) -> Iterate:
-        """Doubt the curvature, and then the Jacobians: wider differences see past a jump or noise in f."""
-        self.failures += 1
-        self.closing = int(self.closing or self.failures > 3)
-        if self.newton:
-            self.newton = False
-            return now
-        self.difference = min(ITERATION.widening * self.difference, ITERATION.secant)
-        return self._evaluate(now.stages) or now
-
-    def _curvature_cost(self, step: Step) -> float:
-        if not len(step.curvature):
-            return 0.0
-        moves = self.problem.arguments(step.stages[:, self.problem.x], step.stages[:, self.problem.u])
-        moves[0, : self.problem.n] = 0.0
-        return float(np.einsum("ki,kij,kj", moves, step.curvature, moves)) / 2
-
-    def _largest_defect(self, iterate: Iterate) -> float:
-        return float(np.abs(iterate.defects / self.problem.sizes[self.problem.x]).max())
-
-    def _line_search(
-        self, now: Iterate, step: Step, merit: Merit, predicted: float
-    ) -> tuple[Iterate | None, float]:
-        """Return the next iterate and the share of the step that leads to it, or None and zero."""
-        self.history.append(now)
-        reference, backtrack = max(map(merit, self.history)), ITERATION.backtrack
-        defect, sizes = self._largest_defect(now), self.problem.sizes.copy()
-        share = min(1.0, max(self.radius, backtrack * defect) / step.length)
-        for _ in range(ITERATION.trials):
-            stages = now.stages + share * step.stages
-            if trial := self._evaluate(stages) or self._evaluate_above_zero(now, stages):
-                self.problem.widen_sizes(trial.stages)
-                left = self._largest_defect(trial)
-                decreases = merit(trial) <= reference - 1e-4 * share * predicted  # Armijo's condition
-                closes = left < defect * (1 - share * step.closed / 2)
-                restores = closes and (self.closing or defect > ITERATION.open_defect)
-                if restores or (decreases and left <= max(ITERATION.largest_defect, defect)):
-                    self.radius = max(backtrack * share * step.length, min(self.radius, step.length) / 2)
-                    return trial, share
-                self.problem.sizes[:] = sizes
-            share /= backtrack
-        self.radius = share * step.length
-        return None, 0.0
-
-    def _evaluate_above_zero(self, now: Iterate, stages: Floats) -> Iterate | None:
-        """Stop the states that a step takes below zero, where a square root or the like is undefined."""
-        overshot = (stages < 0) & (now.stages >= 0).all(axis=0)
-        return self._evaluate(np.where(overshot, 0.0, stages)) if overshot.any() else None
-
-    def _adapt_damping(self, share: float, ratio: float) -> None:
-        if share < 1 or ratio < ITERATION.poor:
-            growth = ITERATION.damping_factor ** (1 if share else 3)
-            self.damping = max(self.damping * growth, ITERATION.first_damping)
-        elif ratio > ITERATION.good:
-            self.damping = max(self.damping / ITERATION.damping_factor, ITERATION.least_damping)
+    is_slow = recorded > 0 and decrease < ITERATION.gauss_newton_gain * scale
+    s[NEWTON] = run.has_prices or is_slow or share < 1
+    for i in range(len(multipliers)):
+        run.multipliers[i] += (share if s[HAS_MULTIPLIERS] else 1.0) * (multipliers[i] - run.multipliers[i])
+    s[HAS_MULTIPLIERS] = True
+    s[DISTANCE] = min(max(share * step.numbers[LENGTH], ITERATION.distances[0]), ITERATION.distances[2])
+    return True
 
 
-def _cost_scale(price: Price) -> float:
+@inline
+def _widens_differences(run: Run, plant: P.Functions) -> bool:
+    """After a failure, doubt the curvature, and then the Jacobians: wide differences see past a jump."""
+    was_newton, run.numbers[NEWTON] = run.numbers[NEWTON], False
+    if was_newton or plant.is_smooth:
+        return False
+    plant.settings[P.DIFFERENCE] = min(ITERATION.widening * plant.settings[P.DIFFERENCE], ITERATION.secant)
+    return True
+
+
+@compact
+def _curvature_cost(nlp: NLP, run: Run, step: Step) -> float:
+    total, n = 0.0, nlp.n
+    for k in range(len(nlp.w) if step.numbers[CURVATURE_KEPT] else 0):
+        for i in range(0 if k else n, n + nlp.m):
+            for j in range(0 if k else n, n + nlp.m):
+                total += _argument(nlp, step, k, i) * run.curvature[k, i, j] * _argument(nlp, step, k, j)
+    return step.numbers[CURVATURE_KEPT] * total / 2
+
+
+@inline
+def _argument(nlp: NLP, step: Step, k: int, i: int) -> float:
+    """Return the change of entry i of (x_{k-1}, u_k)."""
+    return step.stages[k - 1, i] if i < nlp.n else step.stages[k, nlp.first_input + i - nlp.n]
+
+
+@builder
+def _line_search(nlp: NLP, run: Run, now: Iterate, step: Step, predicted: float, trial: Iterate) -> float:
+    """Write the next iterate, and return the share of the step that leads to it, or zero."""
+    s, length, backtrack = run.numbers, step.numbers[LENGTH], ITERATION.backtrack
+    latest, s[SEARCHES], reference = int(s[SEARCHES]) % ITERATION.memory, s[SEARCHES] + 1, -np.inf
+    assign(run.prices[latest * PRICE_ROWS :], now.price)
+    assign(run.defects[latest], now.defects)
+    for i in range(min(int(s[SEARCHES]), ITERATION.memory)):
+        reference = max(
+            reference, _merit(nlp, step.multipliers, run.prices[i * PRICE_ROWS :], run.defects[i])
+        )
+    defect, sizes = _largest_defect(nlp, now), nlp.sizes.copy()
+    share = min(1.0, max(s[RADIUS], backtrack * defect) / length)
+    for _ in range(ITERATION.trials):
+        _move(nlp, now, step, share, trial)
+        if _evaluate(nlp, run, trial) or (_stop_at_zero(now, trial) and _evaluate(nlp, run, trial)):
+            widen_sizes(nlp.sizes, trial.stages)
+            left, merit = (
+                _largest_defect(nlp, trial),
+                _merit(nlp, step.multipliers, trial.price, flat(trial.defects)),
+            )
+            decreases = merit <= reference - 1e-4 * share * predicted  # Armijo's condition
+            closes = left < defect * (1 - share * step.numbers[CLOSED] / 2)
+            restores = closes and (s[CLOSING] > 0 or defect > ITERATION.open_defect)
+            if restores or (decreases and left <= max(ITERATION.largest_defect, defect)):
+                s[RADIUS] = max(backtrack * share * length, min(s[RADIUS], length) / 2)
+                return share
+            assign(nlp.sizes, sizes)
+        share /= backtrack
+    s[RADIUS] = share * length
+    return 0.0
+
+
+@compact
+def _stop_at_zero(now: Iterate, trial: Iterate) -> bool:
+    """Stop the states that a step takes below zero, where a root is undefined. Say whether there are any."""
+    has_overshot = False
+    for i in range(now.stages.shape[1]):
+        is_positive = True
+        for k in range(len(now.stages)):
+            is_positive &= now.stages[k, i] >= 0
+        for k in range(len(now.stages) * is_positive):
+            has_overshot |= trial.stages[k, i] < 0
+            trial.stages[k, i] = max(trial.stages[k, i], 0.0)
+    return has_overshot
+
+
+@inline
+def _adapt_damping(s: Floats, share: float, ratio: float) -> None:
+    if share < 1 or ratio < ITERATION.poor:
+        growth = ITERATION.damping_factor ** (1 if share else 3)
+        s[DAMPING] = max(s[DAMPING] * growth, ITERATION.first_damping)
+    elif ratio > ITERATION.good:
+        s[DAMPING] = max(s[DAMPING] / ITERATION.damping_factor, ITERATION.least_damping)
+
+
+@inline
+def _cost_scale(it: Iterate) -> float:
     """Return the cost that gains are relative to. At a goal, the cost itself is only rounding."""
-    return price.cost_size + 1e-9 * price.sensitivity
+    return it.price[TOTALS, COST_SIZE] + 1e-9 * it.price[TOTALS, SENSITIVITY]
 
 
-def _blend(old: Multipliers | None, new: Multipliers, share: float) -> Multipliers:
-    if old is None or share == 1:
-        return new
-    return Multipliers(*(a + share * (b - a) for a, b in zip(old, new, strict=True)))
+@inline
+def _largest_defect(nlp: NLP, it: Iterate) -> float:
+    return _largest_in_sizes(it.defects, nlp.sizes)
+
+
+@compact
+def _largest_in_sizes(rows: Floats, sizes: Floats) -> float:
+    """Return the largest entry over its column's size, or infinity if any is NaN."""
+    largest, nan_check = 0.0, 0.0
+    for i in range(rows.shape[1]):
+        own = 0.0
+        for k in range(len(rows)):
+            own, nan_check = max(own, abs(rows[k, i])), nan_check + 0 * rows[k, i]
+        largest = max(largest, own / sizes[i])
+    return largest if nan_check == 0 else np.inf
+
+
+@compact
+def _largest(values: Floats) -> float:
+    largest = -np.inf
+    for value in values:
+        largest = max(largest, value)
+    return largest
+
+
+@compact
+def _range(values: Floats) -> float:
+    least = np.inf
+    for value in values:
+        least = min(least, value)
+    return _largest(values) - least

@@ -17,7 +17,7 @@ from ...modelling.integration import SKETCH
 from .beam_search import BeamSearch
 from .choices import Rounding
 from .iteration import ROUGH, SCREENING
-from .sampling import sampled_starts
+from .sampling import distinct_starts, held_starts, more_samples, simulate_samples
 from .settings import MULTISTART
 from .shooting import Trajectory, rank
 
@@ -54,11 +54,28 @@ def multistart(
     return best if rounding.only_levels else rounding.local_search(best)
 
 
+def one_start(rounding: Rounding, rival: Trajectory, turn: int) -> Trajectory:
+    """Return what one start leads to. Every other time that is a sample held, and otherwise a whole one."""
+    problem = rounding.problem
+    samples = more_samples(problem, rounding.effort / 2, turn)
+    starts = held_starts(problem, samples) if turn % 2 else distinct_starts(samples, 1)
+    if not starts:
+        return rival
+    problem.reset_sizes()
+    found = rounding.from_cold(starts[0], rival.price.cost if rival.feasible else inf)
+    problem.reset_sizes()
+    return found
+
+
 def _from_samples(
     rounding: Rounding, guess: Floats | None, rival: Trajectory | None, seed: int
 ) -> Trajectory:
     problem, budget, found = rounding.problem, rounding.budget, list[Trajectory]()
-    starts, best_sample = sampled_starts(problem, rounding.effort, seed)
+    samples = simulate_samples(problem, rounding.effort, seed)
+    held = problem.stages_of(np.tile(problem.x0, (problem.horizon, 1)), samples.rest)
+    starts = [held, *distinct_starts(samples, MULTISTART.kept * rounding.effort)]
+    ranking = samples.ranking
+    best_sample = problem.priced(ranking.stages[ranking.order[0]]) if len(ranking.order) else None
     if guess is not None:
         starts.insert(0, guess)
     sampled = inf  # a cost that is surely within reach, though the samples are only roughly integrated
@@ -81,7 +98,7 @@ def _from_samples(
 def _beam_starts(rounding: Rounding) -> list[Floats]:
     """Return the best trajectory of a beam at each of several depths, with its last state held from there."""
     problem = rounding.problem
-    if not problem.system._f.takes_batches:
+    if not problem.plant.takes_batches:
         return []
     problem.reset_sizes()
     rest, starts = problem.rest(), []
@@ -100,4 +117,5 @@ def clearly_better(one: Trajectory, other: Trajectory) -> bool:
     (violation, cost), (other_violation, other_cost) = rank(one), rank(other)
     if max(violation, other_violation) > 1.01 * min(violation, other_violation):
         return violation < other_violation
-    return cost < other_cost - MULTISTART.worthwhile * other.price.cost_size
+    size = other.price.cost_size  # which overrates a price on an output that samples have driven far
+    return cost < other_cost - MULTISTART.worthwhile * min(size, max(abs(other_cost), size / 30))

@@ -6,21 +6,31 @@ best few that differ from each other become starts. How far they move each state
 units.
 """
 
+from functools import lru_cache
 from math import ceil, tau
+from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Floats, all_finite
+from ...arrays import Floats
 from ...modelling.integration import SKETCH
 from .settings import MULTISTART
-from .shooting import Shooting, Trajectory, rank
+from .shooting import Ranking, Shooting
 
 
-def sampled_starts(problem: Shooting, effort: float, seed: int) -> tuple[list[Floats], Trajectory | None]:
-    """Set the problem's sizes. Return the stage vectors to start from, and the best simulated sequence."""
-    rest = problem.rest()
+class Samples(NamedTuple):
+    """Simulated input sequences. The ranking's arrays hold `rest`, and then the waves."""
+
+    rest: Floats
+    waves: Floats
+    ranking: Ranking
+
+
+def simulate_samples(problem: Shooting, effort: float, seed: int) -> Samples:
+    """Draw and simulate input sequences, and set the problem's sizes by them."""
+    rest, (lower, upper) = problem.rest(), problem.bounds
     waves = _waves(ceil(MULTISTART.drawn * effort), problem.horizon, problem.m, seed)
-    reach = (problem.upper - problem.lower).max(axis=0) / 2
+    reach = (upper - lower).max(axis=0) / 2
     if bounded := bool(np.isfinite(reach).all()):
         samples = _simulate_waves(problem, rest, waves, reach)
         bounded = _bounds_give_sizes(samples)
@@ -28,19 +38,45 @@ def sampled_starts(problem: Shooting, effort: float, seed: int) -> tuple[list[Fl
         useful = _useful_amplitudes(problem, rest)
         reach = np.where(reach < MULTISTART.loose * useful, reach, useful)
         samples = _simulate_waves(problem, rest, waves, reach)
-    if not any(samples):
-        problem.system._f.checked(np.concatenate([problem.x0, rest[0]]))
+    if not len(samples.order):
+        problem.system._f.checked(np.concatenate([problem.x0, rest[0], problem.plant.parameters[0]]))
+    return Samples(rest, waves, samples)
 
+
+def more_samples(problem: Shooting, effort: float, seed: int) -> Samples:
+    """The same for a problem whose sizes are known, and stay."""
+    rest, waves = problem.rest(), _waves(ceil(MULTISTART.drawn * effort), problem.horizon, problem.m, seed)
+    return Samples(
+        rest,
+        waves,
+        problem.ranked(_sketch(problem, _inputs(problem, rest, waves, problem.typical[problem.u]))),
+    )
+
+
+def distinct_starts(samples: Samples, most: float) -> list[Floats]:
+    """Return the stage vectors of the best waves that differ from each other."""
+    _, waves, (stages, order, *_) = samples
     directions = waves.reshape(len(waves), -1) / np.linalg.norm(waves, axis=(1, 2))[:, None]
-    drawn = {i: sample for i, sample in enumerate(samples[1:]) if sample}
-    kept, most = list[int](), MULTISTART.kept * effort
-    for i in sorted(drawn, key=lambda i: rank(drawn[i])):
-        if len(kept) < most and (directions[kept] @ directions[i] < MULTISTART.alike).all():
-            kept.append(i)
-    held = problem.stages_of(np.tile(problem.x0, (problem.horizon, 1)), rest)
-    return [held, *(drawn[i].stages for i in kept)], min(filter(None, samples), key=rank, default=None)
+    kept, left = list[Floats](), order[order > 0]
+    while len(left) and len(kept) < most:
+        kept.append(stages[left[0]])
+        left = left[directions[left - 1] @ directions[left[0] - 1] < MULTISTART.alike]
+    return kept
 
 
+def held_starts(problem: Shooting, samples: Samples) -> list[Floats]:
+    """Return the best sample, if any, when each is held where it has got to early on.
+
+    No wave comes to rest in a cheap place, but some pass through it.
+    """
+    depth, stages = ceil(MULTISTART.depths[0] * problem.horizon), samples.ranking.stages
+    x, u = stages[..., problem.x].copy(), stages[..., problem.u].copy()
+    x[:, depth:], u[:, depth:] = x[:, depth - 1, None], samples.rest[depth:]
+    held = problem.ranked(problem.stages_of(x, u))
+    return list(held.stages[held.order[:1]])
+
+
+@lru_cache(maxsize=4)
 def _waves(count: int, horizon: int, channels: int, seed: int) -> Floats:
     """Return sequences within ±1, from gentle to switching."""
     swings, phase, strength = np.random.default_rng(seed).uniform(size=(3, count, 1, channels))
@@ -48,64 +84,71 @@ def _waves(count: int, horizon: int, channels: int, seed: int) -> Floats:
     return (10 ** (2 * strength - 1) * np.sin(tau * turns)).clip(-1, 1)
 
 
-def _simulate_waves(problem: Shooting, rest: Floats, waves: Floats, reach: Floats) -> list[Trajectory | None]:
-    """Return the trajectories of rest and of each wave, or None where f fails, and set the sizes by them."""
-    lower, upper = np.maximum(problem.lower, rest - 2 * reach), np.minimum(problem.upper, rest + 2 * reach)
-    u = np.concatenate([rest[None], (lower + upper) / 2 + waves * (upper - lower) / 2])
-    if problem.width > problem.u.stop:
-        u = problem.legal(u)
-    stages = problem.stages_of(problem.roll_out(u, SKETCH, None), u)
+def _simulate_waves(problem: Shooting, rest: Floats, waves: Floats, reach: Floats) -> Ranking:
+    """Return the trajectories of rest and of each wave, and set the sizes by them."""
+    stages = _sketch(problem, _inputs(problem, rest, waves, reach))
     problem.set_sizes(_sizes(problem, stages, reach))
-    return _priced(problem, stages)
+    return problem.ranked(stages)
 
 
-def _priced(problem: Shooting, stages: Floats) -> list[Trajectory | None]:
-    return [problem.priced(each) if all_finite(each) else None for each in stages]
+def _inputs(problem: Shooting, rest: Floats, waves: Floats, reach: Floats) -> Floats:
+    """Return rest, and each wave as a legal input sequence that stays within twice `reach` of that."""
+    lower, upper = (
+        np.maximum(problem.bounds[0], rest - 2 * reach),
+        np.minimum(problem.bounds[1], rest + 2 * reach),
+    )
+    u = np.concatenate([rest[None], (lower + upper) / 2 + waves * (upper - lower) / 2])
+    return problem.legal(u) if problem.width > problem.u.stop else u
+
+
+def _sketch(problem: Shooting, u: Floats) -> Floats:
+    """Return the stage vectors of input sequences, roughly integrated without knowing any sizes."""
+    sizes, problem.sizes[:] = problem.sizes.copy(), 0.0
+    x = problem.roll_out(u, SKETCH)
+    problem.sizes[:] = sizes
+    return problem.stages_of(x, u)
 
 
 def _sizes(problem: Shooting, stages: Floats, reach: Floats) -> Floats:
     """Return how far typical sequences move each variable early on, or else at all, or else its value."""
     first = stages[:, :1].copy()
     first[..., problem.x] = problem.x0
-    values = np.abs(np.nan_to_num(first, posinf=0, neginf=0)).max(axis=(0, 1))
-    moves = np.nan_to_num(np.abs(stages - first), posinf=0)
-    early = np.quantile(moves[:, : MULTISTART.look_ahead].max(axis=1), 0.75, axis=0)
-    ever = np.quantile(moves.max(axis=1), 0.75, axis=0)
+    values, moves = np.abs(first[:, 0]), np.abs(stages - first).transpose(1, 0, 2).copy()
+    for each in values, moves:
+        each[~(each < np.inf)] = 0.0
+    values, quartile = values.max(axis=0), 3 * (len(stages) - 1) // 4
+    early, ever = (
+        np.sort(moves[:steps].max(axis=0), axis=0)[quartile] for steps in (MULTISTART.look_ahead, None)
+    )
     early[problem.first_input :] = np.tile(reach, (problem.width - problem.first_input) // problem.m)
-    return np.select([early > 1e-9 * values, ever > 1e-9 * values, values > 0], [early, ever, values], 1.0)
+    ever = np.where(ever > 1e-9 * values, ever, np.where(values > 0, values, 1.0))
+    return np.where(early > 1e-9 * values, early, ever)
 
 
-def _bounds_give_sizes(samples: list[Trajectory | None]) -> bool:
-    rest, waves = samples[0], list(filter(None, samples[1:]))
-    if rest is None or not waves:
-        return bool(waves)
-    best, cost = min(waves, key=rank), rest.price.cost
-    return rank(best) < rank(rest) or best.price.cost - cost <= MULTISTART.blind * abs(cost)
+def _bounds_give_sizes(samples: Ranking) -> bool:
+    waves, cost = samples.order[samples.order > 0], samples.costs[0]
+    if 0 not in samples.order or not len(waves):
+        return bool(len(waves))
+    return bool(samples.order[0] > 0 or samples.costs[waves[0]] - cost <= MULTISTART.blind * abs(cost))
 
 
 def _useful_amplitudes(problem: Shooting, rest: Floats) -> Floats:
     """Return for each input the least step away from rest that matters, or else its value, or 1."""
     amplitudes = 10.0 ** np.arange(-12, 12.1, 0.5)
     steps = (np.eye(problem.m)[:, None] * amplitudes[:, None]).reshape(-1, 1, problem.m)
-    inwards = np.where(problem.upper - rest < rest - problem.lower, -1.0, 1.0)
-    u = np.concatenate([rest[None], (rest + inwards * steps).clip(problem.lower, problem.upper)])
-    stages = problem.stages_of(problem.roll_out(u, SKETCH, None), u)
-    still, *moved = _priced(problem, stages)
+    inwards = np.where(problem.bounds[1] - rest < rest - problem.bounds[0], -1.0, 1.0)
+    u = np.concatenate([rest[None], (rest + inwards * steps).clip(*problem.bounds)])
+    stages = _sketch(problem, u)
+    _, order, costs, violations = problem.ranked(stages)
     fallback = np.where(rest.any(axis=0), np.abs(rest).max(axis=0), 1.0)
-    if still is None or not (still.price.cost or still.price.violation):
+    if 0 not in order or not (costs[0] or violations[0]):
         return fallback
-
-    def matters(sample: Trajectory | None) -> bool:
-        if sample is None:
-            return True
-        values = np.abs(still.stages[:, problem.x]).max(axis=0)
-        moves = np.abs(sample.stages - still.stages)[:, problem.x].max(axis=0)
-        cost, violation = still.price.cost, still.price.violation
-        visible = (moves > 1e-3 * values)[values > 0].any() or not values.any()  # so clear of rounding
-        return bool(visible) and (
-            abs(sample.price.cost - cost) > MULTISTART.matters * abs(cost) > 0
-            or abs(sample.price.violation - violation) > MULTISTART.matters * violation
-        )
-
-    table = np.reshape([matters(sample) for sample in moved], (problem.m, -1))
+    values, moves = (
+        np.abs(stages[0, :, problem.x]).max(axis=0),
+        np.abs(stages - stages[0])[..., problem.x].max(axis=1),
+    )
+    is_visible = (moves > 1e-3 * values)[:, values > 0].any(axis=1) | (not values.any())  # clear of rounding
+    matters = (np.abs(costs - costs[0]) > MULTISTART.matters * abs(costs[0])) & (costs[0] != 0)
+    matters |= np.abs(violations - violations[0]) > MULTISTART.matters * violations[0]
+    table = ((is_visible & matters) | ~np.isfinite(stages).all(axis=(1, 2)))[1:].reshape(problem.m, -1)
     return np.where(table.any(axis=1), amplitudes[table.argmax(axis=1)], fallback)

@@ -40,11 +40,25 @@ class IterationSettings(NamedTuple):
     widening: float = 300.0  # of δ, after each failure of the line search,
     secant: float = 2e-2  # up to this, which reaches across a jump
     jump: float = 1e3  # a slope this steep is taken for a jump until another difference confirms it
+    single_precision: tuple[float, float] = 3e-2, 6e-2  # both δ, for a function that rounds so coarsely
+    noise: float = 30.0  # times a function's rounding: the least that a tolerance may be
+
+
+class TracingSettings(NamedTuple):
+    """Of when functions are traced and checked."""
+
+    patience: int = 60  # calls of f, after which the new system of a running loop is taken to stay
+    beside: int = 8  # points of a check that are not on the plan
 
 
 class SubproblemSettings(NamedTuple):
-    """Of the interior-point method in `subproblem`."""
+    """Of the two methods in `subproblem`."""
 
+    near: float = 0.2  # in sizes: if the solution is expected this close, the active-set method goes first,
+    active_iterations: int = 6  # for at most so many
+    on_bound: float = 1e-5  # in sizes: a bound this close is first taken to bind
+    active_compliance: float = 1e-8  # of such a bound, in the problem's scales
+    residual: float = 1e-9  # in sizes, that it may be missed by
     max_iterations: int = 50  # 4 to 15 are usual
     jammed: float = 0.1  # a warm start is given up after steps this short,
     most_jammed: int = 6  # if there are more than this many
@@ -69,12 +83,14 @@ class MultistartSettings(NamedTuple):
     depths: tuple[float, float] = 0.24, 0.46  # of it, in horizons. Deeper, its coarse inputs mislead
     worthwhile: float = 1e-3  # of the cost: what a start must save to replace another, or plans flicker
     # The work that goes to multistart, over that of the steps.
-    first_share: float = 0.5
-    most_share: float = 4.0  # after it has found a better optimum
-    decay: float = 0.7  # each time it finds none, the share falls by this factor,
+    parts: int = 3  # of a routine one. Each tries one start, in a step of its own
+    overheads: tuple[float, float] = 8.0, 80.0  # the work of a step and of a part, beyond what is counted
+    first_share: float = 0.25
+    most_share: float = 2.0  # after it has found a better optimum
+    decay: float = 0.89  # each time a part finds none, the share falls by this factor,
     least_share: float = 0.125  # down to this
     with_choices: float = 0.2  # of those shares, with levels or obstacles, which are searched anyway
-    overrun: float = 2.0  # times the work that was set aside, after which a routine multistart is given up
+    overrun: float = 2.0  # times the work that was set aside, after which a part is given up
     # Surprises, which bring it on at once.
     push: float = 0.2  # in sizes: a state this far from where it was planned
     cost_increase: float = 0.2  # a cost that has risen by this share, at once or by degrees
@@ -98,5 +114,5 @@ class RoundingSettings(NamedTuple):
     neighbours: int = 40  # that the local search tries
 
 
-ITERATION, SUBPROBLEM = IterationSettings(), SubproblemSettings()
+ITERATION, SUBPROBLEM, TRACING = IterationSettings(), SubproblemSettings(), TracingSettings()
 MULTISTART, ROUNDING = MultistartSettings(), RoundingSettings()

@@ -1,4 +1,4 @@
-"""The quadratic subproblem of SQP, solved by a primal-dual interior-point method on a Riccati recursion.
+"""The quadratic subproblem of SQP, solved by Newton steps on a Riccati recursion.
 
 About a trajectory, with w_k = (δx_{k-1}, δu_k) and every term's scalar z linearised:
 
@@ -8,12 +8,16 @@ About a trajectory, with w_k = (δx_{k-1}, δu_k) and every term's scalar z line
 Each bound c ≤ 0 is elastic: c + s − e = 0 with s, e ≥ 0, and e costs the bound's penalty weight ρ. So the
 subproblem is always feasible. The multipliers of s and e are λ and ν = ρ − λ.
 
+Near a solution the bounds that bind are nearly known, so the primal-dual active-set method goes first, and
+usually needs one factorisation. Otherwise a primal-dual interior-point method takes over.
+
 H_k is the curvature of the plant, and may be indefinite. Where a pivot of the recursion is not positive, the
 damping is raised and H_k scaled down (inertia correction). That, and the multipliers that SQP needs, set this
 apart from the convex solver in `qp`, which takes only sums of convex scalar terms.
 
 References: Rao, Wright and Rawlings, "Application of interior-point methods to model predictive control",
-1998; Nocedal and Wright, Numerical Optimization, sections 16.6, 18.5 and 19.3.
+1998; Nocedal and Wright, Numerical Optimization, sections 16.6, 18.5 and 19.3; Hintermüller, Ito and
+Kunisch, "The primal-dual active set strategy as a semismooth Newton method", 2002.
 """
 
 from typing import NamedTuple
@@ -21,7 +25,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Floats, Ints, Matrices, Matrix, Vector
-from ..backend.arena import arena_record, integers, reset_arena, zeros
+from ..backend.arena import arena_record, integers, reset_arena, writable, zeros
 from ..backend.compile import builder, compact, entry, kernel, reduction
 from ..backend.simd import (
     LANES,
@@ -100,8 +104,15 @@ class Newton(NamedTuple):
     vectors: Floats
 
 
-def arena_size(horizon: int, n: int, m: int, stage: int, terms: int, combined: int) -> int:
-    """Return the working memory for stage vectors of this length, with so many combinations on one step."""
+@builder
+def arena_size(table: Floats, rows: Floats, w: Floats, m: int) -> int:
+    """Return the working memory that a problem's subproblems need."""
+    (horizon, n), stage, terms = w.shape, rows.shape[1], table.shape[1]
+    on_step, combined = np.zeros(horizon, np.int64), 0  # terms that bear on a combination, and their most
+    for t in range(terms):
+        k = int(table[STEP, t])
+        on_step[k] += table[ROW, t] >= stage
+        combined = max(combined, on_step[k])
     width, height = padded(n + 2 * m), padded(stage + combined)
     return (horizon + 1) * (width * (2 * height + width + m + 3) + 8 * height + 2 * m) + 40 * terms + 2000
 
@@ -124,8 +135,10 @@ def solve_subproblem(
     distance: float,
     gap: float,
     arena: Vector,
-) -> tuple[Floats, Floats, Floats, Floats, Floats, int]:
-    """Return the step, the multipliers of terms, plant and outputs, the regularisation, and the iterations.
+    step: Matrix,
+    found: Vector,
+) -> tuple[float, float, int]:
+    """Write the `step` and the multipliers `found`. Return the DAMPING, the CURVATURE and the iterations.
 
     Args:
         table: SQUARE, LINEAR and INTERVAL terms.
@@ -155,22 +168,28 @@ def solve_subproblem(
     newton = _allocate_newton(arena, model)
 
     newton.regularisation[DAMPING], newton.regularisation[CURVATURE], iterations = damping, 1.0, 0
+    solved = False
+    if distance < SUBPROBLEM.near:
+        solved, iterations = _solve_on_active_set(
+            model, bounds, newton, penalties, multipliers, cost_scale, stiffest
+        )
     for warm in True, False:  # a warm start may jam against the bounds. A cold one is a size inside them
+        if solved:
+            break
         guess, room = (multipliers, distance) if warm else (np.zeros(len(multipliers)), 0.99)
         mu = cost_scale * distance**2 if warm else stiffest
         clear(newton.z)
         _start(bounds, newton, penalties, guess, mu, room)
-        _close_defects(model, bounds, newton, stiffest)
+        _factorise_definite(model, bounds, newton, stiffest)
+        _follow_feedback(model, newton)
         _start(bounds, newton, penalties, guess, mu, room)
         solved, taken = _iterate(model, bounds, newton, stiffest, gap, warm)
         iterations += taken
-        if solved:
-            break
 
     _set_gradient(model, bounds, newton, False)
     _backward(model, newton)
-    step, found, costates, on_outputs = _solution(model, bounds, newton, table, rows, readout, n)
-    return step, found, costates, on_outputs, newton.regularisation[:2].copy(), iterations
+    _write_solution(model, bounds, newton, table, rows, readout, n, writable(step), writable(found))
+    return newton.regularisation[DAMPING], newton.regularisation[CURVATURE], iterations
 
 
 @kernel
@@ -303,6 +322,63 @@ def _allocate_newton(arena: Floats, model: Stages) -> Newton:
 
 
 @compact
+def _solve_on_active_set(
+    model: Stages,
+    bounds: Bounds,
+    newton: Newton,
+    penalties: Floats,
+    guess: Floats,
+    scale: float,
+    stiffest: float,
+) -> tuple[bool, int]:
+    """Try the primal-dual active-set method, from the bounds whose multipliers outweigh their slacks.
+
+    A bound is free (λ = 0), binds, or is violated (λ = ρ). One that binds has a stiff penalty, whose slope is
+    the method of multipliers' correction to λ. Return whether the sets have settled, and the iterations.
+    """
+    z, weight, pull = flat(newton.z), flat(newton.weight), bounds.variables[2]
+    for b in range(bounds.length):
+        rho, size, c = penalties[bounds.term[b]], bounds.size[b], bounds.value[b] / bounds.size[b]
+        own = min(max(bounds.sign[b] * guess[bounds.term[b]], 0.0), rho)
+        is_paid = c > SUBPROBLEM.on_bound and own > 0.99 * rho
+        binds = not is_paid and c + min(own * size / scale, SUBPROBLEM.near) > SUBPROBLEM.on_bound
+        bounds.weight[b] = binds * stiffest / (SUBPROBLEM.active_compliance * size**2)
+        pull[b] = own if binds else rho * is_paid
+    has_changed = True
+    for iteration in range(SUBPROBLEM.active_iterations):
+        if has_changed:
+            copy(newton.weight, model.precision)
+            add_row(newton.weight, 0, newton.regularisation[DAMPING], model.metric, 0, newton.weight.size)
+            for b in range(bounds.length):
+                weight[bounds.slot[b]] += bounds.weight[b]
+            if not _factorise(model, newton):
+                break
+        if not iteration:
+            _follow_feedback(model, newton)
+        _set_gradient(model, bounds, newton, True)
+        _backward(model, newton)
+        _forward(model, newton, 0.0)
+        add_row(newton.w, 0, 1.0, newton.w_step, 0, newton.w.size)
+        add_row(newton.z, 0, 1.0, newton.z_step, 0, newton.z.size)
+        has_changed, residual = False, 0.0
+        for b in range(bounds.length):
+            c, rho = bounds.value[b] + bounds.sign[b] * z[bounds.slot[b]], penalties[bounds.term[b]]
+            if bounds.weight[b]:
+                corrected = pull[b] + bounds.weight[b] * c
+                pull[b], residual = min(max(corrected, 0.0), rho), max(residual, abs(c) / bounds.size[b])
+                if pull[b] != corrected:
+                    bounds.weight[b], has_changed = 0.0, True
+            elif (-c if pull[b] else c) > SUBPROBLEM.residual * bounds.size[b]:
+                bounds.weight[b], has_changed = (
+                    stiffest / (SUBPROBLEM.active_compliance * bounds.size[b] ** 2),
+                    True,
+                )
+        if not has_changed and residual <= SUBPROBLEM.residual:
+            return True, iteration + 1
+    return False, iteration + 1
+
+
+@compact
 def _start(
     bounds: Bounds, newton: Newton, penalties: Floats, guess: Floats, mu: float, distance: float
 ) -> None:
@@ -373,9 +449,8 @@ def _factorise_definite(model: Stages, bounds: Bounds, newton: Newton, stiffest:
 
 
 @compact
-def _close_defects(model: Stages, bounds: Bounds, newton: Newton, stiffest: float) -> None:
+def _follow_feedback(model: Stages, newton: Newton) -> None:
     """Move to a point that obeys the linearised plant, under feedback, so that no later step has to."""
-    _factorise_definite(model, bounds, newton, stiffest)
     clear(newton.feedforward[1:])
     _forward(model, newton, 1.0)
     copy(newton.w, newton.w_step)
@@ -523,13 +598,22 @@ def _residual(bounds: Bounds, newton: Newton) -> float:
     return largest
 
 
-@builder
-def _solution(
-    model: Stages, bounds: Bounds, newton: Newton, table: Floats, rows: Floats, readout: Floats, n: int
-) -> tuple[Floats, Floats, Floats, Floats]:
-    horizon, stage, p = model.horizon, rows.shape[1], readout.shape[1]
-    step, multipliers = np.empty((horizon, stage)), np.zeros(table.shape[1])
-    costates, on_outputs, gradient = np.empty((horizon, n)), np.empty((horizon, p)), newton.gradient
+@compact
+def _write_solution(
+    model: Stages,
+    bounds: Bounds,
+    newton: Newton,
+    table: Floats,
+    rows: Floats,
+    readout: Floats,
+    n: int,
+    step: Floats,
+    found: Floats,
+) -> None:
+    horizon, stage, p, gradient = model.horizon, rows.shape[1], readout.shape[1], newton.gradient
+    multipliers = found[horizon * (n + p) :]
+    for t in range(table.shape[1]):
+        multipliers[t] = 0.0
     for b in range(bounds.length):
         multipliers[bounds.term[b]] += bounds.sign[b] * bounds.variables[2, b]
     for t in range(table.shape[1]):  # fold the combinations onto the stage vector
@@ -539,10 +623,10 @@ def _solution(
     for k in range(horizon):
         for i in range(stage):
             step[k, i] = newton.z[k, _position(i, n, p, stage)]
+        own = found[k * (n + p) :]
         for i in range(n):
-            costates[k, i] = newton.costate[k, i] + gradient[k, i]
+            own[i] = newton.costate[k, i] + gradient[k, i]
         for j in range(p):
-            on_outputs[k, j] = gradient[k, stage - p + j]
+            own[n + j] = gradient[k, stage - p + j]
             for i in range(n):
-                costates[k, i] += readout[k, j, i] * on_outputs[k, j]
-    return step, multipliers, costates, on_outputs
+                own[i] += readout[k, j, i] * own[n + j]

@@ -1,106 +1,276 @@
-"""What one step of a closed loop hands to the next, and when its warm start is challenged by other starts.
+"""A step of a closed loop from the plan before, and when that warm start is challenged by other starts.
 
 A warm start follows one local optimum, and a push, a new bound or a slow drift may leave a better one
 elsewhere. Multistart finds it, but costs many steps' work. So each step saves a share of its own work towards
-the next multistart, which runs when it is paid for. After a surprise it runs at once, on credit. Work is
-counted in calls of the plant's functions and never in time, so a run can be repeated exactly.
+the next multistart, and tries one of its starts whenever that is paid for. After a surprise all are tried at
+once, on credit. Work is counted in calls of the plant's functions and never in time, so a run can be
+repeated exactly.
 """
 
 from dataclasses import dataclass
-from math import copysign, tau
+from math import tau
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...arrays import Floats
+from ...arrays import Floats, Matrix, Vector
 from ...modelling.plan import Plan
-from .pricing import Price
-from .settings import MULTISTART
-from .shooting import Multipliers, Shooting, Trajectory
+from ..backend.arena import keep_alive, record_at
+from ..backend.compile import builder, compact, entry, inline
+from ..backend.simd import assign
+from ..mip.disjunctions import count_inputs_with_levels, round_disjunctions
+from ..table import CUSTOM, EITHER, FACE, KIND, LEVELS, ROW, STEP
+from . import programs as P
+from .iteration import CONVERGED, FINAL, ROUGH, STOPPED, optimise
+from .nlp import NLP, ProblemArrays, arena_for, build_nlp, complete_stages, is_up_to_date, widen_sizes
+from .pricing import (
+    COST,
+    COST_SIZE,
+    FEASIBLE,
+    PRICE_ROWS,
+    RELATIVE,
+    SENSITIVITY,
+    SIZES,
+    TOTALS,
+    VALUES,
+    VIOLATION,
+    write_price,
+)
+from .settings import MULTISTART, ROUNDING
+
+# Entries of `Memory.numbers`. The first five are the TOTALS of the plan's price, and BEFORE begins those of
+# the plan before. CHEAPEST begins those of the cheapest since a fresh controller would last have agreed.
+BEFORE, CHEAPEST = 5, 10
+(
+    STEPS,  # of the plan; 0 if there is none
+    TERMS,  # that its multipliers are for; −1 if it has none
+    TABLE_HASH,
+    TABLE_CHANGED,  # at that step. A table that changes at every step follows a timeline
+    AGE,  # steps since the discrete choices were searched
+    RELAXATION_HELPS,  # whether choices made on a linearisation did better than the beam search
+    # The work that the steps have set aside for multistart.
+    PRICE,  # the work of a whole one
+    BALANCE,
+    SHARE,  # of a step's work that is set aside
+    SURPRISED,  # since the last one
+    RUNS,  # so far. Each draws other input sequences
+    # Of the step under way.
+    PLANT,  # the address of its `Functions`
+    ITERATIONS,
+    FIRST_WORK,  # that of the plant when the step began
+    HAS_LEVELS,  # whether any input has
+    SEARCH_DUE,  # whether the discrete choices are to be made anew
+    RESULT,  # one of the next group
+    NUMBERS,
+) = range(15, 33)
+
+# What is left to do after `resume`. A plan that is only SHIFTED has yet to be optimised, and the inputs of
+# one that is UNFINISHED to be simulated. With NEW_FUNCTIONS, a trace is out of date.
+NOTHING, SHIFTED, UNFINISHED, SEARCH, MULTISTART_DUE, NEW_FUNCTIONS, NOT_BEGUN = range(7)
 
 
-class WorkBudget(NamedTuple):
-    """The work that the steps have set aside for multistart."""
+class Memory(NamedTuple):
+    """What one solve hands to the next. The arrays may be longer than what they hold."""
 
-    price: float  # the work of the last multistart
-    balance: float = 0.0
-    share: float = MULTISTART.first_share
-    surprised: bool = False  # since the last multistart
-    runs: int = 1  # so far. Each draws other input sequences
-
-    def after_step(self, work: float, surprised: bool) -> "WorkBudget":
-        balance = min(self.balance + self.share * work, self.price)
-        return WorkBudget(self.price, balance, self.share, self.surprised or surprised, self.runs)
-
-    @property
-    def due(self) -> bool:
-        return self.balance >= (-self.price if self.surprised else self.price)
-
-    def after_multistart(self, work: float, improved: bool) -> "WorkBudget":
-        decayed = max(MULTISTART.decay * self.share, MULTISTART.least_share)
-        share = MULTISTART.most_share if improved else decayed
-        return WorkBudget(work, max(self.balance - work, -2 * work), share, False, self.runs + 1)
-
-
-Savings = WorkBudget  # its name in released pickles
-
-
-class WarmStart(NamedTuple):
-    """What a plan remembers for the next solve."""
-
-    trajectory: Trajectory
-    sizes: Floats  # as the last multistart found them
-    table: Floats  # a copy of the terms
-    table_changed: bool  # at that step. A table that changes at every step follows a timeline
-    budget: WorkBudget
-    cheapest: Price  # of the plans since a fresh controller would last have agreed
-    age: int  # steps since the discrete choices were searched
-    relaxation_helps: bool  # whether choices made on a linearisation did better than the beam search
-
-    def multipliers(self, problem: Shooting, steps: int) -> Multipliers | None:
-        """Return the multipliers some steps later. Those of the terms are only a hint, and stay in place."""
-        old = self.trajectory.multipliers
-        if old is None or len(old.terms) != problem.table.shape[1]:
-            return None
-        rows = np.arange(steps, steps + problem.horizon)
-        return Multipliers(old.terms, *(part.take(rows, axis=0, mode="clip") for part in old[1:]))
+    numbers: Vector
+    sizes: Vector  # as the last multistart found them
+    stages: Matrix
+    multipliers: Vector
 
 
 @dataclass(eq=False, slots=True, repr=False)
 class LinearisedPlan(Plan):
     """The plan of a nonlinear plant."""
 
-    carried: WarmStart | None = None
+    carried: Memory | None = None
+
+
+@entry
+def resume(address: int, problem: ProblemArrays, steps: int, effort: float, limit: float) -> int:
+    """Go on from the plan in a `Memory`, of which 0 or 1 steps have passed. Return the RESULT."""
+    memory, arena = record_at(address, Memory), arena_for(problem)
+    nlp, s = build_nlp(problem, arena), memory.numbers
+    table, horizon = nlp.table, len(nlp.w)
+    s[FIRST_WORK], s[ITERATIONS] = record_at(nlp.plant, P.Functions).counts[P.WORK], 0
+    assign(s[BEFORE:], s[:BEFORE])
+    assign(nlp.sizes, memory.sizes)
+    widen_sizes(nlp.sizes, memory.stages[: int(s[STEPS])])
+    is_pushed, new_hash = _shift(nlp, memory, steps), hash_of(table)
+    has_changed = new_hash != s[TABLE_HASH]
+    is_surprised = is_pushed or (has_changed and not s[TABLE_CHANGED])
+    s[TABLE_HASH], s[TABLE_CHANGED], s[AGE] = new_hash, has_changed, s[AGE] + 1
+    s[SURPRISED] = max(s[SURPRISED], is_surprised)
+
+    has_choices, has_rules = _kinds(table)
+    with_levels = count_inputs_with_levels(table, nlp.first_input, nlp.m, horizon) if has_choices else 0
+    s[HAS_LEVELS] = with_levels > 0
+    interval = ROUNDING.intervals[0 if with_levels else 1] * horizon / effort
+    s[SEARCH_DUE] = has_choices and (is_surprised or not steps or s[AGE] >= interval)
+    result = SHIFTED
+    if with_levels < horizon * nlp.m and not has_rules:
+        result = _keeping_choices(nlp, memory, has_choices, steps, limit)
+    if not is_up_to_date(nlp, memory.stages[:horizon]):
+        result = NEW_FUNCTIONS
+    elif result == NOTHING:
+        result = (
+            SEARCH if has_choices and needs_search(s) else save_for_multistart(address, has_choices, effort)
+        )
+    s[RESULT] = result
+    keep_alive(arena)
+    return result
+
+
+@builder
+def _keeping_choices(nlp: NLP, memory: Memory, has_choices: bool, steps: int, limit: float) -> int:
+    """Optimise the plan in the memory, with the choices that are nearest to it."""
+    s, terms, stages = memory.numbers, nlp.table.shape[1], memory.stages[: len(nlp.w)]
+    price, table = np.empty((PRICE_ROWS, terms + BEFORE)), nlp.table.copy()
+    if has_choices:
+        complete_stages(nlp, stages, True)
+        write_price(nlp.table, nlp.levels, nlp.rows, stages, nlp.sizes, price)
+        table = round_disjunctions(nlp.table, nlp.levels, price[VALUES][:terms])[0]
+    guess = memory.multipliers[: (len(stages) * nlp.first_input + terms) * (s[TERMS] == terms)]
+    tolerances = ROUGH if steps else FINAL
+    end, found, multipliers, iterations, _ = optimise(
+        (nlp.plant, table, nlp.levels, nlp.rows, nlp.x0, nlp.u0, nlp.w),
+        stages, guess, tolerances[:], limit, np.inf, np.inf,
+    )  # fmt: skip
+    s[ITERATIONS] = iterations
+    if end != CONVERGED and end != STOPPED:
+        return SHIFTED
+    assign(stages, found)
+    if end == STOPPED:
+        return UNFINISHED
+    assign(memory.multipliers, multipliers)
+    write_price(nlp.table, nlp.levels, nlp.rows, stages, nlp.sizes, price)
+    assign(s, price[TOTALS][:BEFORE])
+    s[TERMS], pull = terms, 0.0
+    for t in range(terms * has_choices):
+        pull += (
+            _is_choice(nlp.table[KIND, t]) * abs(multipliers[len(multipliers) - terms + t]) * price[SIZES, t]
+        )
+    if pull <= MULTISTART.worthwhile * s[COST_SIZE]:  # no choice holds the plan back, so no other would help
+        s[SEARCH_DUE] = False
+    return NOTHING
+
+
+@compact
+def _shift(nlp: NLP, memory: Memory, steps: int) -> bool:
+    """Move the plan and its multipliers on, and hold their ends. Say whether the state has been pushed."""
+    s, stages, multipliers, is_pushed = memory.numbers, memory.stages, memory.multipliers, False
+    horizon, earlier, size = len(nlp.w), int(s[STEPS]), nlp.first_input
+    for i in range(nlp.n * steps):
+        error = nlp.x0[i] - stages[0, i]
+        turn = np.sign(error) * tau * (abs(abs(error) - tau) < 0.5)  # so the state is taken for an angle
+        is_pushed |= abs(error - turn) > MULTISTART.push * nlp.sizes[i]
+        for k in range(earlier):
+            stages[k, i] += turn
+    if horizon != earlier:
+        s[TERMS] = -1
+    for k in range(horizon):
+        source = min(k + steps, earlier - 1) if k < earlier else k - 1
+        assign(stages[k], stages[source])
+        assign(multipliers[k * size :], multipliers[source * size :][:size])
+    table, on_terms = nlp.table, multipliers[horizon * size :]
+    for t in range(table.shape[1] * steps * (s[TERMS] == table.shape[1])):
+        for later in range(t + 1, table.shape[1]):  # a prior's terms are in order of step
+            ahead = table[STEP, later] - table[STEP, t]
+            if ahead == 1 and table[ROW, later] == table[ROW, t]:
+                on_terms[t] = on_terms[later]
+            if ahead < 0 or ahead > 1 or table[ROW, later] == table[ROW, t]:
+                break
+    s[STEPS] = horizon
+    return is_pushed
+
+
+@compact
+def _kinds(table: Floats) -> tuple[bool, bool]:
+    """Return whether any term is a disjunction, and whether any is a user's own."""
+    has_choices = has_rules = False
+    for kind in table[KIND]:
+        has_choices |= _is_choice(kind)
+        has_rules |= kind == CUSTOM
+    return has_choices, has_rules
+
+
+@inline
+def _is_choice(kind: float) -> bool:
+    return kind in (EITHER, LEVELS) or kind >= FACE
+
+
+@entry
+def hash_of(table: Matrix) -> float:
+    """Return a number that almost surely differs between two tables."""
+    total = 0
+    for word in table.reshape(table.size).view(np.int64):
+        total = (total * 31 + int(word & (2**52 - 1)) + int(word >> 52) * 1_000_003) & (2**52 - 1)
+    return float(total)
+
+
+@inline
+def has_risen(s: Floats, since: int, share: float) -> bool:
+    """Return whether the plan costs more than the one whose price begins at `since`, by this share."""
+    return s[COST] - s[since + COST] > share * s[since + COST_SIZE] + MULTISTART.jitter * s[SENSITIVITY]
+
+
+@inline
+def needs_search(s: Floats) -> bool:
+    """Return whether the discrete choices are to be made anew: when that is due, or if the plan is worse."""
+    return s[SEARCH_DUE] > 0 or s[RELATIVE] > FEASIBLE or has_risen(s, BEFORE, MULTISTART.cost_increase)
+
+
+@entry
+def save_for_multistart(address: int, has_choices: bool, effort: float) -> int:
+    """Set a share of a step's work aside, and return whether that leaves NOTHING to do or MULTISTART_DUE."""
+    s = record_at(address, Memory).numbers
+    calls = record_at(int(s[PLANT]), P.Functions).counts[P.WORK] - s[FIRST_WORK]
+    work = effort * (calls + s[ITERATIONS] + MULTISTART.overheads[0])
+    if has_choices:
+        work *= MULTISTART.with_choices
+        is_dearer = has_risen(s, BEFORE, MULTISTART.large_increase)
+    else:
+        is_dearer = has_risen(s, CHEAPEST, MULTISTART.cost_increase)
+    if is_dearer or s[BEFORE + RELATIVE] <= FEASIBLE < s[RELATIVE]:
+        s[SURPRISED] = True
+    if s[COST] < s[CHEAPEST + COST]:
+        assign(s[CHEAPEST:], s[:BEFORE])
+    s[BALANCE] = min(s[BALANCE] + s[SHARE] * work, s[PRICE])
+    parts = 1 if s[HAS_LEVELS] else MULTISTART.parts  # a beam search cannot be divided
+    is_due = s[BALANCE] >= (-s[PRICE] if s[SURPRISED] else s[PRICE] / parts)
+    is_lost = s[VIOLATION] == np.inf > s[BEFORE + VIOLATION]
+    is_at_goal = s[RELATIVE] <= FEASIBLE and s[COST_SIZE] <= 1e-6 * s[SENSITIVITY]  # nothing is left to win
+    return MULTISTART_DUE if (is_due or is_lost) and not is_at_goal else NOTHING
+
+
+def pay_for_multistart(s: Floats, work: float, *, is_whole: bool, improved: bool) -> None:
+    parts = MULTISTART.parts if is_whole else 1
+    work, decay = work + parts * MULTISTART.overheads[1], MULTISTART.decay**parts
+    s[SHARE] = MULTISTART.most_share if improved else max(decay * s[SHARE], MULTISTART.least_share)
+    s[PRICE] = work if is_whole else s[PRICE] + work - s[PRICE] / MULTISTART.parts
+    s[BALANCE], s[SURPRISED] = max(s[BALANCE] - work, -2 * s[PRICE]), False
+    s[RUNS] += 1
 
 
 class Carried:
-    """Stands in for what the plans in released pickles carry, which is not used."""
+    """Stands in for parts of what the plans in released pickles carry, as a plain tuple."""
 
-    def __new__(cls, *_: Any) -> "Carried":
-        return super().__new__(cls)
-
-
-def memory_of(plan: Plan | None, problem: Shooting) -> WarmStart | None:
-    """Return what an earlier plan remembers, if that fits the problem."""
-    memory = getattr(plan, "carried", None)
-    return memory if isinstance(memory, WarmStart) and len(memory.sizes) == problem.width else None
+    def __new__(cls, *fields: Any) -> Any:
+        return fields
 
 
-def shift(problem: Shooting, earlier: Plan, steps: int) -> tuple[Floats, Floats, Floats]:
-    """Return a plan's states and inputs some steps later, and the error of its prediction for now."""
-    rows = np.arange(steps, steps + problem.horizon)
-    x, u = (np.asarray(part, float).take(rows, axis=0, mode="clip") for part in (earlier.x, earlier.u))
-    error = steps * (problem.x0 - earlier.x[0])
-    for i, jump in enumerate(error.tolist()):
-        if abs(abs(jump) - tau) < 0.5:  # about a whole turn, so the state is taken for an angle
-            x[:, i] += copysign(tau, jump)
-            error[i] -= copysign(tau, jump)
-    return x, u, error
+Savings = WorkBudget = Carried
 
 
-def has_risen(before: Price, now: Price, share: float = MULTISTART.cost_increase) -> bool:
-    return now.cost - before.cost > share * before.cost_size + MULTISTART.jitter * now.sensitivity
+class WarmStart:
+    """Makes a `Memory` of what a plan in a released pickle carries."""
 
-
-def is_at_goal(now: Trajectory) -> bool:
-    return now.feasible and now.price.cost_size <= 1e-6 * now.price.sensitivity  # nothing is left to win
+    def __new__(
+        cls, best: Any, sizes: Any, table: Any, changed: bool, budget: Any, cheapest: Any, *rest: Any
+    ) -> Any:
+        has_multipliers, numbers = best.multipliers is not None, np.zeros(NUMBERS)
+        terms, *by_step = best.multipliers if has_multipliers else (np.zeros(0), np.zeros(0))
+        numbers[: RUNS + 1] = [
+            *best.price[:BEFORE], *best.price[:BEFORE], *cheapest[:BEFORE], len(best.stages),
+            len(terms) if has_multipliers else -1, hash_of(table), changed, *rest, *budget,
+        ]  # fmt: skip
+        return Memory(numbers, sizes, best.stages, np.append(np.hstack(by_step), terms))
