@@ -100,7 +100,6 @@ def test_ill_conditioned_problems_agree_with_clarabel(family):
         ("terminal-equalities", 30034, 1),  # steep penalties
         ("slopes-paid", 30547, 1),  # a dual residual along directions that cost next to nothing
         ("offsets", 42389, 1),
-        ("to-rest", 30016, 6),  # a small move around a large offset
         ("to-rest", 40104, 12),  # L1 costs near rest
         ("out-of-horizon", 40217, 18),
         ("price-and-l1", 30131, 1),  # an optimum of zero
@@ -109,6 +108,18 @@ def test_ill_conditioned_problems_agree_with_clarabel(family):
 def test_problems_that_are_hard_to_certify(family, seed, steps):
     found = list(islice(certificates.checks(family, seed), steps))
     assert [check for check in found if check.false_claim or check.stall] == []
+
+
+def test_at_the_limit_of_double_precision_a_stall_says_so():
+    """The problem of the next test, as a small move around a large offset.
+
+    Whether it is certified turns on the last bits, and so on the processor. No claim may be false on any.
+    """
+    found = list(islice(certificates.checks("to-rest", 30016), 6))
+    assert [check for check in found if check.false_claim] == []
+    plan = solve(ill_conditioned.recipe("to-rest", 30016).problem())
+    assert plan.violation < 1e-8
+    assert plan.bound <= plan.cost <= plan.bound * (1 + 1e-3)
 
 
 def test_without_a_certificate_the_cheapest_feasible_plan_is_returned():
@@ -163,7 +174,7 @@ def test_the_bound_of_a_run_that_diverges_certifies_nothing(monkeypatch):
     """The plant has a zero at 2.76. A restart diverges to a bound of 2e14, where a plan costs −1e5."""
     results, solve_convex = [], qp.solve_convex
     monkeypatch.setattr(qp, "solve_convex", lambda *args: results.append(solve_convex(*args)) or results[-1])
-    solve(ill_conditioned.recipe("price-and-soft-limit", 10031).plain())
+    solve_qp(ProblemData.of(ill_conditioned.recipe("price-and-soft-limit", 10031).plain()), NO_GUESS, None)
     assert results
     for outcome, *_, bound in results:
         assert bound <= Outcome(*outcome).cost

@@ -62,7 +62,8 @@ def _sheets(data: bytes) -> dict[str, list[Row]]:
         data, is_xml = _with_errors_as_text(data) if data.startswith(b"PK") else (data, False)
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         shown = [sheet.name for sheet in book.sheets_metadata if sheet.visible == SheetVisibleEnum.Visible]
-        grids = {title: book.get_sheet_by_name(title).to_python(skip_empty_area=False) for title in shown}
+        sheets = {title: book.get_sheet_by_name(title, load_merged_cells=False) for title in shown}
+        grids = {title: sheet.to_python(skip_empty_area=False) for title, sheet in sheets.items()}
     except (CalamineError, zipfile.BadZipFile, zlib.error, RuntimeError):
         raise ValueError("this is an archive, or a damaged or locked workbook; save it as CSV") from None
     return {title: _rows(grid if is_xml else _with_gaps_marked(grid)) for title, grid in grids.items()}
