@@ -33,4 +33,4 @@ def test_a_run_does_the_work_that_is_stored(name):
 def test_a_controller_that_loses_its_warm_start_is_noticed(monkeypatch):
     step = MPC.step
     monkeypatch.setattr(MPC, "step", lambda mpc, x: mpc.reset() or step(mpc, x))
-    assert changes("nonlinear").keys() >= {"iterations", "Python calls"}
+    assert changes("nonlinear").keys() >= {"iterations", "plant evaluations", "Python calls"}

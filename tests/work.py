@@ -8,6 +8,7 @@ import sys
 from collections import Counter
 from functools import partial
 from pathlib import Path
+from weakref import WeakKeyDictionary
 
 import gymnasium as gym
 import numpy as np
@@ -35,13 +36,18 @@ STEPS = 150  # of a task, unless its episode is shorter
 
 # Functions whose calls are counted by themselves. `Function._call` makes every call of a user's f or h.
 WATCHED = {BranchAndBound.visit.__code__: "nodes", Function._call.__code__: "plant calls"}
+EVALUATED = WeakKeyDictionary()  # each nonlinear plant's work so far
 
 
 def work_of(controller):
     """Return the work that the latest step has done in compiled code. Beam nodes then count from zero."""
     loop = controller._loop if isinstance(controller, MPC) else controller._controllers[0]
     nodes, loop.state.schedule[NODES] = loop.state.schedule[NODES], 0
-    return {"iterations": controller.plan.iterations, "beam nodes": nodes}
+    work = {"iterations": controller.plan.iterations, "beam nodes": nodes}
+    if loop.nonlinear:  # a traced plant is evaluated without any call of the user's function
+        plant = loop.nonlinear.plant
+        work["plant evaluations"], EVALUATED[plant] = plant.work - EVALUATED.get(plant, 0), plant.work
+    return work
 
 
 CART = LinearSystem([[1, 0.1], [0, 0.95]], [0.005, 0.1], [1, 0])
