@@ -26,7 +26,7 @@ from .modelling.system import LinearSystem
 from .modelling.uncertainty import Uncertainty
 
 if TYPE_CHECKING:
-    from .batch import Batch
+    from .batches.solve import Batch
     from .control.mpc import MPC
     from .control.policies import NUVPolicy
     from .identification.identify import identify
@@ -72,7 +72,7 @@ def __getattr__(name: str) -> Any:
     """Import the solver on first use, so that a process that only steps an env does without numba."""
     module = {
         "MPC": ".control.mpc",
-        "Batch": ".batch",
+        "Batch": ".batches.solve",
         "LearningPolicy": ".learning.policy",
         "NUVPolicy": ".control.policies",
         "identify": ".identification.identify",

@@ -12,6 +12,7 @@ import numpy as np
 import nuvgym
 from nuvcontrol import (
     MPC,
+    Batch,
     Binary,
     Box,
     Gaussian,
@@ -21,6 +22,7 @@ from nuvcontrol import (
     NonlinearSystem,
     Obstacle,
     Problem,
+    Quadratic,
     ShiftedBox,
     Sparse,
     Uncertainty,
@@ -62,6 +64,17 @@ def continuous(jit):
     )
 
 
+def gradient(smoothing=0.0):
+    priors = {
+        "inputs": [LIMIT, EFFORT],
+        "outputs": [GOAL, SLIT],
+        "states": [Quadratic([[1, 1], [1, 2]], at=0)],
+    }
+    plans = Batch(Problem(CART, [0, 0], 4, **priors)).solve(x0=[[0.1, 0]], parameters={GOAL: {"mean": [2]}})
+    found = plans.gradient(y=1, cost=1, smoothing=smoothing)
+    return np.append(found["x0"], found[GOAL]["mean"])
+
+
 def safety_filter():
     env = nuvgym.SafetyFilter(gym.make("nuvgym/FlappyBird-v0"), horizon=6)
     env.reset(seed=0)
@@ -97,6 +110,8 @@ KINDS = {
         cart(states=[Box(-3, 0.8, on=1)]), lambda x: {"y": x[:1]}, uncertainty=NOISE
     ),
     "smooth": lambda: smooth(CART, None, [0, 1, np.nan, 30, 4, 5], process=0.1, sensor=0.1, outliers=True).x,
+    "gradient": gradient,
+    "smoothed gradient": lambda: gradient(0.1),
     "safety filter": safety_filter,
     "other solver": other_solver,
 }

@@ -14,6 +14,7 @@ from numpy import ndarray
 from numpy.typing import ArrayLike
 
 from ..arrays import FLOAT, Floats, Ints, positive_integer, readings, vector
+from ..modelling.copies import own_prior
 from ..modelling.plan import Plan, Status
 from ..modelling.priors import Prior
 from ..modelling.problem import Problem, disturbance_over, with_p
@@ -245,15 +246,7 @@ class MPC:
     def _find(self, prior: Any) -> list[int]:
         """Return where a prior is among the problem's: itself, or else its equal, as in a copy."""
         priors = self.problem.priors
-        if prior not in priors:
-            equal = [i for i, own in enumerate(priors) if type(own) is type(prior) and _equal(own, prior)]
-            originals = [i for i in equal if self._originals and self._originals[i] == id(prior)]
-            found = {priors[i] for i in originals or equal}
-            if len(found) != 1:
-                raise ValueError(
-                    f"{prior!r} is not one of the problem's priors; pass the object that it was made with"
-                )
-            return self._find(found.pop())
+        prior = own_prior(prior, priors, self._originals)
         self._positions[prior] = [i for i, own in enumerate(priors) if own is prior]
         return self._positions[prior]
 
@@ -280,8 +273,3 @@ class MPC:
 
     def __repr__(self) -> str:
         return f"MPC({self.problem!r}{'' if self.horizon is None else f', horizon={self.horizon}'})"
-
-
-def _equal(first: Prior, second: Prior) -> bool:
-    public = (name for name in vars(first) if not name.startswith("_"))
-    return all(np.array_equal(getattr(first, name), vars(second).get(name, ())) for name in public)

@@ -27,7 +27,7 @@ class Field(NamedTuple):
     """An attribute of a prior, and what `layout` records of it."""
 
     name: str
-    role: int | None  # the field of the prior's record that names its slice; None if no solver reads it
+    role: int  # the field of the prior's record that names its slice
     spoils: int
     domain: int = L.FINITE
 
@@ -48,7 +48,7 @@ FORMS: dict[type, tuple[int, tuple[Field, ...]]] = {
         L.QUADRATIC,
         (
             Field("target", L.FIRST, L.NEW_TARGETS),
-            Field("weight", None, 0),
+            Field("weight", L.THIRD, 0),
             Field("_strengths", L.SECOND, L.NEW_HESSIAN, L.NOT_NEGATIVE),
             Field("_directions", L.DIRECTIONS, L.NEW_TERMS),
         ),
@@ -289,9 +289,7 @@ class _Builder:
             value = getattr(prior, name)
             if value is not None:
                 strides = _strides(name, value, place, form) if value.ndim else (0, 0, 0)
-                position = self.add_slice((index, name), value, (index, spoils, domain, *strides))
-                if role is not None:
-                    record[role] = position
+                record[role] = self.add_slice((index, name), value, (index, spoils, domain, *strides))
                 if role == L.DIRECTIONS:
                     self.rows += place.width * (steps if strides[0] or strides[1] or rows_per_step else 1)
         if prior.at is not None:

@@ -16,7 +16,7 @@ from .backend.arena import shaped, writable
 from .backend.compile import builder, compact, entry, inline, kernel
 
 # The counts that describe an expanded table. From FIRST_TERM on, each prior's first term, their end, and
-# then `_Block.chosen`.
+# then `Block.chosen`.
 N_TERMS, N_ROWS, N_LEVELS, IS_CONVEX, IS_NONNEGATIVE, FIRST_TERM = range(6)
 EVERYTHING = 2 * L.NEW_TERMS - 1
 INVALID = -1  # in place of what has changed
@@ -33,7 +33,7 @@ class _Step(NamedTuple):
     is_first: bool  # of the prior's steps
 
 
-class _Block(NamedTuple):
+class Block(NamedTuple):
     """All the terms of a prior."""
 
     prior: int
@@ -67,12 +67,8 @@ def expand(
     for where in range(L.W, end, L.SLICE):
         owner, differs = layout[where + L.OWNER], _differs(layout, where, vector, seen)
         if owner > written and (differs or changed & L.NEW_TERMS):
-            prior, first, written = _prior_record(layout, owner), FIRST_TERM + owner, owner
-            chosen = _chosen_rows(layout, writable(counts))
-            block = _Block(
-                prior, counts[first], counts[first + 1], layout[prior + L.WIDTH], table[T.STEP], chosen
-            )
-            _write_numbers(layout, vector, block, table)
+            _write_numbers(layout, vector, block_of(layout, writable(counts), table, owner), table)
+            written = owner
         if differs and len(seen):
             _copy_slice(layout, where, vector, writable(seen))
     if changed & L.NEW_TERMS:
@@ -99,6 +95,24 @@ def _chosen_rows(layout: Ints, counts: Ints) -> Ints:
     return counts[FIRST_TERM + layout[L.PRIORS] + 1 :]
 
 
+@builder
+def block_of(layout: Ints, counts: Ints, table: Floats, index: int) -> Block:
+    """Return the terms of the prior with this number."""
+    prior, first, stop = (
+        _prior_record(layout, index),
+        counts[FIRST_TERM + index],
+        counts[FIRST_TERM + index + 1],
+    )
+    return Block(prior, first, stop, layout[prior + L.WIDTH], table[T.STEP], _chosen_rows(layout, counts))
+
+
+@builder
+def channels_of(layout: Ints, prior: int) -> Ints:
+    """Return the channels of its signal that a prior bears on."""
+    first = _prior_record(layout, layout[L.PRIORS]) + layout[prior + L.CHANNEL_LIST]
+    return layout[first : first + layout[prior + L.CHANNELS]]
+
+
 @kernel
 def _differs(layout: Ints, where: int, vector: Floats, seen: Floats) -> bool:
     differs = len(seen) == 0
@@ -114,7 +128,7 @@ def _copy_slice(layout: Ints, where: int, vector: Floats, seen: Floats) -> None:
 
 
 @inline
-def _position(layout: Ints, where: int, step: int, chosen: int, scalar: int) -> int:
+def step_position(layout: Ints, where: int, step: int, chosen: int, scalar: int) -> int:
     """Return where in the vector a slice's entry is, for a step that is the prior's `chosen`-th."""
     along_steps = step * layout[where + L.PER_STEP] + chosen * layout[where + L.PER_CHOSEN_STEP]
     return layout[where + L.START] + along_steps + scalar * layout[where + L.PER_SCALAR]
@@ -152,7 +166,7 @@ def _is_valid(layout: Ints, where: int, vector: Floats) -> bool:
         return _are_in_order(layout, prior, vector)
     if where == layout[prior + L.DIRECTIONS] and layout[prior + L.FORM] != L.QUADRATIC:
         for i in range(layout[where + L.START], layout[where + L.STOP], layout[prior + L.CHANNELS]):
-            valid &= _squared_length(vector, i, layout[prior + L.CHANNELS]) > 0
+            valid &= squared_length(vector, i, layout[prior + L.CHANNELS]) > 0
     return valid
 
 
@@ -163,7 +177,10 @@ def _are_in_order(layout: Ints, prior: int, vector: Floats) -> bool:
         k, chosen = _step(layout, prior, vector, entry_of_at), _chosen(layout, prior, entry_of_at, count)
         if k >= 0 and (count == 0 or _varies(layout, lower) or _varies(layout, upper)):
             for i in range(layout[prior + L.WIDTH]):
-                low, high = _position(layout, lower, k, chosen, i), _position(layout, upper, k, chosen, i)
+                low, high = (
+                    step_position(layout, lower, k, chosen, i),
+                    step_position(layout, upper, k, chosen, i),
+                )
                 if vector[low] > vector[high]:
                     return False
             count += 1
@@ -177,7 +194,7 @@ def _chosen(layout: Ints, prior: int, entry_of_at: int, earlier_steps: int) -> i
 
 
 @inline
-def _squared_length(vector: Floats, first: int, size: int) -> float:
+def squared_length(vector: Floats, first: int, size: int) -> float:
     total = 0.0
     for i in range(first, first + size):
         total += vector[np.uint64(i)] ** 2
@@ -221,7 +238,7 @@ def _write_signal_rows(layout: Ints, vector: Floats, rows: Floats) -> int:
         for j in range(width):
             rows[r, j] = r == j
     for k in range(steps):
-        c, d = _position(layout, L.MATRIX_C, k, 0, 0), _position(layout, L.MATRIX_D, k, 0, 0)
+        c, d = step_position(layout, L.MATRIX_C, k, 0, 0), step_position(layout, L.MATRIX_D, k, 0, 0)
         for i in range(p):
             for j in range(n + m):
                 rows[width + k * p + i, j] = vector[c + i * n + j] if j < n else vector[d + i * m + j - n]
@@ -248,9 +265,9 @@ def _place_terms(
         elif not (is_first or _varies(layout, directions) or layout[prior + L.SIGNAL_ROWS_PER_STEP]):
             table[T.ROW, t + i] = table[T.ROW, t + i - width]
         else:
-            first, r = _position(layout, directions, k, chosen, i), counts[N_ROWS]
+            first, r = step_position(layout, directions, k, chosen, i), counts[N_ROWS]
             is_normal = layout[prior + L.FORM] != L.QUADRATIC
-            length = np.sqrt(_squared_length(vector, first, size)) if is_normal else 1.0
+            length = np.sqrt(squared_length(vector, first, size)) if is_normal else 1.0
             for j in range(rows.shape[1]):
                 rows[r, j] = 0.0
                 for c in range(size):
@@ -273,8 +290,8 @@ def _list_levels(
             start, counts[N_LEVELS] = counts[N_LEVELS], counts[N_LEVELS] + count
             if second:
                 a, b = (
-                    vector[_position(layout, first, k, chosen, i)],
-                    vector[_position(layout, second, k, chosen, i)],
+                    vector[step_position(layout, first, k, chosen, i)],
+                    vector[step_position(layout, second, k, chosen, i)],
                 )
                 levels[start], levels[start + 1] = min(a, b), max(a, b)
             else:
@@ -284,7 +301,7 @@ def _list_levels(
 
 
 @compact
-def _write_numbers(layout: Ints, vector: Floats, block: _Block, table: Floats) -> None:
+def _write_numbers(layout: Ints, vector: Floats, block: Block, table: Floats) -> None:
     """Write the kind and the numbers of a prior's terms."""
     prior, first, stop = block[:3]
     form, one, two = layout[prior + L.FORM], layout[prior + L.FIRST], layout[prior + L.SECOND]
@@ -308,7 +325,7 @@ def _write_numbers(layout: Ints, vector: Floats, block: _Block, table: Floats) -
 
 
 @compact
-def _write_constraint(layout: Ints, vector: Floats, block: _Block, table: Floats) -> None:
+def _write_constraint(layout: Ints, vector: Floats, block: Block, table: Floats) -> None:
     prior, first, stop = block[:3]
     form, lower, gamma = layout[prior + L.FORM], layout[prior + L.FIRST], layout[prior + L.GAMMA]
     if gamma:
@@ -329,20 +346,20 @@ def _write_constraint(layout: Ints, vector: Floats, block: _Block, table: Floats
 
 
 @inline
-def _entry(layout: Ints, where: int, block: _Block, t: int, scalar: int) -> int:
-    """Return `_position` for the step whose first term is t."""
-    return _position(layout, where, int(block.steps[np.uint64(t)]), block.chosen[np.uint64(t)], scalar)
+def entry_position(layout: Ints, where: int, block: Block, t: int, scalar: int) -> int:
+    """Return `step_position` for the step whose first term is t."""
+    return step_position(layout, where, int(block.steps[np.uint64(t)]), block.chosen[np.uint64(t)], scalar)
 
 
 @kernel
-def _broadcast(layout: Ints, vector: Floats, block: _Block, where: int, factor: float, field: Floats) -> None:
+def _broadcast(layout: Ints, vector: Floats, block: Block, where: int, factor: float, field: Floats) -> None:
     """Write a slice, times a factor, to one field of a prior's terms."""
     if layout[where + L.STOP] - layout[where + L.START] == 1:
         _fill(field[block.first : block.stop], factor * vector[layout[where + L.START]])
         return
     per_scalar = layout[where + L.PER_SCALAR]
     for t in range(block.first, block.stop, block.width):
-        source = _entry(layout, where, block, t, 0)
+        source = entry_position(layout, where, block, t, 0)
         for i in range(block.width):
             field[np.uint64(t + i)] = factor * vector[np.uint64(source + i * per_scalar)]
 
@@ -360,7 +377,7 @@ def _invert(field: Floats) -> None:
 
 
 @compact
-def _project_target(layout: Ints, vector: Floats, block: _Block, means: Floats) -> None:
+def _project_target(layout: Ints, vector: Floats, block: Block, means: Floats) -> None:
     """Write the target of a `Quadratic` along each principal axis of its weight."""
     target, directions = layout[block.prior + L.FIRST], layout[block.prior + L.DIRECTIONS]
     varies, per_scalar = _varies(layout, target) or _varies(layout, directions), layout[target + L.PER_SCALAR]
@@ -368,8 +385,8 @@ def _project_target(layout: Ints, vector: Floats, block: _Block, means: Floats) 
         for i in range(block.width):
             if varies or t == block.first:
                 direction, values, mean = (
-                    _entry(layout, directions, block, t, i),
-                    _entry(layout, target, block, t, 0),
+                    entry_position(layout, directions, block, t, i),
+                    entry_position(layout, target, block, t, 0),
                     0.0,
                 )
                 for c in range(layout[block.prior + L.CHANNELS]):
@@ -380,14 +397,14 @@ def _project_target(layout: Ints, vector: Floats, block: _Block, means: Floats) 
 
 
 @compact
-def _finish_faces(layout: Ints, vector: Floats, block: _Block, table: Floats) -> None:
+def _finish_faces(layout: Ints, vector: Floats, block: Block, table: Floats) -> None:
     """Measure the offsets of a polyhedron or an obstacle along unit normals, and open the other side."""
     normals, size = layout[block.prior + L.DIRECTIONS], layout[block.prior + L.CHANNELS]
     for first in range(block.first, block.stop, block.width):
         for i in range(block.width):
             t, length = (
                 first + i,
-                np.sqrt(_squared_length(vector, _entry(layout, normals, block, first, i), size)),
+                np.sqrt(squared_length(vector, entry_position(layout, normals, block, first, i), size)),
             )
             if layout[block.prior + L.FORM] == L.POLYHEDRON:
                 table[T.A, t], table[T.B, t] = -np.inf, table[T.B, t] / length

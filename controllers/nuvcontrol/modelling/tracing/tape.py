@@ -151,7 +151,7 @@ class Tape:
         return np.array([value(output) for output in outputs])
 
     def instructions(self, outputs: Sequence[Operand]) -> Floats:
-        """Return a program for `solver.sqp.interpreter`: rows of an operation, its register and two operands.
+        """Return a program for `solver.sqp.programs`: rows of an operation, its register and two operands.
 
         Operands are registers, and a register is used again once its value is no longer needed. INPUT and
         CONSTANT load a register. SCALE and SHIFT have a number for their second operand. OUTPUT stores a

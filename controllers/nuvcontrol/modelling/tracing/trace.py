@@ -70,6 +70,18 @@ class Trace:
         return tape.instructions(self.outputs), jacobian, hessian
 
     @cached_property
+    def sensitivity_program(self) -> Floats:
+        """Return a program that takes weights likewise, and differentiates by all inputs, p too.
+
+        It gives the Jacobian, and then the variables' rows of the Hessian of the weighted sum.
+        """
+        tape, self.tape.limit = self.tape, inf
+        weights = tape.read(range(self.inputs, self.inputs + len(self.outputs)))
+        with np.errstate(all="ignore"):
+            gradient = tape.gradient(self.outputs, weights, self.variables)
+            return tape.instructions(tape.jacobian(self.outputs + gradient, self.inputs))
+
+    @cached_property
     def sparsity(self) -> Ints:
         """Return the entries of the flattened Jacobian that are not always zero."""
         return np.flatnonzero([type(each) is int or each != 0 for each in self._jacobian])

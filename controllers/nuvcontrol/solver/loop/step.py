@@ -44,8 +44,9 @@ from . import state as S
 from .state import State
 
 # What `step` is to do. The first four are a step: from the measured states, the measured outputs, the state
-# in the parameters, and the same in a borrowed arena. A COLD solve uses nothing of earlier ones.
-STATES, OUTPUTS, STATED, LENT, COLD, PREPARE, RECOVER = range(7)
+# in the parameters, and the same in a borrowed arena. A COLD solve uses nothing of earlier ones, and LOAD
+# only brings the terms and the plant up to date.
+STATES, OUTPUTS, STATED, LENT, COLD, PREPARE, RECOVER, LOAD = range(8)
 # What it returns. With SEARCH_DUE, the plan is feasible, but a full search should try to better it.
 SOLVED, UNSOLVED, SEARCH_DUE, NOT_FINITE, NOT_VALID = range(5)
 
@@ -106,7 +107,7 @@ def step(address: int, measured: StridedVector, task: int) -> int:
             changed |= L.NEW_BOUNDS * (all_terms > state.counts[N_TERMS])
     flags[S.UNSEEN] |= changed | L.NEW_TERMS * (all_terms != flags[S.ALL_TERMS])
     flags[S.ALL_TERMS] = all_terms
-    result = _solve(state, task) if flags[S.METHOD] == S.COMPILED else UNSOLVED
+    result = _solve(state, task) if flags[S.METHOD] == S.COMPILED and task != LOAD else UNSOLVED
     if result == SOLVED and task != COLD:
         advance(state)
     return result

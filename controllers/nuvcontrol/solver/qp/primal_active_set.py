@@ -69,7 +69,9 @@ def resume_convex(
     quadratic, hinges = collect_quadratic_cost(ocp), collect_hinges(ocp, scales)
     riccati, it = allocate_riccati(ocp), allocate_iterate(ocp, hinges, False)
     load_guess(ocp, guess_u, guess_x, shift, it.z)
-    bound, passes = _iterate(ocp, deviations, quadratic, hinges, scales, riccati, it, limit)
+    bound, passes = find_working_set(
+        ocp, deviations, quadratic, hinges, scales, riccati, it, limit, ACTIVE_SET.near
+    )
     z, evaluation = it.gradient, Evaluation(0.0, 0.0, False, -1)
     if bound > -np.inf:
         rollout = NO_ROLLOUT if _needs_no_rollout(ocp, deviations, hinges, scales, it) else CLOSED_LOOP
@@ -79,7 +81,7 @@ def resume_convex(
 
 
 @kernel
-def _iterate(
+def find_working_set(
     ocp: OCP,
     deviations: OCP,
     quadratic: QuadraticCost,
@@ -88,13 +90,17 @@ def _iterate(
     riccati: Riccati,
     it: Iterate,
     limit: int,
+    reach: float,
 ) -> tuple[float, int]:
-    """Move the guess in `it.z` to the optimum. Return the bound, or −inf on failure, and the passes made."""
+    """Move the guess in `it.z` to the optimum. Return the bound, or −inf on failure, and the passes made.
+
+    The hinges that are within `reach` of the guess, in their scales, start in the working set.
+    """
     status, proximal = it.work, ACTIVE_SET.proximal
     compute_defects(ocp, it.z, deviations.disturbance)
     for h in range(hinges.size):
         it.residual[h] = residual = residual_at(hinges, h, flat(it.z))
-        near = np.inf if hinges.centre[h] == EQUALITY else ACTIVE_SET.near * hinges.scale[h]
+        near = np.inf if hinges.centre[h] == EQUALITY else reach * hinges.scale[h]
         violated = residual > near and h >= hinges.hard
         status[h] = INACTIVE if residual < -near else VIOLATED if violated else ACTIVE
         it.slope[h] = _initial_slope(hinges, h, status[h])

@@ -78,11 +78,11 @@ class Plant:
 
     @property
     def _is_current(self) -> bool:
-        return all(each.trace is own for each, own in zip(self.functions, self._traces, strict=True))
+        return all(each.trace is own for each, own in zip(self.functions, self.traces, strict=True))
 
     @property
     def takes_batches(self) -> bool:
-        return bool(self._traces[0] or self.system._f.takes_batches)
+        return bool(self.traces[0] or self.system._f.takes_batches)
 
     @property
     def work(self) -> int:
@@ -91,7 +91,7 @@ class Plant:
 
     def _pin(self) -> None:
         system, traces = self.system, [each.trace for each in self.functions]
-        self._traces, self._point = traces, np.concatenate([*self._start, self.parameters[0]])
+        self.traces, self._point = traces, np.concatenate([*self._start, self.parameters[0]])
         programs = [
             program for each in (*traces, None)[:2] for program in (each.programs if each else NO_PROGRAMS)
         ]
@@ -157,6 +157,14 @@ class Plant:
         P.evaluate(self.address, task, np.ascontiguousarray(points), points.shape[1], results)
         return results
 
+    def run_program(self, code: Floats, points: Floats, rows: int) -> Floats:
+        """The same for another program of a trace."""
+        registers, starts = np.zeros((int(code[:, 1].max()) + 1, P.BLOCK)), np.array([0, len(code)])
+        other = Pinned(self.fields._replace(code=code, starts=starts, registers=registers))
+        results = np.empty((rows, points.shape[1]))
+        P.evaluate(other.address, P.VALUES, np.ascontiguousarray(points), points.shape[1], results)
+        return results
+
     def transition(self, points: Floats, steps: Any, accuracy: float) -> Floats:
         """Return the next states of columns (x, u), which are at one step or each at its own; or NaN."""
         points = self._and_parameters(points, steps)
@@ -195,7 +203,7 @@ class Plant:
                 self.counts[P.WORK] += function.work - before
 
     def _is_surely_unchanged(self, which: int) -> bool:
-        function, trace = self.functions[which], self._traces[which]
+        function, trace = self.functions[which], self.traces[which]
         return trace is None or (trace is function.trace and function.is_surely_unchanged())
 
     def _check(self, function: Function, points: Floats, results: Floats) -> int:
@@ -210,7 +218,7 @@ class Plant:
         is_h, n, kind = P.OF_H <= task < P.INTEGRATED, self.n, task % P.OF_H
         size, stages = self.fields.outputs if is_h else n, self.sizes
         function: Any = self.functions[is_h]
-        if self._traces[is_h]:
+        if self.traces[is_h]:
             function = partial(self.run, P.OF_H * is_h, rows=size)
         if task >= P.INTEGRATED:
             accuracy = attainable(self.settings[P.ACCURACY], self.fields.rounding)

@@ -1,0 +1,1 @@
+"""Many problems of one structure: their plans, and the gradients of those."""

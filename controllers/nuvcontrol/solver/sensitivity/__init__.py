@@ -1,0 +1,1 @@
+"""Gradients of a plan by its parameters, from the implicit function theorem."""

@@ -1,0 +1,248 @@
+"""The adjoint of a plan: one more Gaussian pass, from which the gradient by every number follows.
+
+A loss ℓ depends on the optimal stage vectors s, and with the weight c on the optimal cost. By the implicit
+function theorem, its gradient needs one solve with the KKT matrix at the optimum:
+
+    minimise    ∂ℓ/∂s · ds + Σ_t precision_t dz_t² / 2      over the terms t, whose scalars are z_t
+    subject to  dx_k = A_k dx_{k-1} + B_k du_k,  dx_0 = 0
+
+An active bound is a NUV prior whose variance has gone to zero, so dz = 0, and an inactive one drops out. Let
+σ and λ be the terms' slopes and the costates of the plan. Let dσ and dλ be those of the pass, plus c σ and
+c λ, which is the envelope theorem for the cost. Then the gradient of ℓ by
+
+    a target or a bound    is  −dσ
+    a price                is  dz + c z
+    a precision            is  e dz + c e² / 2,  with e = z − mean
+    a term's row           is  σ ds + dσ s
+    w_k                    is  dλ_k
+    [A_k B_k]              is  λ_k (dx_{k-1}, du_k)ᵀ + dλ_k (x_{k-1}, u_k)ᵀ.
+
+Disjunctions keep the plan's choices. A square with a negative precision, which is a nonlinear plant's
+curvature, counts in this pass alone.
+
+References: Amos et al., "Differentiable MPC for end-to-end planning and control", NeurIPS 2018; Frey et al.,
+"Differentiable nonlinear model predictive control", 2025.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Floats, Matrices, Matrix, Vector
+from ..backend.arena import keep_alive, zeros
+from ..backend.compile import builder, compact, entry
+from ..backend.simd import LANES, add_row, assign, at, flat, load, madd, store
+from ..core.ocp import OCP, ProblemArrays, backward_at, build_ocp, scalar_array
+from ..core.postsolve import load_guess
+from ..core.riccati import allocate_riccati, riccati_backward, riccati_factorise, riccati_forward
+from ..core.scaling import estimate_scales
+from ..data import with_table
+from ..mip.disjunctions import round_disjunctions
+from ..qp.penalties import (
+    add_message,
+    collect_hinges,
+    collect_quadratic_cost,
+    residual_change,
+    set_cost_gradient,
+)
+from ..qp.variables import allocate_iterate
+from ..table import INTERVAL, KIND, LINEAR, PENALTY, SQUARE, A, B
+from .multipliers import FAILED, ON_WORKING_SET, Linearisation, find_multipliers
+
+PLAN, PASS = range(2)  # along the first axis of `Adjoint.stages` and `Adjoint.costates`
+BY_A, BY_B, BY_PENALTY, SLOPE, PASS_SLOPE = range(5)  # the rows of `Adjoint.terms`
+
+
+class Refinement(NamedTuple):
+    """Of the pass, whose factorisation is regularised. Progress is told by the squared decrement."""
+
+    iterations: int = 20
+    converged: float = 1e-20  # of the first: what the next one is expected to be, at the end
+    diverged: float = 100.0  # times the first: the plan is no minimum
+    slow: tuple[float, float] = 1e-4, 1 - 1e-6  # of the last one. Above these, the optimum is not unique
+    relief: float = 1e-4  # the factor on the proximal term, after slow progress
+    reliefs: int = 3  # at most
+
+
+REFINEMENT = Refinement()
+
+PlainAdjoint = tuple[bool, Matrices, Matrices, Vector, Matrix, Matrix]  # an `Adjoint`, as an entry returns it
+
+
+class Adjoint(NamedTuple):
+    """The plan and its adjoint pass, in the notation above."""
+
+    exists: bool
+    stages: Floats  # (2, K, width): s and ds
+    costates: Floats  # (2, K, states of the OCP): λ and dλ
+    start: Floats  # the gradient by x0, and with input changes then by the previous input
+    terms: Floats  # for each term, the gradients by three of its fields, and σ and dσ
+    table: Floats  # with the disjunctions decided
+
+
+@entry
+def solve_adjoint(
+    data: ProblemArrays, u: Matrix, x: Matrix, by_stage: Matrix, by_cost: float, mu: float
+) -> PlainAdjoint:
+    """Return the `Adjoint` of a plan, given the loss's gradient by each (x_k, u_k) and by the cost."""
+    table = data[6].copy()
+    ocp = build_ocp(with_table(data, table))
+    _decide(ocp, u, x)
+    scales = estimate_scales(ocp)
+    hinges = collect_hinges(ocp, scales)
+    it = allocate_iterate(ocp, hinges, True)
+    kkt = Linearisation(ocp, collect_quadratic_cost(ocp), hinges, scales, allocate_riccati(ocp), it)
+    found = find_multipliers(kkt, u, x, mu)
+
+    horizon, n, width = ocp.horizon, ocp.n, ocp.n + ocp.m
+    stages, costates = np.zeros((2, horizon, width)), np.zeros((2, horizon, n))
+    start, terms = np.zeros(n), np.zeros((PASS_SLOPE + 1, table.shape[1]))
+    seed, dz, slopes = scalar_array(ocp), scalar_array(ocp), zeros(ocp.arena, 1, hinges.size)[0]
+    for k in range(horizon):
+        assign(seed[k], by_stage[k])
+    if found != FAILED:
+        set_cost_gradient(kkt.quadratic, it.z, it.gradient)
+        _write_costates(kkt, it.slope, costates[PLAN])
+        _add_negative_curvature(kkt)
+    exists = found != FAILED and _solve_pass(kkt, seed, found == ON_WORKING_SET, dz, slopes)
+    if exists:
+        _set_pass_gradient(kkt, seed, dz)
+        _write_costates(kkt, slopes, costates[PASS])
+        for k in range(horizon):
+            assign(stages[PLAN, k], it.z[k, :width])
+            assign(stages[PASS, k], dz[k, :width])
+            for i in range(n):
+                costates[PASS, k, i] += by_cost * costates[PLAN, k, i]
+        for i in range(n):
+            for j in range(n):
+                start[j] += costates[PASS, 0, i] * at(backward_at(ocp, 0), i, j)
+        _write_smooth_terms(ocp, flat(it.z), flat(dz), by_cost, terms)
+        _write_hinges(kkt, found == ON_WORKING_SET, flat(dz), slopes, by_cost, terms)
+    keep_alive(table)
+    return exists, stages, costates, start, terms, table
+
+
+@builder
+def _decide(ocp: OCP, u: Floats, x: Floats) -> None:
+    """Replace each disjunction in the OCP's table by the option that the plan has taken."""
+    z, values = scalar_array(ocp), np.empty(len(ocp.scalar_of))
+    load_guess(ocp, u, x, 0, z)
+    for t in range(len(values)):
+        values[t] = flat(z)[ocp.scalar_of[t]]
+    assign(ocp.table, round_disjunctions(ocp.table, ocp.levels, values)[0])
+
+
+@compact
+def _write_costates(kkt: Linearisation, slopes: Floats, costates: Floats) -> None:
+    """Add the hinges' slopes to the iterate's gradient, and carry that back.
+
+    The feedback gains change nothing at a stationary point, but stop an unstable plant's errors growing.
+    """
+    hinges, gradient = kkt.hinges, kkt.it.gradient
+    for h in range(hinges.size):
+        add_message(flat(gradient), hinges, h, hinges.sign[h] * slopes[h])
+    riccati_backward(kkt.ocp, kkt.riccati, gradient)
+    for k in range(len(costates)):
+        assign(costates[k], gradient[k, : kkt.ocp.n])
+
+
+@compact
+def _add_negative_curvature(kkt: Linearisation) -> None:
+    """Add the squares that the convex methods have passed over, and factorise again if there are any."""
+    ocp, table, has_any = kkt.ocp, kkt.ocp.table, False
+    for t in range(table.shape[1]):
+        if table[KIND, t] == SQUARE and table[B, t] < 0:
+            flat(kkt.quadratic.precision)[ocp.scalar_of[t]] += table[B, t]
+            flat(kkt.it.precision)[ocp.scalar_of[t]] += table[B, t]
+            has_any = True
+    if has_any:
+        riccati_factorise(ocp, kkt.riccati, kkt.it.precision, kkt.it.gradient, False)
+
+
+@compact
+def _set_pass_gradient(kkt: Linearisation, seed: Floats, dz: Floats) -> None:
+    precision = kkt.quadratic.precision
+    for c in range(0, dz.size, LANES):
+        store(kkt.it.gradient, 0, c, madd(load(precision, 0, c), load(dz, 0, c), load(seed, 0, c)))
+
+
+@compact
+def _solve_pass(kkt: Linearisation, seed: Floats, on_working_set: bool, dz: Floats, slopes: Floats) -> bool:
+    """Write dz and the hinges' slopes, by iterative refinement. Return False if that diverges.
+
+    On a working set, the method of multipliers makes the variances exactly zero.
+    """
+    ocp, hinges, riccati, it = kkt.ocp, kkt.hinges, kkt.riccati, kkt.it
+    stretch = zeros(ocp.arena, 1, hinges.size)[0]  # each hinge's own dz
+    first, decrement, age, reliefs = 0.0, 0.0, 0, 0  # the age is that of the factorisation
+    for _ in range(REFINEMENT.iterations):
+        _set_pass_gradient(kkt, seed, dz)
+        for h in range(hinges.size):
+            slopes[h] += on_working_set * it.hinge_precision[h] * stretch[h]
+            add_message(flat(it.gradient), hinges, h, hinges.sign[h] * slopes[h])
+        last, decrement = decrement, riccati_backward(ocp, riccati, it.gradient)
+        riccati_forward(ocp, riccati, it.step, False)
+        add_row(dz, 0, 1.0, it.step, 0, dz.size)
+        for h in range(hinges.size):
+            change = residual_change(hinges, h, flat(it.step))
+            stretch[h] += change
+            slopes[h] += it.hinge_precision[h] * change
+        first, age = first if age else decrement, age + 1
+        if not decrement or (age > 1 and decrement / last * decrement <= REFINEMENT.converged * first):
+            break
+        is_slow = age > 2 and REFINEMENT.slow[0] < decrement / last < REFINEMENT.slow[1]
+        if is_slow and reliefs < REFINEMENT.reliefs:  # as when an unstable plant has inflated the scales
+            _weaken_proximal_term(kkt)
+            age, reliefs = 0, reliefs + 1
+    return decrement <= REFINEMENT.diverged * first
+
+
+@compact
+def _weaken_proximal_term(kkt: Linearisation) -> None:
+    ocp, damping, precision = kkt.ocp, kkt.riccati.damping, kkt.it.precision
+    for i in range(ocp.n, ocp.n + ocp.m):
+        for k in range(ocp.horizon):
+            precision[k, i] -= (1 - REFINEMENT.relief) * damping[i]
+        damping[i] *= REFINEMENT.relief
+    riccati_factorise(ocp, kkt.riccati, precision, kkt.it.gradient, False)
+
+
+@compact
+def _write_smooth_terms(ocp: OCP, values: Floats, moves: Floats, by_cost: float, terms: Floats) -> None:
+    """Write the columns of squares and prices, and of soft bounds that have no weight and so no hinge."""
+    table = ocp.table
+    for t in range(table.shape[1]):
+        z, dz = values[ocp.scalar_of[t]], moves[ocp.scalar_of[t]]
+        if table[KIND, t] == SQUARE:
+            error = z - table[A, t]
+            terms[SLOPE, t], terms[PASS_SLOPE, t] = table[B, t] * error, table[B, t] * (dz + by_cost * error)
+            terms[BY_A, t], terms[BY_B, t] = -terms[PASS_SLOPE, t], error * (dz + by_cost * error / 2)
+        elif table[KIND, t] == LINEAR:
+            terms[SLOPE, t], terms[PASS_SLOPE, t] = table[A, t], by_cost * table[A, t]
+            terms[BY_A, t] = dz + by_cost * z
+        elif table[KIND, t] == INTERVAL and table[PENALTY, t] == 0:
+            outside = z - min(max(z, table[A, t]), table[B, t])
+            terms[BY_PENALTY, t] = np.sign(outside) * (dz + by_cost * outside)
+
+
+@compact
+def _write_hinges(
+    kkt: Linearisation, on_working_set: bool, moves: Floats, slopes: Floats, by_cost: float, terms: Floats
+) -> None:
+    """Add each hinge to its term's column. See `qp/penalties` and `qp/newton` for the names."""
+    hinges, it = kkt.hinges, kkt.it
+    for h in range(hinges.size):
+        t, sign, residual = hinges.term[h], hinges.sign[h], it.residual[h]
+        slope, is_two_sided = sign * (slopes[h] + by_cost * it.slope[h]), hinges.centre[h] > 0
+        terms[SLOPE, t] += sign * it.slope[h]
+        terms[PASS_SLOPE, t] += slope
+        terms[BY_A if (it.slope[h] if is_two_sided else sign) < 0 else BY_B, t] -= slope
+        if h >= hinges.hard:  # the derivatives by the weight, of the multiplier and of the cost
+            share, excess = 1.0 * (residual > 0), max(residual, 0.0)
+            if not on_working_set:
+                complement = h + hinges.size - hinges.hard
+                excess = it.pairs.slack[complement]
+                share = excess / it.pairs.multiplier[complement] * it.hinge_precision[h]
+            move = residual_change(hinges, h, moves)
+            by_weight, by_centre = share * move + by_cost * excess, -move - by_cost * residual
+            terms[BY_PENALTY, t] += 2 * by_weight + by_centre if is_two_sided else by_weight
