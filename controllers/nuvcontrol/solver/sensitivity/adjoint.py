@@ -33,9 +33,9 @@ from ..backend.arena import keep_alive, zeros
 from ..backend.compile import builder, compact, entry
 from ..backend.simd import LANES, add_row, assign, at, flat, load, madd, store
 from ..core.ocp import OCP, ProblemArrays, backward_at, build_ocp, scalar_array
-from ..core.postsolve import load_guess
+from ..core.postsolve import evaluate, load_guess
 from ..core.riccati import allocate_riccati, riccati_backward, riccati_factorise, riccati_forward
-from ..core.scaling import estimate_scales
+from ..core.scaling import Scales, estimate_scales, with_cost
 from ..data import with_table
 from ..mip.disjunctions import round_disjunctions
 from ..qp.penalties import (
@@ -46,7 +46,7 @@ from ..qp.penalties import (
     set_cost_gradient,
 )
 from ..qp.variables import allocate_iterate
-from ..table import INTERVAL, KIND, LINEAR, PENALTY, SQUARE, A, B
+from ..table import INTERVAL, KIND, LINEAR, PENALTY, ROW, SQUARE, A, B
 from .multipliers import FAILED, ON_WORKING_SET, Linearisation, find_multipliers
 
 PLAN, PASS = range(2)  # along the first axis of `Adjoint.stages` and `Adjoint.costates`
@@ -87,12 +87,14 @@ def solve_adjoint(
     """Return the `Adjoint` of a plan, given the loss's gradient by each (x_k, u_k) and by the cost."""
     table = data[6].copy()
     ocp = build_ocp(with_table(data, table))
-    _decide(ocp, u, x)
-    scales = estimate_scales(ocp)
+    z = scalar_array(ocp)
+    load_guess(ocp, u, x, 0, z)
+    _decide(ocp, flat(z))
+    scales = _scales_at(ocp, z)
     hinges = collect_hinges(ocp, scales)
     it = allocate_iterate(ocp, hinges, True)
     kkt = Linearisation(ocp, collect_quadratic_cost(ocp), hinges, scales, allocate_riccati(ocp), it)
-    found = find_multipliers(kkt, u, x, mu)
+    found = find_multipliers(kkt, z, mu)
 
     horizon, n, width = ocp.horizon, ocp.n, ocp.n + ocp.m
     stages, costates = np.zeros((2, horizon, width)), np.zeros((2, horizon, n))
@@ -123,13 +125,24 @@ def solve_adjoint(
 
 
 @builder
-def _decide(ocp: OCP, u: Floats, x: Floats) -> None:
+def _decide(ocp: OCP, z: Floats) -> None:
     """Replace each disjunction in the OCP's table by the option that the plan has taken."""
-    z, values = scalar_array(ocp), np.empty(len(ocp.scalar_of))
-    load_guess(ocp, u, x, 0, z)
+    values = np.empty(len(ocp.scalar_of))
     for t in range(len(values)):
-        values[t] = flat(z)[ocp.scalar_of[t]]
+        values[t] = z[ocp.scalar_of[t]]
     assign(ocp.table, round_disjunctions(ocp.table, ocp.levels, values)[0])
+
+
+@compact
+def _scales_at(ocp: OCP, z: Floats) -> Scales:
+    """Return the scales without the steep penalties that a plan does not pay, which would swamp the rest."""
+    scales, table = estimate_scales(ocp), ocp.table
+    cost = abs(evaluate(ocp, scales, z)[0])
+    for t in range(table.shape[1]):
+        cost += (
+            max(table[B, t], 0.0) * scales.row[int(table[ROW, t])] ** 2 if table[KIND, t] == SQUARE else 0.0
+        )
+    return with_cost(ocp, scales, min(scales.cost, cost / ocp.horizon))
 
 
 @compact

@@ -14,8 +14,8 @@ import numpy as np
 
 from ...arrays import Floats
 from ..backend.compile import builder, compact
+from ..backend.simd import copy
 from ..core.ocp import OCP, deviation_ocp
-from ..core.postsolve import load_guess
 from ..core.riccati import Riccati
 from ..core.scaling import Scales
 from ..qp.newton import (
@@ -58,15 +58,15 @@ class Linearisation(NamedTuple):
 
 
 @builder
-def find_multipliers(kkt: Linearisation, u: Floats, x: Floats, mu: float) -> int:
-    """Set the iterate, its hinges' precisions and the factorisation. Say where they have been found.
+def find_multipliers(kkt: Linearisation, plan: Floats, mu: float) -> int:
+    """Set the iterate, its hinges' precisions and the factorisation from a plan's scalar array. Say how.
 
     Hard constraints that leave no interior have no central path, so the working set then serves any μ.
     """
     ocp, quadratic, hinges, scales, riccati, it = kkt
     if mu > 0 and _follow_central_path(kkt, mu):
         return ON_CENTRAL_PATH
-    load_guess(ocp, u, x, 0, it.z)
+    copy(it.z, plan)
     deviations = deviation_ocp(ocp)
     bound, _ = find_working_set(
         ocp, deviations, quadratic, hinges, scales, riccati, it, MAX_ITERATIONS, TUNING.near
