@@ -60,6 +60,8 @@ class CondensedSettings(NamedTuple):
     dependent_pivot: float = 1e-11  # of M_ii: a row with a smaller pivot depends linearly on the active ones
     iterations_per_row: int = 4  # more than these
     spare_iterations: int = 20  # and these mean cycling
+    cold_iterations: int = 45  # take about as long as the interior-point method,
+    cold_violations: int = 22  # and are seldom enough if the unconstrained optimum violates more rows
     refinements: int = 3  # at most
     lqr_cost: int = 48  # an LQR solve takes as long as this many multiply-adds of M λ for each scalar
 

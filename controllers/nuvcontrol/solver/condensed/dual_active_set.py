@@ -92,10 +92,19 @@ def allocate_active_set(qp: CondensedQP, capacity: int, slots: int) -> ActiveSet
 
 
 @compact
-def solve_dual(qp: CondensedQP, active: ActiveSet) -> int:
-    """Find the optimal multipliers and values. Return the number of iterations, or FAILED."""
-    refinements = 0
-    for iteration in range(CONDENSED.iterations_per_row * active.capacity + CONDENSED.spare_iterations):
+def solve_dual(qp: CondensedQP, active: ActiveSet, is_cold: bool) -> int:
+    """Find the optimal multipliers and values. Return the number of iterations, or FAILED.
+
+    Each iteration adds one row. So a cold start that needs many is left to the interior-point method.
+    """
+    refinements, limit = 0, CONDENSED.iterations_per_row * active.capacity + CONDENSED.spare_iterations
+    if is_cold:
+        violated = 0
+        for i in range(qp.n_rows):
+            value = at(qp.unconstrained, AT_START, i)
+            violated += not at(active.rows, MIN_VALUE, i) <= value <= at(active.rows, MAX_VALUE, i)
+        limit = 0 if violated > CONDENSED.cold_violations else min(limit, CONDENSED.cold_iterations)
+    for iteration in range(limit):
         if active.counts[N_ACTIVE] and not _step_to_stationary_point(qp, active, refinements > 0):
             refinements = 0
             continue

@@ -105,7 +105,7 @@ def run(address: int, task: int, changed: int, x0: Vector, u0: Vector, w: Matrix
     if task == PREPARE:
         cache_all_columns(qp, memory.active)
         return 0
-    iterations = _solve(qp, memory.active)
+    iterations = _solve(qp, memory.active, task == SOLVE_COLD)
     if iterations == FAILED:
         clear_working_set(memory.active)
         stale[BOUNDS] = 1
@@ -153,12 +153,12 @@ def _refresh(memory: Memory, everything: bool) -> bool:
 
 
 @inline
-def _solve(qp: CondensedQP, active: ActiveSet) -> int:
+def _solve(qp: CondensedQP, active: ActiveSet, is_cold: bool) -> int:
     """Return the iterations of the active-set method, over all proximal iterations, or FAILED."""
     update_unconstrained(qp)
     total = 0
     for _ in range(MAX_PROXIMAL_ITERATIONS):
-        iterations = solve_dual(qp, active)
+        iterations = solve_dual(qp, active, is_cold)
         if iterations == FAILED:
             break
         total += iterations

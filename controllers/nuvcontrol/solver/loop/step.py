@@ -19,6 +19,7 @@ from ..backend.arena import record_at, shaped, stacked
 from ..backend.compile import builder, compact, entry, inline
 from ..backend.simd import assign, flat
 from ..condensed import step as condensed
+from ..condensed.dual_active_set import FAILED
 from ..core.postsolve import PlainOutcome, evaluate_trajectory
 from ..core.scaling import term_scales
 from ..data import is_usable
@@ -255,10 +256,13 @@ def _solve(state: State, task: int) -> int:
     flags, is_convex = state.flags, state.counts[IS_CONVEX] and not state.flags[S.REQUEST]
     if flags[S.NONLINEAR]:
         return _solve_nonlinear(state) if task < COLD else UNSOLVED
-    if is_convex and _solve_condensed(state, task):
-        return _recover(state) if task == COLD else SOLVED
+    iterations = _solve_condensed(state, task) if is_convex else condensed.SINGULAR
     if task == PREPARE:
         return UNSOLVED
+    if iterations >= 0:
+        return _recover(state) if task == COLD else SOLVED
+    if task == COLD and iterations == FAILED:  # the optimum is unique, and a gradient check needs it exactly
+        return _solve_convex(state, len(state.w), 0) if _solve_convex(state, 0, 0) == SOLVED else UNSOLVED
     data, cost = data_of(state, table_of(state), _arena(state)), state.numbers[S.COST]
     steps = flags[S.PLAN_STEPS] if flags[S.PLAN] == S.WHOLE else 0
     if flags[S.REQUEST]:
@@ -312,11 +316,14 @@ def _solve_nonlinear(state: State) -> int:
 
 
 @builder
-def _solve_condensed(state: State, task: int) -> bool:
-    """Find the first input on the condensed QP, if that is due. The rest waits until the plan is read."""
+def _solve_condensed(state: State, task: int) -> int:
+    """Find the first input on the condensed QP if that is due, and return as `condensed.run` does.
+
+    The rest waits until the plan is read.
+    """
     flags, is_step = state.flags, task < COLD
     if is_step and not _is_due(flags, S.CONDENSED_WAIT):
-        return False
+        return FAILED
     is_new, has_moved = flags[S.UNSEEN] & (L.NEW_HESSIAN | L.NEW_TERMS) > 0, flags[S.UNSEEN] & L.NEW_TERMS > 0
     if is_new:
         flags[S.CONDENSED] = condensed.set_up(data_of(state, table_of(state), state.condensed))
@@ -328,10 +335,9 @@ def _solve_condensed(state: State, task: int) -> bool:
     if is_step:
         was_quick = iterations >= 0 and not has_moved and not (is_new and iterations > TUNING.cold_iterations)
         _back_off(flags, S.CONDENSED_WAIT, was_quick, TUNING.condensed_backoff)
-    if iterations < 0 or task == PREPARE:
-        return False
-    flags[S.PLAN] = S.FIRST_INPUT
-    return True
+    if iterations >= 0 and task != PREPARE:
+        flags[S.PLAN] = S.FIRST_INPUT
+    return iterations
 
 
 @builder
