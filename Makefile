@@ -27,7 +27,7 @@ docs: .venv-docs/ready
 
 benchmarks: $(TEST_READY)
 	.venv-test/bin/python -m pip install -e ".[benchmarks]"
-	.venv-test/bin/python -m pip install --no-deps tinympc flappy-bird-gymnasium
+	.venv-test/bin/python -m pip install --no-deps tinympc mpc flappy-bird-gymnasium
 	.venv-test/bin/python -m benchmarks
 
 .venv-%/bin/python:

@@ -84,6 +84,7 @@ nav:
       - guide/environments.md
       - guide/own-env.md
       - guide/learning.md
+      - guide/gradients.md
       - guide/safety.md
       - guide/comparison.md
       - guide/command-line.md
@@ -113,6 +114,7 @@ nav:
       - results/noise.md
       - results/safety.md
       - results/identification.md
+      - results/gradients.md
       - results/comparison.md
   - Background:
       - method.md

@@ -33,6 +33,19 @@ def test_an_example_draws_one_picture(path, tmp_path, monkeypatch):
     plt.close(figure)
 
 
+def test_imitation_recovers_the_experts_numbers():
+    pytest.importorskip("torch")
+    truth, history = runpy.run_path(str(ROOT / "examples/torch_imitation.py"))["learn"](seed=7)
+    np.testing.assert_allclose(history[-1], truth, rtol=1e-3)
+
+
+def test_q_learning_comes_near_the_true_models_cost():
+    example = runpy.run_path(str(ROOT / "examples/q_learning.py"))
+    first, *_, last = example["learn"](seed=7)
+    best = example["score"](example["TRUE"])
+    assert example["score"](last) < 1.2 * best < example["score"](first) / 10
+
+
 @every_example
 def test_the_manual_includes_an_example(path):
     page = (ROOT / "docs/examples.md").read_text(encoding="utf-8")

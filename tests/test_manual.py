@@ -20,7 +20,7 @@ PAGES = [README, *sorted(ROOT.glob("docs/**/*.md"))]
 TUTORIAL = ROOT / "docs/tutorial.ipynb"
 PUBLIC = ["nuvcontrol", "nuvcontrol.baselines", "nuvcontrol.peers", "nuvgym", "nuvlab"]
 PUBLIC += ["nuvlab.agents", "nuvlab.comparison", "nuvlab.training"]
-NEEDS = {'Peer("piqp")': "piqp"}  # code that needs an extra
+NEEDS = {'Peer("piqp")': "piqp", "import torch": "torch"}  # code that needs an extra
 
 
 def blocks(page, language):

@@ -19,7 +19,7 @@ Layer = Callable[..., torch.Tensor]
 
 
 def regulators(rows: int, seed: int) -> list[torch.Tensor]:
-    """Draw the plants and starts of Frey et al., "Differentiable nonlinear model predictive control", 2025."""
+    """Draw plants and starts as in Frey et al., "Differentiable nonlinear model predictive control"."""
     rng = np.random.default_rng(seed)
     A, B = np.eye(N) + 0.2 * rng.normal(size=(rows, N, N)), rng.normal(size=(rows, N, M))
     x0, w = rng.normal(size=(2, rows, N))
@@ -127,10 +127,8 @@ def pytorch_mpc(horizon: int) -> Layer:
     """Its stages are (x_{k-1}, u_k), so it has one more, whose input does nothing."""
     from mpc import mpc
 
-    solver = mpc.MPC(
-        N, M, horizon + 1, -1.0, 1.0, lqr_iter=100, eps=1e-6, exit_unconverged=False, detach_unconverged=False,
-        verbose=-1,
-    )  # fmt: skip
+    lenient = {"exit_unconverged": False, "detach_unconverged": False, "verbose": -1}
+    solver = mpc.MPC(N, M, horizon + 1, -1.0, 1.0, lqr_iter=100, eps=1e-6, **lenient)
 
     def solve(x0: Any, A: Any, B: Any, w: Any, q: Any, r: Any) -> torch.Tensor:
         hessians = torch.diag_embed(2 * torch.cat([q, r], dim=1)).repeat(horizon + 1, 1, 1, 1)

@@ -69,9 +69,12 @@ def layers(first: int, share: float) -> str:
         "`MPCLayer`": {"": lambda: L.ours(HORIZON)},
         "the same on one thread": {"": lambda: L.ours(HORIZON, 1)},
         "Moreau": {
-            each: lambda each=each: L.moreau_layer(HORIZON, rows, each) for each in ("qdldl", "faer", "active_set")
+            each: lambda each=each: L.moreau_layer(HORIZON, rows, each)
+            for each in ("qdldl", "faer", "active_set")
         },
-        "cvxpylayers": {each: lambda each=each: L.cvxpy_layer(HORIZON, each) for each in ("Clarabel", "ECOS")},
+        "cvxpylayers": {
+            each: lambda each=each: L.cvxpy_layer(HORIZON, each) for each in ("Clarabel", "ECOS")
+        },
         "mpc.pytorch": {"": lambda: L.pytorch_mpc(HORIZON)},
     }
     cells, totals = [], []
@@ -112,7 +115,9 @@ def growth(first: int, share: float) -> str:
     for size in (rows, HORIZON), (10 * rows, HORIZON), (rows, 10 * HORIZON):
         with ProcessPoolExecutor(1, get_context("spawn")) as process:
             forward, backward, memory = process.submit(_cost_of, *size, first).result()
-        cells.append([f"{size[0]:,}", size[1], duration(forward), duration(backward), f"{memory / 1e6:.0f} MB"])
+        cells.append(
+            [f"{size[0]:,}", size[1], duration(forward), duration(backward), f"{memory / 1e6:.0f} MB"]
+        )
     return table(["Rows", "Horizon", "Forward", "Backward", "Peak memory"], cells)
 
 

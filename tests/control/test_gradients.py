@@ -223,6 +223,21 @@ def test_nonlinear_plants(plant, name, signal):
     assert_matches_differences(problem, values, rng, h=1e-4, tolerance=1e-3)
 
 
+@pytest.mark.parametrize(("pole", "tolerance"), [(0.7, 1e-6), (1e-9, 1e-6), (3e4, 1e-3)])
+def test_a_continuous_plant_agrees_with_its_exact_step(pole, tolerance):
+    """dx/dt = u² + u − p x. The last one is stiff."""
+    rate = NonlinearSystem.from_continuous(lambda x, u, p: u**2 + u - p * x, 1, 1, dt=0.5, n_parameters=1)
+    step = NonlinearSystem(lambda x, u, p: x - np.expm1(-p / 2) * ((u**2 + u) / p - x), 1, 1, n_parameters=1)
+    size, found = max(pole, 1), []
+    for system, p in (rate, pole), (step, max(pole, 1e-6)):
+        problem = Problem(
+            system, 0, 4, inputs=[Quadratic(0.3), Box(0, 2)], states=Quadratic(size**2, 1 / size), p=p
+        )
+        gradient = Batch(problem).solve(x0=[[0.2 / size]], p=[[p]]).gradient(u=1, cost=1)
+        found.append([gradient["x0"].item() / size, gradient["p"].item() * size])
+    np.testing.assert_allclose(*found, rtol=10 * tolerance, atol=tolerance)
+
+
 def test_a_nonlinear_plant_with_levels():
     rng = np.random.default_rng(1)
     problem, values = random_case(rng, CHOICES["Binary"], "inputs", NONLINEAR["discrete"])

@@ -27,6 +27,7 @@ from .chain_rule import differentiate_priors
 
 # In continuous time: the step of central differences, in sizes, and the accuracy of the integration.
 DIFFERENCE, ACCURACY = 1e-4, 1e-10
+LEAST_SIZE = 1e-3  # of a value, below which rounding would swamp a difference
 
 
 class Derivatives(NamedTuple):
@@ -184,13 +185,14 @@ def _from_trace(plant: Plant, which: int, points: Floats, weights: Floats) -> De
 def _integrated(plant: Plant, points: Floats, weights: Floats, sizes: Floats, of_rate: Floats) -> Derivatives:
     """Return the derivatives of a continuous plant's step, by central differences of its sensitivities.
 
-    A parameter's size is what moves some state by its size, as the Jacobian of the rate tells.
+    A parameter's size is what moves some state by its size, in an implicit Euler step on the rate's Jacobian.
     """
     (horizon, arguments), n, variables = points.shape, weights.shape[1], len(sizes)
     magnitudes = abs(points).max(axis=0)
-    effects = (plant.fields.dt * abs(of_rate[..., variables:]) / sizes[:n, None]).max(axis=(0, 1))
-    of_parameters = 1 / np.maximum(effects, 1 / np.maximum(magnitudes[variables:], 1.0))
-    steps = DIFFERENCE * np.maximum(np.concatenate([sizes, of_parameters]), DIFFERENCE * magnitudes)
+    scaled = plant.fields.dt * np.where(np.isfinite(of_rate), of_rate, 0.0) / sizes[:n, None]
+    effects = np.linalg.pinv(np.eye(n) - scaled[..., :n] * sizes[:n]) @ scaled[..., variables:]
+    of_parameters = 1 / np.maximum(abs(effects).max(axis=(0, 1)), 1 / np.maximum(magnitudes[variables:], 1.0))
+    steps = DIFFERENCE * np.maximum(np.concatenate([sizes, of_parameters]), LEAST_SIZE * magnitudes)
     probes = points[:, None] + np.vstack([np.zeros(arguments), np.diag(steps), -np.diag(steps)])
 
     columns = probes.reshape(-1, arguments).T.copy()
