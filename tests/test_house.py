@@ -24,7 +24,12 @@ TREES = {name.removesuffix(".__init__"): ast.parse(path.read_bytes()) for name, 
 MAY_IMPORT = {
     "nuvcontrol.modelling": ("nuvcontrol.arrays",),
     "nuvcontrol.solver": ("nuvcontrol.arrays", "nuvcontrol.waiting", "nuvcontrol.modelling"),
-    "nuvcontrol.control": ("nuvcontrol.arrays", "nuvcontrol.modelling", "nuvcontrol.solver"),
+    "nuvcontrol.control": (
+        "nuvcontrol.arrays",
+        "nuvcontrol.files",
+        "nuvcontrol.modelling",
+        "nuvcontrol.solver",
+    ),
     "nuvcontrol.identification": (
         "nuvcontrol.arrays",
         "nuvcontrol.files",

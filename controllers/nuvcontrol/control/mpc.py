@@ -4,6 +4,7 @@ Reference: Rawlings, Mayne and Diehl, "Model Predictive Control: Theory, Computa
 edition, 2017, chapter 1.
 """
 
+from collections.abc import Mapping
 from copy import deepcopy
 from math import isnan
 from typing import Any, Self
@@ -14,6 +15,7 @@ from numpy import ndarray
 from numpy.typing import ArrayLike
 
 from ..arrays import FLOAT, Floats, Ints, positive_integer, readings, vector
+from ..files import StrPath
 from ..modelling.copies import own_prior
 from ..modelling.plan import Plan, Status
 from ..modelling.priors import Prior
@@ -171,6 +173,48 @@ class MPC:
                 return
         problem, numbers = loop.problem()._accepting(dict.fromkeys(positions, values))
         self._load(problem._with(numbers))
+
+    def export(
+        self,
+        folder: StrPath,
+        *,
+        name: str = "mpc",
+        measured: str = "states",
+        tunable: Mapping[str, Any] | None = None,
+        precision: str = "single",
+        arduino: bool = False,
+        comment: str = "",
+    ) -> None:
+        """Write the controller as C, as it would be after `reset`, and print its flash and RAM.
+
+        A `RuntimeWarning` says if the precision is not enough.
+
+        Args:
+            folder: where to write it. Only the files of an earlier export are overwritten.
+            name: the prefix of the files and of the C names, as in `mpc_step`.
+            measured: "states", or "outputs" for the estimator of `step(y=)` and its margins at steady state.
+            tunable: maps C names to what the program may change: `(prior, "mean")` for a target, a bound or a
+                price; "disturbance"; or `(function, value)` for a disturbance that is linear in other
+                numbers, such as `(model.disturbance, d)`.
+            precision: "single" or "double".
+            arduino: lay it out as an Arduino library, with a sketch.
+            comment: text for the header and the README, such as the names and units of the signals.
+        """
+        from .export.design import Design, read_tunables
+        from .export.writing import PRECISIONS, check_names, write
+
+        if measured not in ("states", "outputs"):
+            raise ValueError(f'measured must be "states" or "outputs", but is {measured!r}')
+        if precision not in PRECISIONS:
+            raise ValueError(f'precision must be "single" or "double", but is {precision!r}')
+        if self.horizon is not None:
+            raise ValueError("a timeline (horizon=) cannot be exported; make its reference a tunable instead")
+        start: Numbers = {"x0": self.problem.x0, "previous_input": self.problem.previous_input}
+        problem = self._loop.problem()._with(start)
+        tunables = read_tunables(tunable or {}, self.problem, self._originals, problem)
+        check_names(name, [each.name for each in tunables])
+        design = Design(problem, self._loop.uncertainty, measured == "outputs", tunables)
+        write(design, folder, name, precision, bool(arduino), str(comment))
 
     @property
     def plan(self) -> Plan | None:

@@ -16,6 +16,7 @@ from .compile import compile_solver
 from .console import say, show_warning
 from .episodes import play, replay, run
 from .explain import explain
+from .export import export
 from .figures import figures
 from .identify import identify
 from .listing import list_tasks
@@ -32,7 +33,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command("list")(list_tasks)
-for command in run, play, replay, explain, figures, train, compare, report, record, identify:
+for command in run, play, replay, explain, figures, train, compare, report, record, identify, export:
     app.command()(command)
 app.command("compile")(compile_solver)
 

@@ -12,13 +12,13 @@ from ..saving import PLOTS
 from ..tables.logs import Log, read_log
 from .arguments import Show, checked_files
 from .console import printable, progress, say
+from .export import Arduino, Name
+from .suggestion import INTEGRATING, Suggestion
 
 if TYPE_CHECKING:
     from nuvcontrol.identification.model import Model
 
-INTEGRATING = 3  # a time constant of more than so many times the log's length is reported as an integrator
-HORIZONS = (30, 100)  # the least and the most steps that the printed program plans for, after the dead time
-LONGEST_HORIZON = 1000  # and the most that an inverse response can ask for
+MOVES = 5  # of an exported controller; with two inputs, that fits the 2 kB of an Arduino Uno
 
 
 def identify(
@@ -41,17 +41,36 @@ def identify(
     ] = None,
     show: Show = None,
     at_rest: Annotated[bool, typer.Option("--at-rest", help="The log starts in a steady state.")] = False,
+    dt: Annotated[
+        float | None,
+        typer.Option(
+            metavar="T", help="The controller's sample time, in the log's unit; by default the log's."
+        ),
+    ] = None,
+    moves: Annotated[
+        int | None,
+        typer.Option(
+            min=1, metavar="N", help=f"Plan only so many moves of each input; {MOVES} with --export."
+        ),
+    ] = None,
+    export: Annotated[Path | None, typer.Option(metavar="DIR", help="Write the controller as C.")] = None,
+    name: Name = "mpc",
+    arduino: Arduino = False,
 ) -> None:
     """Fit a linear model to a measured log, and print the program that controls the plant."""
     import nuvcontrol
 
     files = checked_files(save, suffixes=[".npz", *PLOTS])
     u, d, y = (
-        [name for each in names or () for name in each.split(",") if name.strip()]
+        [column for each in names or () for column in each.split(",") if column.strip()]
         for names in (inputs, disturbances, outputs)
     )
     if not (u and y):
         raise ValueError("--inputs and --outputs each need the name or number of a column")
+    if dt is not None and not 0 < dt < np.inf:
+        raise ValueError(f"--dt must be a positive number, but is {dt}")
+    if export is None and (arduino or name != "mpc"):
+        raise ValueError("--name and --arduino need --export DIR")
     table = read_log(log.expanduser(), [*u, *d, *y])
     signals = np.split(table.values, [len(u), len(u) + len(d)], axis=1)
     with progress("models fitted", None) as report:
@@ -71,10 +90,12 @@ def identify(
     table, title = table._replace(names=[*map(printable, table.names)]), printable(log.name)
     for file in sorted(files, key=lambda file: file not in models):
         _save(model, table, title, file)
+    suggestion = Suggestion(model, table, dt, moves or (MOVES if export else None))
     print(f"\nTo control this plant{'' if models else ', add --save model.npz, and then'}:\n")
-    print(
-        printable("\n".join(_program(model, table, models[0] if models else Path("model.npz")))), flush=True
-    )
+    print(printable("\n".join(suggestion.program(models[0] if models else Path("model.npz")))), flush=True)
+    if export:
+        print()
+        suggestion.export(export.expanduser(), name, arduino)
     if show or (show is None and not files and sys.stdout.isatty()):
         _show(model, table, title)
 
@@ -154,63 +175,3 @@ def _mode(log: Log, rate: complex, lasting: bool) -> str:
     if swings:
         return f"{text} (oscillates with period {_duration(log, 2 * np.pi / abs(rate.imag))})"
     return f"{text} (twice)" if 1e-9 < abs(rate.imag) < np.pi else text
-
-
-def _horizon(model: "Model", inputs: np.ndarray, rows: int) -> int:
-    """Return the steps to plan for, when these inputs control as many of the first outputs.
-
-    A plan that does not see past an inverse response drives the plant the wrong way. So the zeros beyond 1
-    count, beside the poles.
-    """
-    from scipy.linalg import eigvals
-
-    def time_constants(roots: np.ndarray) -> np.ndarray:
-        """Leave out those that the log is too short to tell from an integrator's."""
-        rates = np.log(roots + 1e-300j)
-        told = np.hypot(rates.real, rates.imag / (2 * np.pi)) * rows > INTEGRATING
-        return 1 / np.maximum(np.abs(rates[told].real), 1 / rows)
-
-    steps = np.clip(2 * time_constants(np.linalg.eigvals(model.A)).max(initial=0), *HORIZONS)
-    if len(inputs) <= len(model.C):
-        B, C, D = model.B[:, inputs], model.C[: len(inputs)], model.D[: len(inputs), inputs]
-        pencil = np.block([[model.A, B], [C, D]])
-        zeros = eigvals(pencil, np.diag(np.arange(len(pencil)) < model.order))
-        outside = zeros[np.isfinite(zeros) & (zeros.real > 1)]
-        steps = np.clip(5 * time_constants(outside).max(initial=0), steps, LONGEST_HORIZON)
-    return int(model.delays[inputs].max() + steps)
-
-
-def _program(model: "Model", log: Log, file: Path) -> Iterator[str]:
-    """Yield a controller whose limits, targets and weights are taken from the log, for the user to change."""
-
-    from nuvcontrol.identification.outliers import without_wild
-
-    def listed(values: np.ndarray, digits: int = 6) -> str:
-        text = ", ".join(format(float(f"{value:.{digits}g}"), ".10g") for value in values)
-        return text if len(values) == 1 else f"[{text}]"
-
-    m, first_output = model.n_inputs, len(model.delays)
-    u, y = log.values[:, :m], without_wild(log.values[:, first_output:])
-    names = [repr(name)[1:-1] for name in model.names]
-    low, high = np.nanmin(u, axis=0), np.nanmax(u, axis=0)
-    moved = np.flatnonzero(high > low)
-    held = min(len(moved), y.shape[1])  # no more outputs can be held on target than there are inputs
-    lower, target, upper = np.nanquantile(y[:, :held], [0.25, 0.5, 0.75], axis=0)
-    variance = (np.maximum(upper - lower, model.sensor[:held]) / 5) ** 2
-    on = f", on={listed(np.arange(held))}" * (held < y.shape[1])
-    yield "from nuvcontrol import MPC, Box, Gaussian, load_model\n"
-    yield f"model = load_model({str(file)!r})"
-    yield "problem = model.problem("
-    yield f"    {_horizon(model, moved, len(log.times))},"
-    yield f"    inputs=[Box({listed(low)}, {listed(high)})],  # the limits of {', '.join(names[:m])}"
-    yield (
-        f"    outputs=[Gaussian({listed(target)}, {listed(variance, 2)}{on})],"
-        f"  # the target of {', '.join(names[first_output:][:held])}, and its variance"
-    )
-    yield f"    input_changes=[Gaussian(0, {listed((np.where(high > low, high - low, 10) / 10) ** 2, 2)})],"
-    if first_output > m:
-        yield f"    d={listed(model.last_inputs[m:])},  # {', '.join(names[m:first_output])}, or a forecast"
-    yield ")"
-    yield "mpc = MPC(problem, uncertainty=model.uncertainty)"
-    latest = np.array([column[~np.isnan(column)][-1] for column in y.T])
-    yield f"u = mpc.step(y={listed(latest)})  # with each new reading"
