@@ -79,14 +79,14 @@ class Rounding:
         found = problem.with_table(table).optimise(stages, tolerances, self.budget, multipliers)
         return found if found.price.violation == inf else problem.priced(found.stages, found.multipliers)
 
-    def from_cold(self, stages: Floats, rival: float) -> Trajectory:
+    def from_cold(self, stages: Floats) -> Trajectory:
         """Return a rough local optimum. Choices are made about the optimum of their convex relaxation.
 
         Many starts lead to the same optimum of that, and the choices are then made only once.
         """
         problem = self.problem
         if problem.terms.convex:
-            return problem.optimise(stages, SCREENING, self.budget, None, rival)
+            return problem.optimise(stages, SCREENING, self.budget)
         hull = problem.with_table(relaxed(problem.table, problem.terms.levels))
         start = hull.optimise(stages, SCREENING, self.budget).stages
         for earlier, found in self._chosen_about:

@@ -70,7 +70,7 @@ ROUGH = Tolerances(gain=1e-4, step=4e-3, accuracy=1e-5, iterations=40)  # for a 
 SCREENING = Tolerances(gain=3e-4, step=3e-3, accuracy=1e-3, iterations=35)  # for each of several starts
 
 # How a run ends. Unless it has CONVERGED, its states need not obey the plant.
-CONVERGED, STOPPED, OUTDONE, UNDEFINED, RUNNING_AWAY = range(5)
+CONVERGED, STOPPED, GIVEN_UP, UNDEFINED, RUNNING_AWAY = range(5)
 
 # Entries of `Run.numbers`.
 (
@@ -99,7 +99,6 @@ class Run(NamedTuple):
     prices: Floats  # of the iterates before the last few line searches, stacked
     defects: Floats  # likewise, one a row
     costs: Floats  # of the last few that were recorded
-    predictions: Floats  # and the decreases that they promised
     has_prices: bool
     gain: float  # that is worth an iteration, relative to the cost
     arena: Floats  # of the subproblems
@@ -120,7 +119,6 @@ def optimise(
     multipliers: Vector,
     tolerances: tuple[float, float, float, int],
     limit: float,
-    rival: float,
     deadline: float,
 ) -> tuple[int, Matrix, Vector, int, int]:
     """Return how the run ended, its stage vectors and multipliers, and its SPENT and SEARCHES.
@@ -131,8 +129,7 @@ def optimise(
         multipliers: a guess, or none.
         tolerances: the fields of `Tolerances`.
         limit: of the iterations of the subproblems.
-        rival: a cost. A run that has no hope of beating it is OUTDONE,
-        deadline: and so is any once the plant's work has passed this.
+        deadline: the run is GIVEN_UP once the plant's work and those iterations together pass this.
     """
     arena, of_subproblems = (
         arena_for(problem),
@@ -146,15 +143,11 @@ def optimise(
     end = STOPPED if _evaluate(nlp, run, now) else UNDEFINED
 
     first_cost, first_size = now.price[TOTALS, COST], now.price[TOTALS, COST_SIZE]
-    astray = rival + ITERATION.astray * (first_size + abs(first_cost - rival))
     last_work, most = plant.counts[P.WORK] + ITERATION.most_work, tolerances[3]
     for iteration in range((most + ITERATION.closing_iterations) * (end == STOPPED)):
         cost, is_mature = now.price[TOTALS, COST], iteration >= ITERATION.patience
-        is_hopeless = (
-            is_mature and s[RECORDED] > 0 and cost - rival > ITERATION.hopeless * _largest(run.predictions)
-        )
-        if is_hopeless or cost > astray or (rival < np.inf and plant.counts[P.WORK] > deadline):
-            end = OUTDONE
+        if plant.counts[P.WORK] + s[SPENT] > deadline:
+            end = GIVEN_UP
             break
         if run.has_prices and cost < first_cost - 1e6 * first_size:
             end = RUNNING_AWAY
@@ -218,8 +211,8 @@ def _start(nlp: NLP, tolerances: Tolerances, multipliers: Floats, of_subproblems
     run = Run(
         s, own, matrices(nlp, nlp.n + nlp.m, nlp.n + nlp.m),
         zeros(arena, memory * PRICE_ROWS, terms + 1), zeros(arena, memory, nlp.w.size),
-        empty(arena, ITERATION.patience), zeros(arena, 1, memory)[0],
-        has_prices, max(tolerances.gain, ITERATION.noise * plant.rounding), of_subproblems,
+        empty(arena, ITERATION.patience), has_prices, max(tolerances.gain, ITERATION.noise * plant.rounding),
+        of_subproblems,
     )  # fmt: skip
     return arena_record(arena, run)
 
@@ -364,7 +357,6 @@ def _advance(nlp: NLP, run: Run, now: Iterate, step: Step, trial: Iterate) -> bo
         s[DAMPING] = min(s[DAMPING], ITERATION.open_damping)
 
     recorded, least = int(s[RECORDED]), run.gain * scale
-    run.predictions[recorded % ITERATION.memory] = gain
     run.costs[recorded % ITERATION.patience], s[RECORDED] = now.price[TOTALS, COST], recorded + 1
     has_stalled = s[RECORDED] >= ITERATION.patience and _range(run.costs) <= ITERATION.stalled * least
     has_settled = has_stalled or (gain <= least and step.numbers[CLOSED] == 1)
@@ -487,16 +479,8 @@ def _largest_in_sizes(rows: Floats, sizes: Floats) -> float:
 
 
 @compact
-def _largest(values: Floats) -> float:
-    largest = -np.inf
-    for value in values:
-        largest = max(largest, value)
-    return largest
-
-
-@compact
 def _range(values: Floats) -> float:
-    least = np.inf
+    least, largest = np.inf, -np.inf
     for value in values:
-        least = min(least, value)
-    return _largest(values) - least
+        least, largest = min(least, value), max(largest, value)
+    return largest - least

@@ -5,6 +5,10 @@ get a wide beam search too. So does a problem on which SQP is slow, as it has to
 through a manoeuvre that no simple sequence comes near: the best partial trajectories of the beam are then
 further starts.
 
+A bound on a state or an output can hold SQP in a poor optimum: the plan runs along it, and every small change
+that leaves it costs more. An interior-point method escapes, as its barrier first pushes the plan well inside.
+So one more start is the plan under tightened bounds.
+
 Reference: Rinnooy Kan and Timmer, "Stochastic global optimization methods", 1987.
 """
 
@@ -14,6 +18,7 @@ import numpy as np
 
 from ...arrays import Floats
 from ...modelling.integration import SKETCH
+from ..table import INTERVAL, KIND, ROW, STEP, A, B
 from .beam_search import BeamSearch
 from .choices import Rounding
 from .iteration import ROUGH, SCREENING
@@ -31,7 +36,7 @@ def multistart(
         rounding: holds the problem, and makes its discrete choices if it has any.
         inputs: legal ones, shape (K, m), which a beam search keeps as its incumbent.
         guess: the stage vectors of one more start.
-        rival: a trajectory that is known. Starts that cannot beat it are given up early.
+        rival: a trajectory that is known, so that there is a plan even if SQP fails.
         seed: of the simulated sequences.
     """
     problem, by_beam = rounding.problem, list[Trajectory]()
@@ -43,7 +48,8 @@ def multistart(
             return problem.priced(by_beam[0].stages)
     best = _from_samples(rounding, guess, rival, seed)
     if not rounding.has_levels or rounding.budget.exhausted:
-        return min([best, *by_beam], key=rank)
+        inside = _from_inside(rounding, best)
+        return min([inside if inside and clearly_better(inside, best) else best, *by_beam], key=rank)
     if not rounding.only_levels:
         by_beam = rounding.by_beam(best.stages[:, problem.u], SCREENING, wide=True)[0]
     by_beam = [
@@ -54,15 +60,45 @@ def multistart(
     return best if rounding.only_levels else rounding.local_search(best)
 
 
-def one_start(rounding: Rounding, rival: Trajectory, turn: int) -> Trajectory:
-    """Return what one start leads to. Every other time that is a sample held, and otherwise a whole one."""
+def one_start(rounding: Rounding, rival: Trajectory, turn: int, *, is_dearer: bool) -> Trajectory:
+    """Return what one start leads to. Every other time, that is the best of some new samples.
+
+    Otherwise, and after a rise in cost, it is the rival under tightened bounds if they hold that back. The
+    last resort is a sample held.
+    """
     problem = rounding.problem
+    if (is_dearer or turn % 2) and (inside := _from_inside(rounding, rival)):
+        return inside
     samples = more_samples(problem, rounding.effort / 2, turn)
     starts = held_starts(problem, samples) if turn % 2 else distinct_starts(samples, 1)
     if not starts:
         return rival
     problem.reset_sizes()
-    found = rounding.from_cold(starts[0], rival.price.cost if rival.feasible else inf)
+    found = rounding.from_cold(starts[0])
+    problem.reset_sizes()
+    return found
+
+
+def _from_inside(rounding: Rounding, known: Trajectory) -> Trajectory | None:
+    """Tighten all bounds, and release them again. Return None if none binds on a state or an output."""
+    problem, table, budget = rounding.problem, rounding.problem.table.copy(), rounding.budget
+    if known.multipliers is None or not (problem.terms.convex and known.feasible) or budget.exhausted:
+        return None
+    rows, steps = table[ROW].astype(int), table[STEP].astype(int)
+    on_plant = problem.terms.rows[:, : problem.first_input].any(axis=1)[rows]
+    pull = np.abs(known.multipliers[len(known.multipliers) - len(rows) :]) * known.price.sizes
+    if pull[on_plant].sum() <= MULTISTART.worthwhile * known.price.cost_size:
+        return None
+    problem.reset_sizes()
+    problem.widen_sizes(known.stages)
+    room, inputs = table[B] - table[A], rows - problem.first_input
+    on_input = (inputs >= 0) & (inputs < problem.m)  # f must see only inputs that obey all their bounds
+    room[on_input] = (problem.bounds[1] - problem.bounds[0])[steps[on_input], inputs[on_input]]
+    margins = np.minimum(MULTISTART.margin * problem.price(known.stages).sizes, MULTISTART.most_margin * room)
+    table[A : B + 1] += np.where(table[KIND] == INTERVAL, [margins, -margins], 0.0)
+    tolerances = SCREENING._replace(iterations=MULTISTART.tightened_iterations)
+    inside = problem.with_table(table).optimise(known.stages, tolerances, budget)
+    found = problem.optimise(inside.stages, SCREENING, budget)
     problem.reset_sizes()
     return found
 
@@ -78,14 +114,10 @@ def _from_samples(
     best_sample = problem.priced(ranking.stages[ranking.order[0]]) if len(ranking.order) else None
     if guess is not None:
         starts.insert(0, guess)
-    sampled = inf  # a cost that is surely within reach, though the samples are only roughly integrated
-    if best_sample and best_sample.feasible:
-        sampled = best_sample.price.cost + best_sample.price.cost_size
     while starts and not (found and budget.exhausted):
         problem.reset_sizes()
-        to_beat = min([sampled, *(each.price.cost for each in [rival, *found] if each and each.feasible)])
         before = budget.steps
-        found.append(rounding.from_cold(starts.pop(0), to_beat))
+        found.append(rounding.from_cold(starts.pop(0)))
         if len(found) == 1 and budget.steps - before >= SCREENING.iterations and problem.terms.convex:
             starts = _beam_starts(rounding) + starts
     problem.reset_sizes()

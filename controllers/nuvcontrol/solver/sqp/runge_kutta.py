@@ -15,13 +15,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Floats, Matrices, Matrix, Vector
+from ...arrays import Floats, Ints, Matrices, Matrix, Vector
 from ...modelling import integration as I
 from ..backend.arena import check_interrupt, record_at, writable
 from ..backend.compile import builder, entry, kernel
 from ..backend.simd import LANES, assign, at, broadcast, load, madd, padded, store
 from . import programs as P
-from .programs import Functions, add_product, ask_python, evaluate, has_program
+from .programs import Functions, ask_python, evaluate, has_program
 
 WEIGHTS = np.array([np.pad(row, (0, 7 - len(row))) for row in (*I.TABLEAU, I.ERROR_WEIGHTS)])
 STAGES = len(I.TABLEAU)
@@ -114,12 +114,13 @@ def _integrate(address: int, task: int, points: Floats, count: int, results: Flo
         for i in range(rows):
             results[i, c] = np.nan
 
-    _set_rates(address, task, now, arguments, of_f, count, rates[0])
+    terms = _compressed_rows(plant.sparsity, n, n + m)
+    _set_rates(address, task, now, arguments, of_f, count, terms, rates[0])
     unfinished = 0
     for attempt in range(TUNING.attempts[plant.is_smooth]):
         for stage in range(STAGES):
             _combine(now, 1.0, rates, stage, control, count, trial)
-            _set_rates(address, task, trial, arguments, of_f, count, rates[stage + 1])
+            _set_rates(address, task, trial, arguments, of_f, count, terms, rates[stage + 1])
         errors = of_f
         _combine(now, 0.0, rates, STAGES, control, count, errors)
         for c in range(count - 1, -1, -1):
@@ -149,7 +150,14 @@ def _integrate(address: int, task: int, points: Floats, count: int, results: Flo
 
 @kernel
 def _set_rates(
-    address: int, task: int, state: Floats, arguments: Floats, of_f: Floats, count: int, rates: Floats
+    address: int,
+    task: int,
+    state: Floats,
+    arguments: Floats,
+    of_f: Floats,
+    count: int,
+    terms: Ints,
+    rates: Floats,
 ) -> None:
     """Write the rates of the states and of any sensitivities."""
     plant = record_at(address, Functions)
@@ -159,15 +167,31 @@ def _set_rates(
     evaluate(address, task, arguments, count, rates if task == P.VALUES else of_f)
     if task == P.VALUES:
         return
-    for row in range(len(rates)):
-        is_direct = row < n or (row - n) % variables >= n  # f itself, or ∂f/∂u
+    for i in range(n):
+        first, last = terms[i], terms[i + 1]
         for c in range(0, count, LANES):
-            store(rates, row, c, load(of_f, row, c) if is_direct else broadcast(0.0))
-    for entry_of_jacobian in plant.sparsity:
-        i, j = divmod(entry_of_jacobian, variables)
-        for column in range(variables if j < n else 0):
-            to, of_s = n + i * variables + column, n + j * variables + column
-            add_product(rates, to, 1.0, of_f, n + entry_of_jacobian, state, of_s, count)
+            store(rates, i, c, load(of_f, i, c))
+            for column in range(variables):
+                row = n + i * variables + column
+                total = load(of_f, row, c) if column >= n else broadcast(0.0)
+                for term in range(np.uint64(first), np.uint64(last)):
+                    j = terms[term]
+                    slope = load(of_f, n + i * variables + j, c)
+                    total = madd(slope, load(state, n + j * variables + column, c), total)
+                store(rates, row, c, total)
+
+
+@builder
+def _compressed_rows(sparsity: Ints, n: int, variables: int) -> Ints:
+    """Return the n + 1 positions at which the rows of ∂f/∂x begin, and then the columns of their entries."""
+    terms, end = np.zeros(n + 1 + len(sparsity), np.int64), n + 1
+    for i in range(n):
+        terms[i] = end
+        for position in sparsity:
+            if 0 <= position - i * variables < n:
+                terms[end], end = position - i * variables, end + 1
+    terms[n] = end
+    return terms
 
 
 @kernel

@@ -10,8 +10,6 @@ class IterationSettings(NamedTuple):
     most_work: int = 25_000  # calls of f and h, after which a run that has had its patience starts closing
     patience: int = 8  # iterations
     stalled: float = 30  # times the least gain: a cost that moves less in that many has stalled, as at a jump
-    hopeless: float = 25  # a run that would need this many of its best recent steps to catch a rival ends,
-    astray: float = 100  # and so does one whose cost is above the rival's by this many times its first
     gauss_newton_gain: float = 0.2  # of the cost: while steps win this much, the curvature is left out
     most_copies: tuple[int, int] = 250, 21  # for second differences, if f takes batches and if it does not
     # Line search.
@@ -81,6 +79,9 @@ class MultistartSettings(NamedTuple):
     blind: float = 3.0  # which is suspected if the best wave costs this many times more than rest
     beam_width: int = 300  # of the search for further starts, at an effort of 1
     depths: tuple[float, float] = 0.24, 0.46  # of it, in horizons. Deeper, its coarse inputs mislead
+    margin: float = 1.5  # in sizes, by which bounds are tightened for a start,
+    most_margin: float = 0.25  # but at most this share of the room between them
+    tightened_iterations: int = 4  # under those bounds. The plan need only get clear of the true ones
     worthwhile: float = 1e-3  # of the cost: what a start must save to replace another, or plans flicker
     # The work that goes to multistart, over that of the steps.
     parts: int = 3  # of a routine one. Each tries one start, in a step of its own
@@ -93,8 +94,9 @@ class MultistartSettings(NamedTuple):
     overrun: float = 2.0  # times the work that was set aside, after which a part is given up
     # Surprises, which bring it on at once.
     push: float = 0.2  # in sizes: a state this far from where it was planned
-    cost_increase: float = 0.2  # a cost that has risen by this share, at once or by degrees
-    large_increase: float = 3.0  # with choices, any rise has them made anew; what counts is one this large
+    large_increase: float = 3.0  # a cost that has risen by this share in one step
+    cost_increase: float = 0.2  # such a rise has the discrete choices made anew,
+    drift: float = 0.05  # and this one, at once or by degrees, brings on one start
     jitter: float = 1e-4  # of a `Price`'s sensitivity: a smaller rise is noise about a goal
 
 

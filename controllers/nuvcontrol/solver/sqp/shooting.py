@@ -33,7 +33,7 @@ class Budget:
     limit: float
     spent: int = 0
     steps: int = 0  # iterations of SQP itself
-    deadline: float = np.inf  # the `Plant.work` at which a start that has a rival is given up
+    deadline: float = np.inf  # the sum of `spent` and `Plant.work` at which a run is given up
 
     @property
     def exhausted(self) -> bool:
@@ -100,26 +100,22 @@ class Shooting:
         return input_bounds(self.terms.table, self.terms.levels, self.first_input, self.horizon, self.m)
 
     def optimise(
-        self,
-        stages: Floats,
-        tolerances: Tolerances,
-        budget: Budget,
-        multipliers: Floats | None = None,
-        rival: float = np.inf,
+        self, stages: Floats, tolerances: Tolerances, budget: Budget, multipliers: Floats | None = None
     ) -> Trajectory:
         """Return a trajectory that obeys the plant: a local optimum, or where the last inputs lead.
 
-        If it has no hope of beating the cost `rival`, it is given up, and has an infinite violation.
+        If it is given up at the budget's deadline, it has an infinite violation.
         """
         guess, was_simulated = NO_MULTIPLIERS if multipliers is None else multipliers, False
         while True:
+            limit, deadline = budget.limit - budget.spent, budget.deadline - budget.spent
             end, stages, found, spent, steps = iteration.optimise(
-                self.arrays, stages, guess, tolerances[:], budget.limit - budget.spent, rival, budget.deadline
+                self.arrays, stages, guess, tolerances[:], limit, deadline
             )
             budget.spent, budget.steps = budget.spent + spent, budget.steps + steps
             if end == iteration.CONVERGED:
                 return self.priced(stages, found)
-            if end == iteration.OUTDONE:
+            if end == iteration.GIVEN_UP:
                 return Trajectory(
                     stages, self.price(stages)._replace(violation=np.inf, relative_violation=np.inf)
                 )

@@ -129,7 +129,7 @@ class NonlinearSolver:
         s[W.CHEAPEST : W.STEPS], s[W.AGE] = s[: W.BEFORE], 0
         s[W.TABLE_HASH], s[W.TABLE_CHANGED] = W.hash_of(problem.table), True
         work = rounding.work - began + MULTISTART.parts * MULTISTART.overheads[1]
-        s[W.PRICE : W.RUNS + 1] = work, 0, MULTISTART.first_share, False, 1
+        s[W.PRICE : W.DEARER + 1] = work, 0, MULTISTART.first_share, False, 1, False
 
     def _finish_warm(self, rounding: Rounding, result: int, tolerances: Tolerances) -> int:
         """Make a plan of what `resume` has left, and make its choices anew if that is due."""
@@ -155,16 +155,15 @@ class NonlinearSolver:
         problem, began, s = rounding.problem, rounding.work, self.memory.numbers
         warm, sizes, is_fresh = self._trajectory(problem), problem.typical, s[W.SURPRISED]
         is_whole = bool(is_fresh or rounding.has_levels or warm.price.violation == inf)
-        rival, seed = (None, 0) if is_fresh else (warm, int(s[W.RUNS]))
-        allowed = MULTISTART.overrun * s[W.PRICE] / (1 if is_whole else MULTISTART.parts)
-        rounding.budget.deadline = problem.plant.work + allowed if rival else inf
         if is_whole:
-            other = multistart(rounding, warm.stages[:, problem.u], None, rival, seed)
+            seed = 0 if is_fresh else int(s[W.RUNS])
+            other = multistart(rounding, warm.stages[:, problem.u], None, None if is_fresh else warm, seed)
         else:
-            other = one_start(rounding, warm, seed)
-        problem.set_sizes(
-            np.maximum(problem.typical, sizes / 3)
-        )  # near a goal, they would shrink to rounding
+            allowed = MULTISTART.overrun * s[W.PRICE] / MULTISTART.parts
+            rounding.budget.deadline = began + allowed if warm.feasible and problem.terms.convex else inf
+            other = one_start(rounding, warm, int(s[W.RUNS]), is_dearer=bool(s[W.DEARER]))
+            rounding.budget.deadline = inf
+        problem.set_sizes(np.maximum(problem.typical, sizes / 3))  # near a goal, they would shrink away
         if clearly_better(other, warm):
             other = _polished(rounding, other, tolerances)
         improved = clearly_better(other, warm) and not self._refresh(problem.x0, problem.u0)

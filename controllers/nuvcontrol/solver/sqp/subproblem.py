@@ -1,4 +1,4 @@
-"""The quadratic subproblem of SQP, solved by Newton steps on a Riccati recursion.
+"""The quadratic subproblem of SQP, solved by Newton steps on the recursion in `riccati`.
 
 About a trajectory, with w_k = (δx_{k-1}, δu_k) and every term's scalar z linearised:
 
@@ -15,8 +15,7 @@ H_k is the curvature of the plant, and may be indefinite. Where a pivot of the r
 damping is raised and H_k scaled down (inertia correction). That, and the multipliers that SQP needs, set this
 apart from the convex solver in `qp`, which takes only sums of convex scalar terms.
 
-References: Rao, Wright and Rawlings, "Application of interior-point methods to model predictive control",
-1998; Nocedal and Wright, Numerical Optimization, sections 16.6, 18.5 and 19.3; Hintermüller, Ito and
+References: Nocedal and Wright, Numerical Optimization, sections 16.6, 18.5 and 19.3; Hintermüller, Ito and
 Kunisch, "The primal-dual active set strategy as a semismooth Newton method", 2002.
 """
 
@@ -31,44 +30,31 @@ from ..backend.simd import (
     LANES,
     add_row,
     at,
-    broadcast,
     clear,
-    combine,
     copy,
     dot,
     flat,
     load,
     madd,
-    multiply,
     padded,
     store,
 )
 from ..core.scaling import INFINITE_BOUND
-from ..table import INTERVAL, KIND, LINEAR, PENALTY, ROW, SQUARE, STEP, A, B
+from ..table import INTERVAL, KIND, LINEAR, ROW, SQUARE, STEP, A, B
+from .riccati import (
+    CURVATURE,
+    DAMPING,
+    Newton,
+    Stages,
+    allocate_newton,
+    backward,
+    factorise,
+    follow_feedback,
+    forward,
+    linearised_stages,
+    position,
+)
 from .settings import SUBPROBLEM
-
-DAMPING, CURVATURE = range(2)  # of `Newton.regularisation`
-
-
-class Stages(NamedTuple):
-    """The linearised plant. Step k has `height` rows z = R_k w_k + offset_k.
-
-    They are x, u, the input changes, the outputs, and then the combinations that its terms bear on. With
-    input changes, δu_{k-1} follows δx_{k-1} in w_k. Either way the first `carried` rows begin w_{k+1}.
-    """
-
-    horizon: int
-    carried: int
-    width: int  # of w_k
-    height: int
-    rows: Floats  # each R_k, stacked
-    columns: Floats  # their transposes
-    curvature: Floats  # each H_k, stacked
-    offset: Floats  # (K, height), as are the next three
-    precision: Floats  # of the quadratic terms
-    slope: Floats  # of the quadratic and linear terms, at z = 0
-    metric: Floats  # what the damping weighs
-    slot: Ints  # each term's index into a flattened (K, height) array
 
 
 class Bounds(NamedTuple):
@@ -84,24 +70,6 @@ class Bounds(NamedTuple):
     steps: Floats  # the same
     weight: Floats  # 1 / (s/λ + e/ν)
     targets: Floats  # rows μ/λ and μ/ν, with Mehrotra's correction
-
-
-class Newton(NamedTuple):
-    """The iterate, the Newton step from it, and the factorisation that gives the step."""
-
-    w: Floats
-    z: Floats
-    w_step: Floats
-    z_step: Floats
-    weight: Floats  # (K, height): the diagonal Hessian on z
-    gradient: Floats  # (K, height)
-    costate: Floats  # (K, width): the gradient of the cost-to-go after each step
-    gain: Floats  # (K m, width)
-    feedforward: Floats  # rows: 1 / pivot, and the input's step at δx = 0
-    regularisation: Floats  # the DAMPING in use, and the share of the CURVATURE
-    square: Floats  # scratch
-    product: Floats
-    vectors: Floats
 
 
 @builder
@@ -159,13 +127,13 @@ def solve_subproblem(
         arena: working memory, of `arena_size`.
     """
     reset_arena(arena)
-    model = _linearised_stages(arena, table, rows, stages, plant, readout, defects, curvature)
+    model = linearised_stages(arena, table, rows, stages, plant, readout, defects, curvature)
     n, p, m = plant.shape[1], readout.shape[1], plant.shape[2] - plant.shape[1]
     for k in range(len(stages)):
         for i in range(n + m):
             model.metric[k, i] = cost_scale / sizes[i if i < n else i + p] ** 2
     bounds = _collect_terms(arena, model, table, rows, stages, sizes, penalties)
-    newton = _allocate_newton(arena, model)
+    newton = allocate_newton(arena, model)
 
     newton.regularisation[DAMPING], newton.regularisation[CURVATURE], iterations = damping, 1.0, 0
     solved = False
@@ -181,94 +149,15 @@ def solve_subproblem(
         clear(newton.z)
         _start(bounds, newton, penalties, guess, mu, room)
         _factorise_definite(model, bounds, newton, stiffest)
-        _follow_feedback(model, newton)
+        follow_feedback(model, newton)
         _start(bounds, newton, penalties, guess, mu, room)
         solved, taken = _iterate(model, bounds, newton, stiffest, gap, warm)
         iterations += taken
 
     _set_gradient(model, bounds, newton, False)
-    _backward(model, newton)
+    backward(model, newton)
     _write_solution(model, bounds, newton, table, rows, readout, n, writable(step), writable(found))
     return newton.regularisation[DAMPING], newton.regularisation[CURVATURE], iterations
-
-
-@kernel
-def _position(i: int, n: int, p: int, stage: int) -> int:
-    """Return the row of a step that holds entry i of its stage vector."""
-    return i if i < n else stage - p + i - n if i < n + p else i - p
-
-
-@builder
-def _linearised_stages(
-    arena: Floats,
-    table: Floats,
-    rows: Floats,
-    stages: Floats,
-    plant: Floats,
-    readout: Floats,
-    defects: Floats,
-    curvature: Floats,
-) -> Stages:
-    (horizon, stage), n, p = stages.shape, plant.shape[1], readout.shape[1]
-    m = plant.shape[2] - n
-    carried = stage - p - m
-    width, terms = carried + m, table.shape[1]
-
-    entry_of = integers(arena, len(rows), -1)  # of the stage vector, for rows that are just one
-    for r in range(len(rows)):
-        used = last = 0
-        for i in range(stage):
-            if rows[r, i] != 0:
-                used, last = used + 1, i
-        if used == 1 and rows[r, last] == 1:
-            entry_of[r] = _position(last, n, p, stage)
-    slot, filled, height = integers(arena, terms, 0), integers(arena, horizon, stage), stage
-    for t in range(terms):
-        k, slot[t] = int(table[STEP, t]), entry_of[int(table[ROW, t])]
-        unbounded = table[PENALTY, t] == 0 or (table[A, t] == -np.inf and table[B, t] == np.inf)
-        if table[KIND, t] == INTERVAL and unbounded:  # such as the faces of an obstacle that were not chosen
-            slot[t] = 0
-        elif slot[t] < 0:
-            slot[t], filled[k], height = filled[k], filled[k] + 1, max(height, filled[k] + 1)
-
-    tall, wide = padded(height), padded(width)
-    R, H = zeros(arena, horizon * tall, width), zeros(arena, len(curvature) * wide, width)
-    offset = zeros(arena, horizon, height)
-    for k in range(horizon):
-        top = k * tall
-        for j in range(n + m):
-            column = j if j < n else j + carried - n
-            for i in range(n):
-                R[top + i, column] = plant[k, i, j]
-            for i in range(n + m if len(curvature) else 0):
-                H[k * wide + (i if i < n else i + carried - n), column] = curvature[k, i, j]
-        for i in range(n):
-            offset[k, i] = defects[k, i]
-        for j in range(m):
-            R[top + n + j, carried + j] = 1.0
-            if carried > n:
-                R[top + n + m + j, carried + j], R[top + n + m + j, n + j] = 1.0, -1.0
-        for i in range(p):
-            for j in range(readout.shape[2]):
-                add_row(R, top + stage - p + i, readout[k, i, j], R, top + j, width)
-                offset[k, stage - p + i] += readout[k, i, j] * offset[k, j]
-    for t in range(terms):
-        k, r = int(table[STEP, t]), int(table[ROW, t])
-        for i in range(stage if slot[t] >= stage else 0):
-            add_row(R, k * tall + slot[t], rows[r, i], R, k * tall + _position(i, n, p, stage), width)
-            offset[k, slot[t]] += rows[r, i] * offset[k, _position(i, n, p, stage)]
-        slot[t] += k * tall
-
-    columns = zeros(arena, horizon * wide, height)
-    for k in range(horizon):
-        for i in range(height):
-            for j in range(width):
-                columns[k * wide + j, i] = R[k * tall + i, j]
-    precision, slope = zeros(arena, horizon, height), zeros(arena, horizon, height)
-    metric = zeros(arena, horizon, height)
-    return arena_record(
-        arena, Stages(horizon, carried, width, height, R, columns, H, offset, precision, slope, metric, slot)
-    )
 
 
 @builder
@@ -307,20 +196,6 @@ def _collect_terms(
     )
 
 
-@builder
-def _allocate_newton(arena: Floats, model: Stages) -> Newton:
-    horizon, width, height = model.horizon, model.width, model.height
-    decisions = horizon * (width - model.carried)
-    newton = Newton(
-        zeros(arena, horizon, width), zeros(arena, horizon, height),
-        zeros(arena, horizon, width), zeros(arena, horizon, height),
-        zeros(arena, horizon, height), zeros(arena, horizon, height), zeros(arena, horizon, width),
-        zeros(arena, decisions, width), zeros(arena, 2, decisions), zeros(arena, 1, 2)[0],
-        zeros(arena, padded(width), width), zeros(arena, padded(height), width), zeros(arena, 2, height),
-    )  # fmt: skip
-    return arena_record(arena, newton)
-
-
 @compact
 def _solve_on_active_set(
     model: Stages,
@@ -351,13 +226,13 @@ def _solve_on_active_set(
             add_row(newton.weight, 0, newton.regularisation[DAMPING], model.metric, 0, newton.weight.size)
             for b in range(bounds.length):
                 weight[bounds.slot[b]] += bounds.weight[b]
-            if not _factorise(model, newton):
+            if not factorise(model, newton):
                 break
         if not iteration:
-            _follow_feedback(model, newton)
+            follow_feedback(model, newton)
         _set_gradient(model, bounds, newton, True)
-        _backward(model, newton)
-        _forward(model, newton, 0.0)
+        backward(model, newton)
+        forward(model, newton, 0.0)
         add_row(newton.w, 0, 1.0, newton.w_step, 0, newton.w.size)
         add_row(newton.z, 0, 1.0, newton.z_step, 0, newton.z.size)
         has_changed, residual = False, 0.0
@@ -440,94 +315,12 @@ def _factorise_definite(model: Stages, bounds: Bounds, newton: Newton, stiffest:
             compliance = SUBPROBLEM.compliance * bounds.size[b] ** 2 / stiffest
             bounds.weight[b] = 1 / (at(v, 0, b) / at(v, 2, b) + at(v, 1, b) / at(v, 3, b) + compliance)
             weight[bounds.slot[b]] += bounds.weight[b]
-        if _factorise(model, newton) or damping > 1e12:  # only NaN is still indefinite
+        if factorise(model, newton) or damping > 1e12:  # only NaN is still indefinite
             return corrected
         corrected = True
         newton.regularisation[DAMPING] = max(SUBPROBLEM.damping_growth * damping, SUBPROBLEM.first_damping)
         newton.regularisation[CURVATURE] *= SUBPROBLEM.curvature_kept
         add_row(model.curvature, 0, SUBPROBLEM.curvature_kept - 1, model.curvature, 0, model.curvature.size)
-
-
-@compact
-def _follow_feedback(model: Stages, newton: Newton) -> None:
-    """Move to a point that obeys the linearised plant, under feedback, so that no later step has to."""
-    clear(newton.feedforward[1:])
-    _forward(model, newton, 1.0)
-    copy(newton.w, newton.w_step)
-    copy(newton.z, newton.z_step)
-
-
-@kernel
-def _factorise(model: Stages, newton: Newton) -> bool:
-    """The Riccati recursion G = Rᵀ (P + diag(weight)) R + H, from which each input is eliminated in turn."""
-    carried, width, height = model.carried, model.width, model.height
-    G, PR, m = newton.square, newton.product, width - carried
-    tall, wide = padded(height), padded(width)
-    clear(G)
-    for back in range(model.horizon):
-        k = model.horizon - 1 - back
-        R = model.rows[k * tall :]
-        multiply(PR, G, R, carried, carried, width)
-        for i in range(height):
-            for c in range(0, width, LANES):
-                start = load(PR, i, c) if i < carried else broadcast(0.0)
-                store(PR, i, c, madd(at(newton.weight, k, i), load(R, i, c), start))
-        multiply(G, model.columns[k * wide :], PR, width, height, width)
-        if len(model.curvature):
-            add_row(G, 0, 1.0, model.curvature, k * wide, width * wide)
-        for back_j in range(m):
-            pivot, decision = width - 1 - back_j, k * m + m - 1 - back_j
-            if not at(G, pivot, pivot) > 0:
-                return False
-            newton.feedforward[0, decision] = inverse = 1 / at(G, pivot, pivot)
-            for c in range(0, pivot, LANES):  # in this order, the pivot's column is overwritten last
-                gain = madd(inverse, load(G, pivot, c), 0.0)
-                store(newton.gain, decision, c, gain)
-                for i in range(pivot):
-                    store(G, i, c, madd(-at(G, i, pivot), gain, load(G, i, c)))
-    return True
-
-
-@kernel
-def _backward(model: Stages, newton: Newton) -> None:
-    """Carry the gradient back through the factorisation, which gives costates and feedforward terms."""
-    carried, width, g = model.carried, model.width, newton.vectors
-    m, tall, wide = width - carried, padded(model.height), padded(width)
-    clear(g)
-    for back in range(model.horizon):
-        k = model.horizon - 1 - back
-        R = model.rows[k * tall :]
-        for c in range(0, width, LANES):
-            store(newton.costate, k, c, load(g, 0, c))
-        for c in range(0, width, LANES):
-            sums = combine(broadcast(0.0), newton.gradient, k, R, model.height, c)
-            if len(model.curvature):
-                sums = combine(sums, newton.w, k, model.curvature[k * wide :], width, c)
-            store(g, 0, c, combine(sums, newton.costate, k, R, carried, c))
-        for back_j in range(m):
-            pivot, decision = width - 1 - back_j, k * m + m - 1 - back_j
-            slope = at(g, 0, pivot)
-            newton.feedforward[1, decision] = -slope * at(newton.feedforward, 0, decision)
-            add_row(g, 0, -slope, newton.gain, decision, pivot)
-
-
-@kernel
-def _forward(model: Stages, newton: Newton, defect_share: float) -> None:
-    """Follow the feedback law from the first step to the last, and write the steps of w and z."""
-    carried, width, w = model.carried, model.width, newton.w_step
-    m, wide = width - carried, padded(width)
-    clear(w)
-    for k in range(model.horizon):
-        for i in range(carried if k else 0):
-            w[k, i] = at(newton.z_step, k - 1, i)
-        for j in range(m):
-            move = at(newton.feedforward, 1, k * m + j)
-            for i in range(carried + j):
-                move -= at(newton.gain, k * m + j, i) * at(w, k, i)
-            w[k, carried + j] = move
-        for c in range(0, model.height, LANES):
-            start = madd(defect_share, load(model.offset, k, c), 0.0)
-            store(newton.z_step, k, c, combine(start, w, k, model.columns[k * wide :], width, c))
 
 
 @compact
@@ -548,8 +341,8 @@ def _set_gradient(model: Stages, bounds: Bounds, newton: Newton, barrier: bool) 
 def _newton_step(model: Stages, bounds: Bounds, newton: Newton) -> float:
     """Compute the step towards the targets. Return the length at which a slack or multiplier reaches zero."""
     _set_gradient(model, bounds, newton, True)
-    _backward(model, newton)
-    _forward(model, newton, 0.0)
+    backward(model, newton)
+    forward(model, newton, 0.0)
     z_step = flat(newton.z_step)
     for b in range(bounds.length):
         bounds.steps[2, b] += bounds.weight[b] * bounds.sign[b] * z_step[bounds.slot[b]]
@@ -619,10 +412,10 @@ def _write_solution(
     for t in range(table.shape[1]):  # fold the combinations onto the stage vector
         k, row = divmod(model.slot[t], gradient.shape[1])
         for i in range(stage if row >= stage else 0):
-            gradient[k, _position(i, n, p, stage)] += rows[int(table[ROW, t]), i] * gradient[k, row]
+            gradient[k, position(i, n, p, stage)] += rows[int(table[ROW, t]), i] * gradient[k, row]
     for k in range(horizon):
         for i in range(stage):
-            step[k, i] = newton.z[k, _position(i, n, p, stage)]
+            step[k, i] = newton.z[k, position(i, n, p, stage)]
         own = found[k * (n + p) :]
         for i in range(n):
             own[i] = newton.costate[k, i] + gradient[k, i]

@@ -2,9 +2,9 @@
 
 A warm start follows one local optimum, and a push, a new bound or a slow drift may leave a better one
 elsewhere. Multistart finds it, but costs many steps' work. So each step saves a share of its own work towards
-the next multistart, and tries one of its starts whenever that is paid for. After a surprise all are tried at
-once, on credit. Work is counted in calls of the plant's functions and never in time, so a run can be
-repeated exactly.
+the next multistart, and tries one of its starts whenever that is paid for. If the cost has risen, one is
+tried on credit, and after a surprise all are. Work is counted in calls of the plant's functions and never in
+time, so a run can be repeated exactly.
 """
 
 from dataclasses import dataclass
@@ -39,7 +39,7 @@ from .pricing import (
 from .settings import MULTISTART, ROUNDING
 
 # Entries of `Memory.numbers`. The first five are the TOTALS of the plan's price, and BEFORE begins those of
-# the plan before. CHEAPEST begins those of the cheapest since a fresh controller would last have agreed.
+# the plan before. CHEAPEST begins those of the cheapest since the cost was last found to have risen.
 BEFORE, CHEAPEST = 5, 10
 (
     STEPS,  # of the plan; 0 if there is none
@@ -54,6 +54,7 @@ BEFORE, CHEAPEST = 5, 10
     SHARE,  # of a step's work that is set aside
     SURPRISED,  # since the last one
     RUNS,  # so far. Each draws other input sequences
+    DEARER,  # whether the cost has risen since the last one
     # Of the step under way.
     PLANT,  # the address of its `Functions`
     ITERATIONS,
@@ -62,7 +63,7 @@ BEFORE, CHEAPEST = 5, 10
     SEARCH_DUE,  # whether the discrete choices are to be made anew
     RESULT,  # one of the next group
     NUMBERS,
-) = range(15, 33)
+) = range(15, 34)
 
 # What is left to do after `resume`. A plan that is only SHIFTED has yet to be optimised, and the inputs of
 # one that is UNFINISHED to be simulated. With NEW_FUNCTIONS, a trace is out of date.
@@ -133,7 +134,7 @@ def _keeping_choices(nlp: NLP, memory: Memory, has_choices: bool, steps: int, li
     tolerances = ROUGH if steps else FINAL
     end, found, multipliers, iterations, _ = optimise(
         (nlp.plant, table, nlp.levels, nlp.rows, nlp.x0, nlp.u0, nlp.w),
-        stages, guess, tolerances[:], limit, np.inf, np.inf,
+        stages, guess, tolerances[:], limit, np.inf,
     )  # fmt: skip
     s[ITERATIONS] = iterations
     if end != CONVERGED and end != STOPPED:
@@ -225,18 +226,17 @@ def save_for_multistart(address: int, has_choices: bool, effort: float) -> int:
     s = record_at(address, Memory).numbers
     calls = record_at(int(s[PLANT]), P.Functions).counts[P.WORK] - s[FIRST_WORK]
     work = effort * (calls + s[ITERATIONS] + MULTISTART.overheads[0])
-    if has_choices:
-        work *= MULTISTART.with_choices
-        is_dearer = has_risen(s, BEFORE, MULTISTART.large_increase)
-    else:
-        is_dearer = has_risen(s, CHEAPEST, MULTISTART.cost_increase)
-    if is_dearer or s[BEFORE + RELATIVE] <= FEASIBLE < s[RELATIVE]:
+    work *= MULTISTART.with_choices if has_choices else 1.0
+    if has_risen(s, BEFORE, MULTISTART.large_increase) or s[BEFORE + RELATIVE] <= FEASIBLE < s[RELATIVE]:
         s[SURPRISED] = True
-    if s[COST] < s[CHEAPEST + COST]:
+    is_dearer = not has_choices and has_risen(s, CHEAPEST, MULTISTART.drift)
+    s[DEARER] = max(s[DEARER], is_dearer)
+    if is_dearer or s[COST] < s[CHEAPEST + COST]:
         assign(s[CHEAPEST:], s[:BEFORE])
     s[BALANCE] = min(s[BALANCE] + s[SHARE] * work, s[PRICE])
     parts = 1 if s[HAS_LEVELS] else MULTISTART.parts  # a beam search cannot be divided
-    is_due = s[BALANCE] >= (-s[PRICE] if s[SURPRISED] else s[PRICE] / parts)
+    credit = s[PRICE] if s[SURPRISED] else s[PRICE] * (s[DEARER] - 1 / parts)
+    is_due = s[BALANCE] + credit >= 0
     is_lost = s[VIOLATION] == np.inf > s[BEFORE + VIOLATION]
     is_at_goal = s[RELATIVE] <= FEASIBLE and s[COST_SIZE] <= 1e-6 * s[SENSITIVITY]  # nothing is left to win
     return MULTISTART_DUE if (is_due or is_lost) and not is_at_goal else NOTHING
@@ -247,7 +247,7 @@ def pay_for_multistart(s: Floats, work: float, *, is_whole: bool, improved: bool
     work, decay = work + parts * MULTISTART.overheads[1], MULTISTART.decay**parts
     s[SHARE] = MULTISTART.most_share if improved else max(decay * s[SHARE], MULTISTART.least_share)
     s[PRICE] = work if is_whole else s[PRICE] + work - s[PRICE] / MULTISTART.parts
-    s[BALANCE], s[SURPRISED] = max(s[BALANCE] - work, -2 * s[PRICE]), False
+    s[BALANCE], s[SURPRISED], s[DEARER] = max(s[BALANCE] - work, -2 * s[PRICE]), False, False
     s[RUNS] += 1
 
 
