@@ -8,6 +8,7 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.optimize import minimize
 
+from benchmarks.problems.processes import KITE
 from nuvcontrol import (
     MPC,
     Binary,
@@ -300,3 +301,13 @@ def test_feedthrough_matches_scipys_optimum(make):
         plant.h([2])
     with pytest.raises(ValueError, match="there is no h"):
         make(lambda x, u: x, 1, 1, feedthrough=True)
+
+
+def test_a_towing_kite_turns_and_does_not_follow_its_least_height_to_a_standstill():
+    """A plan that runs along that bound is a local optimum, with a mean thrust of under 30."""
+    problem = KITE.problem()
+    mpc, x, thrust = MPC(problem), problem.x0, []
+    for _ in range(KITE.steps):
+        x = problem.system.f(x, mpc.step(x))
+        thrust.append(mpc.plan.y[:, 0].mean())
+    assert min(thrust[30:]) > 33

@@ -29,6 +29,11 @@ def pivoting(z):
     return np.linalg.solve(matrix, [1, z[0], z[1] * z[2]])
 
 
+def written_through(z):
+    np.asarray(z, dtype=float)[0] = np.minimum(z[0], 0.5)
+    return z
+
+
 UNARY = """sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh arctanh exp exp2 expm1 log1p square
     negative reciprocal positive abs fabs sign floor ceil rint trunc cbrt deg2rad rad2deg round""".split()  # noqa: SIM905
 BINARY = """add subtract multiply divide maximum minimum fmax fmin arctan2 hypot mod fmod floor_divide
@@ -47,6 +52,18 @@ FUNCTIONS = {
     ],
     "operators": lambda z: [(1 - z[0]) / -z[1], z[0] % 0.3 + z[1] // 0.2 + 2 % z[2], abs(z[2]) * (z[0] > 0)],
     "logic": lambda z: [(z[0] > 0) & ~(z[1] > 0), (z[0] > 0) | (z[1] < z[2]), (z[0] > 0) + (z[1] > 0)],
+    "truth of numbers": lambda z: [
+        np.logical_xor(np.minimum(z[0], 0), np.minimum(z[1], 0)),
+        np.any(np.minimum(z[:1], 0)),
+        np.all(np.minimum(z[:1], 0)),
+    ],
+    "conditions stay conditions": lambda z: [
+        np.where(z[0] < 0, z[1] < 0, z[2] < 0) + (z[1] < 0),
+        np.maximum(z[0] < 0, z[1] < 0) + np.minimum(z[0] < 0, z[2] < 0),
+        np.abs(z[0] < 0) + (z[1] < 0),
+    ],
+    "nan_to_num": lambda z: np.nan_to_num(np.sqrt(z)) + np.nan_to_num(np.where(z > 0, z, np.inf), posinf=0.1),
+    "asarray is no copy": lambda z: written_through(z - 1 + 2 * (z < 0)),
     "counting": lambda z: [np.sum(z > 0), sum(z > 0), np.mean(z > 0) + np.any(z > 0.5) - np.all(z < 0.5)],
     "where": lambda z: np.where(z > 0, np.sqrt(z), np.log(-z)),
     "where not a number": lambda z: np.where(z > 2, [np.nan, np.inf, -np.inf], z),
@@ -177,6 +194,13 @@ def hides_the_failure(x, u):
         return x
 
 
+def hides_it_where_no_check_looks(x, u):
+    try:
+        return [math.sqrt(x[0] - 3) + u[0]]
+    except (TypeError, ValueError):
+        return u
+
+
 @pytest.mark.parametrize(
     ("f", "message"),
     [
@@ -185,7 +209,9 @@ def hides_the_failure(x, u):
         (lambda x, u: special.erf(x), "erf cannot be traced"),
         (lambda x, u: x.astype(int), "computes in int"),
         (fills_a_buffer, r"BUFFER\[0\].*array that it fills"),
-        (hides_the_failure, "but its trace gives"),
+        (hides_the_failure, "math.sin.*np.sin"),
+        (hides_it_where_no_check_looks, "math.sqrt.*plain number"),
+        (lambda x, u: x + u * isinstance(x[0], float), "but its trace gives"),
         (lambda x, u: [x[0], u[0]], r"must return shape \(1,\)"),
     ],
 )

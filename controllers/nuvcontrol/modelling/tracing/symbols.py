@@ -40,6 +40,8 @@ class _Dispatching:
             options.pop("dtype", None)
             if ufunc is np.add and method != "__call__":  # a sum counts conditions
                 arrays = [each + 0.0 for each in arrays]
+            elif ufunc.__name__.startswith("logical"):  # a reduction of one entry never calls the rule
+                arrays = [_objects(np.frompyfunc(_truth, 1, 1)(each)) for each in arrays]
             result = getattr(np.frompyfunc(rule, ufunc.nin, 1, identity=ufunc.identity), method)(
                 *arrays, **options
             )
@@ -61,13 +63,17 @@ class Symbol(_Dispatching):
         self.tape, self.position = tape, position
 
     def __bool__(self) -> bool:
-        raise Untraceable("it branches on a value; use np.where, np.maximum, np.minimum or np.clip")
+        raise self._refusal("it branches on a value; use np.where, np.maximum, np.minimum or np.clip")
 
     def __float__(self) -> float:
-        raise Untraceable(
+        raise self._refusal(
             "it turns a value into a plain number; use np.sin for math.sin and so on, leave out float(), "
             "and make any array that it fills within the function"
         )
+
+    def _refusal(self, reason: str) -> Untraceable:
+        self.tape.refusal = Untraceable(reason)
+        return self.tape.refusal
 
     __int__ = __index__ = __float__
 
@@ -168,7 +174,8 @@ def _arithmetic(operation: int, logical: Callable[..., Any], a: Any, b: Any) -> 
 
 
 def _select(condition: Any, a: Any, b: Any) -> Any:
-    return _apply(T.MASK, _truth(condition), a) + _apply(T.MASK, _not(condition), b)
+    chosen = _apply(T.MASK, _truth(condition), a) + _apply(T.MASK, _not(condition), b)
+    return _condition(chosen) if isinstance(a, BOOLEANS) and isinstance(b, BOOLEANS) else chosen
 
 
 def _power(a: Any, b: Any) -> Any:
@@ -196,6 +203,8 @@ UFUNCS: dict[str, Callable[..., Any]] = {
 } | {
     "add": partial(_arithmetic, T.ADD, _or),
     "multiply": partial(_arithmetic, T.MULTIPLY, _and),
+    "maximum": partial(_arithmetic, T.MAXIMUM, _or),
+    "minimum": partial(_arithmetic, T.MINIMUM, _and),
     "negative": lambda a: a * -1.0,
     "square": lambda a: a * a,
     "reciprocal": lambda a: _apply(T.DIVIDE, 1.0, a),
@@ -227,11 +236,13 @@ UFUNCS: dict[str, Callable[..., Any]] = {
     "fmax": lambda a, b: _select(_or(a >= b, b != b), a, b),
     "fmin": lambda a, b: _select(_or(a <= b, b != b), a, b),
     **dict.fromkeys(("positive", "conjugate"), lambda a: a),
-    **dict.fromkeys(("absolute", "fabs"), lambda a: _apply(T.MAXIMUM, a, a * -1.0)),
+    "absolute": lambda a: a if isinstance(a, BOOLEANS) else np.fabs(a),
+    "fabs": lambda a: _apply(T.MAXIMUM, a, a * -1.0),
     **dict.fromkeys(("power", "float_power"), _power),
     **dict.fromkeys(("deg2rad", "radians"), lambda a: a * (pi / 180)),
     **dict.fromkeys(("rad2deg", "degrees"), lambda a: a * (180 / pi)),
-    **dict.fromkeys(("not_equal", "logical_xor", "bitwise_xor"), lambda a, b: _not(_equal(a, b))),
+    "not_equal": lambda a, b: _not(_equal(a, b)),
+    **dict.fromkeys(("logical_xor", "bitwise_xor"), lambda a, b: _not(_equal(_truth(a), _truth(b)))),
     **dict.fromkeys(("logical_and", "bitwise_and"), _and),
     **dict.fromkeys(("logical_or", "bitwise_or"), _or),
     **dict.fromkeys(("logical_not", "invert"), _not),
@@ -275,6 +286,12 @@ def _first_of(conditions: Any, choices: Any, default: Any = 0.0) -> Any:
     return reduce(lambda rest, pair: _where(pair[0], pair[1], rest), reversed(pairs), default)
 
 
+def _finite(x: Any, *, nan: float = 0.0, posinf: Any = None, neginf: Any = None) -> Any:
+    largest = np.finfo(float).max
+    instead = nan, largest if posinf is None else posinf, -largest if neginf is None else neginf
+    return _first_of([x != x, x == np.inf, x == -np.inf], instead, x)
+
+
 def _interpolate(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
     pieces = range(len(xp) - 1)
     lines = [fp[i] + (x - xp[i]) * np.divide(fp[i + 1] - fp[i], xp[i + 1] - xp[i]) for i in pieces]
@@ -311,6 +328,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "where": _where,
     "select": _first_of,
     "clip": _clip,
+    "nan_to_num": _finite,
     "interp": _interpolate,
     "norm": _norm,
     "solve": _solve,
@@ -324,7 +342,11 @@ def _converting(original: Callable[..., Any], *arguments: Any, **options: Any) -
     """Call `np.array` or its like, which may be asked to make floats of symbols."""
     dtype = arguments[1] if len(arguments) > 1 else options.get("dtype")
     if dtype is not None and np.dtype(dtype).kind == "f" and _has_symbols(arguments[0]):
-        return _objects(arguments[0]).view(Symbols).astype(dtype)
+        given = arguments[0]
+        is_same = original is not _ARRAY and isinstance(given, Symbols) and np.dtype(dtype) == float
+        if is_same and not any(isinstance(each, BOOLEANS) for each in given.flat):
+            return given  # and no copy, since the function may write to it
+        return _objects(given).view(Symbols).astype(dtype)
     return _wrapped(original(*arguments, **options))
 
 

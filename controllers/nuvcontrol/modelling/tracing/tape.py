@@ -50,9 +50,8 @@ class Tape:
     def __init__(self, inputs: int, limit: float = inf) -> None:
         self.operations: list[tuple[int, Any, Any]] = []
         self.limit = limit
-        self.is_single = (
-            False  # whether the function has rounded to single precision, which the tape leaves out
-        )
+        self.is_single = False  # whether the function has rounded to float32, which the tape leaves out
+        self.refusal: Exception | None = None  # of something that the function did, which it may have caught
         self._positions: dict[tuple[int, Operand, Operand, bool, bool], int] = {}
         self.read(range(inputs))
 

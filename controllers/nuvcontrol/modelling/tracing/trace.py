@@ -35,6 +35,8 @@ class Trace:
         try:
             with numpy_for_symbols(), np.errstate(all="ignore"):
                 self.outputs = operands(call(symbols(self.tape, inputs)))
+            if self.tape.refusal:
+                raise self.tape.refusal
         except Exception as error:
             raise Untraceable(_explained(error)) from error
         self._signature = repr((self.tape.operations, self.outputs))

@@ -14,6 +14,7 @@ import numpy as np
 
 from ...arrays import Floats
 from ...modelling.integration import SKETCH
+from ..table import INTERVAL, KIND, ROW
 from .settings import MULTISTART
 from .shooting import Ranking, Shooting
 
@@ -98,7 +99,9 @@ def _inputs(problem: Shooting, rest: Floats, waves: Floats, reach: Floats) -> Fl
         np.minimum(problem.bounds[1], rest + 2 * reach),
     )
     u = np.concatenate([rest[None], (lower + upper) / 2 + waves * (upper - lower) / 2])
-    return problem.legal(u) if problem.width > problem.u.stop else u
+    limits_changes = ((problem.table[ROW] >= problem.u.stop) & (problem.table[KIND] == INTERVAL)).any()
+    is_legal = problem.width == problem.u.stop or (problem.terms.convex and not limits_changes)
+    return u if is_legal else problem.legal(u)
 
 
 def _sketch(problem: Shooting, u: Floats) -> Floats:
