@@ -85,8 +85,7 @@ CONVERGED, STOPPED, GIVEN_UP, UNDEFINED, RUNNING_AWAY = range(5)
     HAS_MULTIPLIERS,
     SPENT,  # iterations of the subproblems
     SEARCHES,  # line searches
-    RECORDED,  # those of them that were not closing
-) = range(12)
+) = range(11)
 LENGTH, CURVATURE_KEPT, CLOSED = range(3)  # entries of `Step.numbers`
 
 
@@ -98,7 +97,6 @@ class Run(NamedTuple):
     curvature: Floats  # (K, n + m, n + m)
     prices: Floats  # of the iterates before the last few line searches, stacked
     defects: Floats  # likewise, one a row
-    costs: Floats  # of the last few that were recorded
     has_prices: bool
     gain: float  # that is worth an iteration, relative to the cost
     arena: Floats  # of the subproblems
@@ -201,7 +199,7 @@ def _start(nlp: NLP, tolerances: Tolerances, multipliers: Floats, of_subproblems
     for t in range(terms):
         has_prices |= nlp.table[KIND, t] == LINEAR
 
-    s, own = zeros(arena, 1, RECORDED + 1)[0], empty(arena, len(nlp.w) * nlp.first_input + terms)
+    s, own = zeros(arena, 1, SEARCHES + 1)[0], empty(arena, len(nlp.w) * nlp.first_input + terms)
     s[DAMPING] = ITERATION.first_damping if has_prices else ITERATION.least_damping
     s[RADIUS], s[NEWTON], s[HAS_MULTIPLIERS] = np.inf, has_prices, len(multipliers) > 0
     s[DISTANCE] = ITERATION.distances[1 if len(multipliers) else 2]
@@ -211,8 +209,7 @@ def _start(nlp: NLP, tolerances: Tolerances, multipliers: Floats, of_subproblems
     run = Run(
         s, own, matrices(nlp, nlp.n + nlp.m, nlp.n + nlp.m),
         zeros(arena, memory * PRICE_ROWS, terms + 1), zeros(arena, memory, nlp.w.size),
-        empty(arena, ITERATION.patience), has_prices, max(tolerances.gain, ITERATION.noise * plant.rounding),
-        of_subproblems,
+        has_prices, max(tolerances.gain, ITERATION.noise * plant.rounding), of_subproblems,
     )  # fmt: skip
     return arena_record(arena, run)
 
@@ -356,15 +353,12 @@ def _advance(nlp: NLP, run: Run, now: Iterate, step: Step, trial: Iterate) -> bo
     if _largest_defect(nlp, now) > ITERATION.open_defect:  # damping cannot shorten the closing step
         s[DAMPING] = min(s[DAMPING], ITERATION.open_damping)
 
-    recorded, least = int(s[RECORDED]), run.gain * scale
-    run.costs[recorded % ITERATION.patience], s[RECORDED] = now.price[TOTALS, COST], recorded + 1
-    has_stalled = s[RECORDED] >= ITERATION.patience and _range(run.costs) <= ITERATION.stalled * least
-    has_settled = has_stalled or (gain <= least and step.numbers[CLOSED] == 1)
+    has_settled = gain <= run.gain * scale and step.numbers[CLOSED] == 1
     s[FAILURES] = 0 if share else s[FAILURES] + 1
     s[CLOSING] = has_settled or s[DAMPING] >= ITERATION.closing_damping or s[FAILURES] > 3
     if not share:
         return False
-    is_slow = recorded > 0 and decrease < ITERATION.gauss_newton_gain * scale
+    is_slow = s[SEARCHES] > 1 and decrease < ITERATION.gauss_newton_gain * scale
     s[NEWTON] = run.has_prices or is_slow or share < 1
     for i in range(len(multipliers)):
         run.multipliers[i] += (share if s[HAS_MULTIPLIERS] else 1.0) * (multipliers[i] - run.multipliers[i])
@@ -476,11 +470,3 @@ def _largest_in_sizes(rows: Floats, sizes: Floats) -> float:
             own, nan_check = max(own, abs(rows[k, i])), nan_check + 0 * rows[k, i]
         largest = max(largest, own / sizes[i])
     return largest if nan_check == 0 else np.inf
-
-
-@compact
-def _range(values: Floats) -> float:
-    least, largest = np.inf, -np.inf
-    for value in values:
-        least, largest = min(least, value), max(largest, value)
-    return largest - least

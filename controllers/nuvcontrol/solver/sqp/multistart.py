@@ -22,7 +22,7 @@ from ..table import INTERVAL, KIND, ROW, STEP, A, B
 from .beam_search import BeamSearch
 from .choices import Rounding
 from .iteration import ROUGH, SCREENING
-from .sampling import distinct_starts, held_starts, more_samples, simulate_samples
+from .sampling import distinct_starts, more_samples, simulate_samples
 from .settings import MULTISTART
 from .shooting import Trajectory, rank
 
@@ -61,16 +61,15 @@ def multistart(
 
 
 def one_start(rounding: Rounding, rival: Trajectory, turn: int, *, is_dearer: bool) -> Trajectory:
-    """Return what one start leads to. Every other time, that is the best of some new samples.
+    """Return what one start leads to: the best of some new samples.
 
-    Otherwise, and after a rise in cost, it is the rival under tightened bounds if they hold that back. The
-    last resort is a sample held.
+    Every other time, and after a rise in cost, it is the rival under tightened bounds, if they hold it back.
     """
     problem = rounding.problem
     if (is_dearer or turn % 2) and (inside := _from_inside(rounding, rival)):
         return inside
     samples = more_samples(problem, rounding.effort / 2, turn)
-    starts = held_starts(problem, samples) if turn % 2 else distinct_starts(samples, 1)
+    starts = distinct_starts(samples, 1)
     if not starts:
         return rival
     problem.reset_sizes()
@@ -85,7 +84,7 @@ def _from_inside(rounding: Rounding, known: Trajectory) -> Trajectory | None:
     if known.multipliers is None or not (problem.terms.convex and known.feasible) or budget.exhausted:
         return None
     rows, steps = table[ROW].astype(int), table[STEP].astype(int)
-    on_plant = problem.terms.rows[:, : problem.first_input].any(axis=1)[rows]
+    on_plant = problem.terms.rows[rows, : problem.first_input].any(axis=1)
     pull = np.abs(known.multipliers[len(known.multipliers) - len(rows) :]) * known.price.sizes
     if pull[on_plant].sum() <= MULTISTART.worthwhile * known.price.cost_size:
         return None

@@ -1,7 +1,7 @@
 """The Python side of a nonlinear plant: it owns the programs, and answers what they cannot."""
 
 import warnings
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -191,8 +191,8 @@ class Plant:
         if task >= P.CHECK_F and self._is_surely_unchanged(task - P.CHECK_F):
             self.counts[P.ANSWER] = UNCHANGED
             return
-        points = matrix_at(of_points, point_rows, stride)[:, :count]
-        results = matrix_at(of_results, result_rows, stride)[:, :count]
+        points = _columns_at(of_points, point_rows, stride, count)
+        results = _columns_at(of_results, result_rows, stride, count)
         with np.errstate(all="ignore"):
             if task >= P.CHECK_F:
                 self.counts[P.ANSWER] = self._check(self.functions[task - P.CHECK_F], points, results)
@@ -248,6 +248,12 @@ class Plant:
         return differences.differentiate(
             function, about, stages[n:first_input] if is_h else stages[:n], share
         )
+
+
+@lru_cache(maxsize=16)
+def _columns_at(address: int, rows: int, stride: int, count: int) -> Floats:
+    """Return a view of compiled code's memory. The same addresses recur from step to step."""
+    return matrix_at(address, rows, stride)[:, :count]
 
 
 def _with_parameters(function: differences.Batched, p: Floats, copies: Floats) -> Floats:

@@ -25,9 +25,7 @@ from .programs import Functions, ask_python, evaluate, has_program
 
 WEIGHTS = np.array([np.pad(row, (0, 7 - len(row))) for row in (*I.TABLEAU, I.ERROR_WEIGHTS)])
 STAGES = len(I.TABLEAU)
-STEP, REMAINING, ORIGIN, SIZES = range(
-    4
-)  # the rows of each point's `control`. SIZES begins one for each state
+STEP, REMAINING, ORIGIN, ERROR, SIZES = range(5)  # rows of the `control`. SIZES begins one for each state
 
 
 class Tuning(NamedTuple):
@@ -123,12 +121,12 @@ def _integrate(address: int, task: int, points: Floats, count: int, results: Flo
             _set_rates(address, task, trial, arguments, of_f, count, terms, rates[stage + 1])
         errors = of_f
         _combine(now, 0.0, rates, STAGES, control, count, errors)
+        _set_errors(plant, n, trial, errors, control, count)
+        _accept(now, trial, control[ERROR], count)
+        _accept(rates[0], rates[STAGES], control[ERROR], count)
         for c in range(count - 1, -1, -1):
-            error = _relative_error(plant, n, trial, errors, control, c)
-            if error <= 1:
-                control[REMAINING, c] -= control[STEP, c]
-                for i in range(rows):
-                    now[i, c], rates[0, i, c] = trial[i, c], rates[STAGES, i, c]
+            error = control[ERROR, c]
+            control[REMAINING, c] -= control[STEP, c] * (error <= 1)
             factor = I.SAFETY * error**-0.2 if error < np.inf else 0.0
             step = control[STEP, c] * min(max(factor, I.MOST_SHRINKING), I.MOST_GROWTH)
             control[STEP, c] = min(step, control[REMAINING, c])
@@ -208,18 +206,27 @@ def _combine(
 
 
 @kernel
-def _relative_error(plant: Functions, n: int, ends: Floats, errors: Floats, control: Floats, c: int) -> float:
-    """Return a point's largest error over what is allowed, or infinity. Its sizes grow with its states."""
-    error, sizes, m = 0.0, plant.sizes, len(plant.gains)
-    for i in range(n):
-        error = max(error, abs(errors[i, c]) / (max(control[SIZES + i, c], abs(ends[i, c])) + 1e-300))
-    for i in range(n if error < 0.1 else 0):
-        control[SIZES + i, c] = max(control[SIZES + i, c], abs(ends[i, c]))
-    error /= plant.settings[P.ACCURACY]
+def _accept(now: Floats, trial: Floats, errors: Floats, count: int) -> None:
+    """Copy the columns whose error is small enough."""
+    for i in range(np.uint64(len(now))):
+        for c in range(np.uint64(count)):
+            now[i, c] = trial[i, c] if errors[c] <= 1 else now[i, c]
+
+
+@kernel
+def _set_errors(plant: Functions, n: int, ends: Floats, errors: Floats, control: Floats, count: int) -> None:
+    """Write each point's largest error over what is allowed, or NaN. Its sizes grow with its states."""
+    sizes, m = plant.sizes, len(plant.gains)
+    for c in range(count):
+        error = 0.0
+        for i in range(n):
+            error = max(error, abs(errors[i, c]) / (max(control[SIZES + i, c], abs(ends[i, c])) + 1e-300))
+        for i in range(n if error < 0.1 else 0):
+            control[SIZES + i, c] = max(control[SIZES + i, c], abs(ends[i, c]))
+        control[ERROR, c] = error / plant.settings[P.ACCURACY] if _is_finite(errors, n, c) else np.nan
     for i in range(n if len(ends) > n else 0):
         for j in range(n + m):
-            row, size = n + i * (n + m) + j, sizes[j if j < n else j + plant.outputs]
-            allowed = TUNING.sensitivities * max(sizes[i], abs(at(ends, row, c)) * size)
-            if abs(at(errors, row, c)) * size > error * allowed:
-                error = abs(at(errors, row, c)) * size / allowed
-    return error if _is_finite(errors, len(errors), c) else np.inf
+            row, reach = n + i * (n + m) + j, sizes[i] / sizes[j if j < n else j + plant.outputs]
+            for c in range(np.uint64(count)):
+                own = abs(at(errors, row, c)) / (TUNING.sensitivities * max(reach, abs(at(ends, row, c))))
+                control[ERROR, c] = own if own > control[ERROR, c] or np.isnan(own) else control[ERROR, c]

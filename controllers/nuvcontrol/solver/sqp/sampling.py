@@ -65,18 +65,6 @@ def distinct_starts(samples: Samples, most: float) -> list[Floats]:
     return kept
 
 
-def held_starts(problem: Shooting, samples: Samples) -> list[Floats]:
-    """Return the best sample, if any, when each is held where it has got to early on.
-
-    No wave comes to rest in a cheap place, but some pass through it.
-    """
-    depth, stages = ceil(MULTISTART.depths[0] * problem.horizon), samples.ranking.stages
-    x, u = stages[..., problem.x].copy(), stages[..., problem.u].copy()
-    x[:, depth:], u[:, depth:] = x[:, depth - 1, None], samples.rest[depth:]
-    held = problem.ranked(problem.stages_of(x, u))
-    return list(held.stages[held.order[:1]])
-
-
 @lru_cache(maxsize=4)
 def _waves(count: int, horizon: int, channels: int, seed: int) -> Floats:
     """Return sequences within ±1, from gentle to switching."""

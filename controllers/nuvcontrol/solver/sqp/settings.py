@@ -9,7 +9,6 @@ class IterationSettings(NamedTuple):
     closing_iterations: int = 6  # beyond those of the `Tolerances`, which only close the defects
     most_work: int = 25_000  # calls of f and h, after which a run that has had its patience starts closing
     patience: int = 8  # iterations
-    stalled: float = 30  # times the least gain: a cost that moves less in that many has stalled, as at a jump
     gauss_newton_gain: float = 0.2  # of the cost: while steps win this much, the curvature is left out
     most_copies: tuple[int, int] = 250, 21  # for second differences, if f takes batches and if it does not
     # Line search.
