@@ -70,7 +70,7 @@ ROUGH = Tolerances(gain=1e-4, step=4e-3, accuracy=1e-5, iterations=40)  # for a 
 SCREENING = Tolerances(gain=3e-4, step=3e-3, accuracy=1e-3, iterations=35)  # for each of several starts
 
 # How a run ends. Unless it has CONVERGED, its states need not obey the plant.
-CONVERGED, STOPPED, OUTDONE, UNDEFINED, RUNNING_AWAY = range(5)
+CONVERGED, STOPPED, GIVEN_UP, UNDEFINED, RUNNING_AWAY = range(5)
 
 # Entries of `Run.numbers`.
 (
@@ -85,8 +85,7 @@ CONVERGED, STOPPED, OUTDONE, UNDEFINED, RUNNING_AWAY = range(5)
     HAS_MULTIPLIERS,
     SPENT,  # iterations of the subproblems
     SEARCHES,  # line searches
-    RECORDED,  # those of them that were not closing
-) = range(12)
+) = range(11)
 LENGTH, CURVATURE_KEPT, CLOSED = range(3)  # entries of `Step.numbers`
 
 
@@ -98,8 +97,6 @@ class Run(NamedTuple):
     curvature: Floats  # (K, n + m, n + m)
     prices: Floats  # of the iterates before the last few line searches, stacked
     defects: Floats  # likewise, one a row
-    costs: Floats  # of the last few that were recorded
-    predictions: Floats  # and the decreases that they promised
     has_prices: bool
     gain: float  # that is worth an iteration, relative to the cost
     arena: Floats  # of the subproblems
@@ -120,7 +117,6 @@ def optimise(
     multipliers: Vector,
     tolerances: tuple[float, float, float, int],
     limit: float,
-    rival: float,
     deadline: float,
 ) -> tuple[int, Matrix, Vector, int, int]:
     """Return how the run ended, its stage vectors and multipliers, and its SPENT and SEARCHES.
@@ -131,8 +127,7 @@ def optimise(
         multipliers: a guess, or none.
         tolerances: the fields of `Tolerances`.
         limit: of the iterations of the subproblems.
-        rival: a cost. A run that has no hope of beating it is OUTDONE,
-        deadline: and so is any once the plant's work has passed this.
+        deadline: the run is GIVEN_UP once the plant's work and those iterations together pass this.
     """
     arena, of_subproblems = (
         arena_for(problem),
@@ -146,15 +141,11 @@ def optimise(
     end = STOPPED if _evaluate(nlp, run, now) else UNDEFINED
 
     first_cost, first_size = now.price[TOTALS, COST], now.price[TOTALS, COST_SIZE]
-    astray = rival + ITERATION.astray * (first_size + abs(first_cost - rival))
     last_work, most = plant.counts[P.WORK] + ITERATION.most_work, tolerances[3]
     for iteration in range((most + ITERATION.closing_iterations) * (end == STOPPED)):
         cost, is_mature = now.price[TOTALS, COST], iteration >= ITERATION.patience
-        is_hopeless = (
-            is_mature and s[RECORDED] > 0 and cost - rival > ITERATION.hopeless * _largest(run.predictions)
-        )
-        if is_hopeless or cost > astray or (rival < np.inf and plant.counts[P.WORK] > deadline):
-            end = OUTDONE
+        if plant.counts[P.WORK] + s[SPENT] > deadline:
+            end = GIVEN_UP
             break
         if run.has_prices and cost < first_cost - 1e6 * first_size:
             end = RUNNING_AWAY
@@ -208,7 +199,7 @@ def _start(nlp: NLP, tolerances: Tolerances, multipliers: Floats, of_subproblems
     for t in range(terms):
         has_prices |= nlp.table[KIND, t] == LINEAR
 
-    s, own = zeros(arena, 1, RECORDED + 1)[0], empty(arena, len(nlp.w) * nlp.first_input + terms)
+    s, own = zeros(arena, 1, SEARCHES + 1)[0], empty(arena, len(nlp.w) * nlp.first_input + terms)
     s[DAMPING] = ITERATION.first_damping if has_prices else ITERATION.least_damping
     s[RADIUS], s[NEWTON], s[HAS_MULTIPLIERS] = np.inf, has_prices, len(multipliers) > 0
     s[DISTANCE] = ITERATION.distances[1 if len(multipliers) else 2]
@@ -218,7 +209,6 @@ def _start(nlp: NLP, tolerances: Tolerances, multipliers: Floats, of_subproblems
     run = Run(
         s, own, matrices(nlp, nlp.n + nlp.m, nlp.n + nlp.m),
         zeros(arena, memory * PRICE_ROWS, terms + 1), zeros(arena, memory, nlp.w.size),
-        empty(arena, ITERATION.patience), zeros(arena, 1, memory)[0],
         has_prices, max(tolerances.gain, ITERATION.noise * plant.rounding), of_subproblems,
     )  # fmt: skip
     return arena_record(arena, run)
@@ -363,16 +353,12 @@ def _advance(nlp: NLP, run: Run, now: Iterate, step: Step, trial: Iterate) -> bo
     if _largest_defect(nlp, now) > ITERATION.open_defect:  # damping cannot shorten the closing step
         s[DAMPING] = min(s[DAMPING], ITERATION.open_damping)
 
-    recorded, least = int(s[RECORDED]), run.gain * scale
-    run.predictions[recorded % ITERATION.memory] = gain
-    run.costs[recorded % ITERATION.patience], s[RECORDED] = now.price[TOTALS, COST], recorded + 1
-    has_stalled = s[RECORDED] >= ITERATION.patience and _range(run.costs) <= ITERATION.stalled * least
-    has_settled = has_stalled or (gain <= least and step.numbers[CLOSED] == 1)
+    has_settled = gain <= run.gain * scale and step.numbers[CLOSED] == 1
     s[FAILURES] = 0 if share else s[FAILURES] + 1
     s[CLOSING] = has_settled or s[DAMPING] >= ITERATION.closing_damping or s[FAILURES] > 3
     if not share:
         return False
-    is_slow = recorded > 0 and decrease < ITERATION.gauss_newton_gain * scale
+    is_slow = s[SEARCHES] > 1 and decrease < ITERATION.gauss_newton_gain * scale
     s[NEWTON] = run.has_prices or is_slow or share < 1
     for i in range(len(multipliers)):
         run.multipliers[i] += (share if s[HAS_MULTIPLIERS] else 1.0) * (multipliers[i] - run.multipliers[i])
@@ -484,19 +470,3 @@ def _largest_in_sizes(rows: Floats, sizes: Floats) -> float:
             own, nan_check = max(own, abs(rows[k, i])), nan_check + 0 * rows[k, i]
         largest = max(largest, own / sizes[i])
     return largest if nan_check == 0 else np.inf
-
-
-@compact
-def _largest(values: Floats) -> float:
-    largest = -np.inf
-    for value in values:
-        largest = max(largest, value)
-    return largest
-
-
-@compact
-def _range(values: Floats) -> float:
-    least = np.inf
-    for value in values:
-        least = min(least, value)
-    return _largest(values) - least

@@ -15,19 +15,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Floats, Matrices, Matrix, Vector
+from ...arrays import Floats, Ints, Matrices, Matrix, Vector
 from ...modelling import integration as I
 from ..backend.arena import check_interrupt, record_at, writable
 from ..backend.compile import builder, entry, kernel
 from ..backend.simd import LANES, assign, at, broadcast, load, madd, padded, store
 from . import programs as P
-from .programs import Functions, add_product, ask_python, evaluate, has_program
+from .programs import Functions, ask_python, evaluate, has_program
 
 WEIGHTS = np.array([np.pad(row, (0, 7 - len(row))) for row in (*I.TABLEAU, I.ERROR_WEIGHTS)])
 STAGES = len(I.TABLEAU)
-STEP, REMAINING, ORIGIN, SIZES = range(
-    4
-)  # the rows of each point's `control`. SIZES begins one for each state
+STEP, REMAINING, ORIGIN, ERROR, SIZES = range(5)  # rows of the `control`. SIZES begins one for each state
 
 
 class Tuning(NamedTuple):
@@ -114,20 +112,21 @@ def _integrate(address: int, task: int, points: Floats, count: int, results: Flo
         for i in range(rows):
             results[i, c] = np.nan
 
-    _set_rates(address, task, now, arguments, of_f, count, rates[0])
+    terms = _compressed_rows(plant.sparsity, n, n + m)
+    _set_rates(address, task, now, arguments, of_f, count, terms, rates[0])
     unfinished = 0
     for attempt in range(TUNING.attempts[plant.is_smooth]):
         for stage in range(STAGES):
             _combine(now, 1.0, rates, stage, control, count, trial)
-            _set_rates(address, task, trial, arguments, of_f, count, rates[stage + 1])
+            _set_rates(address, task, trial, arguments, of_f, count, terms, rates[stage + 1])
         errors = of_f
         _combine(now, 0.0, rates, STAGES, control, count, errors)
+        _set_errors(plant, n, trial, errors, control, count)
+        _accept(now, trial, control[ERROR], count)
+        _accept(rates[0], rates[STAGES], control[ERROR], count)
         for c in range(count - 1, -1, -1):
-            error = _relative_error(plant, n, trial, errors, control, c)
-            if error <= 1:
-                control[REMAINING, c] -= control[STEP, c]
-                for i in range(rows):
-                    now[i, c], rates[0, i, c] = trial[i, c], rates[STAGES, i, c]
+            error = control[ERROR, c]
+            control[REMAINING, c] -= control[STEP, c] * (error <= 1)
             factor = I.SAFETY * error**-0.2 if error < np.inf else 0.0
             step = control[STEP, c] * min(max(factor, I.MOST_SHRINKING), I.MOST_GROWTH)
             control[STEP, c] = min(step, control[REMAINING, c])
@@ -149,7 +148,14 @@ def _integrate(address: int, task: int, points: Floats, count: int, results: Flo
 
 @kernel
 def _set_rates(
-    address: int, task: int, state: Floats, arguments: Floats, of_f: Floats, count: int, rates: Floats
+    address: int,
+    task: int,
+    state: Floats,
+    arguments: Floats,
+    of_f: Floats,
+    count: int,
+    terms: Ints,
+    rates: Floats,
 ) -> None:
     """Write the rates of the states and of any sensitivities."""
     plant = record_at(address, Functions)
@@ -159,15 +165,31 @@ def _set_rates(
     evaluate(address, task, arguments, count, rates if task == P.VALUES else of_f)
     if task == P.VALUES:
         return
-    for row in range(len(rates)):
-        is_direct = row < n or (row - n) % variables >= n  # f itself, or ∂f/∂u
+    for i in range(n):
+        first, last = terms[i], terms[i + 1]
         for c in range(0, count, LANES):
-            store(rates, row, c, load(of_f, row, c) if is_direct else broadcast(0.0))
-    for entry_of_jacobian in plant.sparsity:
-        i, j = divmod(entry_of_jacobian, variables)
-        for column in range(variables if j < n else 0):
-            to, of_s = n + i * variables + column, n + j * variables + column
-            add_product(rates, to, 1.0, of_f, n + entry_of_jacobian, state, of_s, count)
+            store(rates, i, c, load(of_f, i, c))
+            for column in range(variables):
+                row = n + i * variables + column
+                total = load(of_f, row, c) if column >= n else broadcast(0.0)
+                for term in range(np.uint64(first), np.uint64(last)):
+                    j = terms[term]
+                    slope = load(of_f, n + i * variables + j, c)
+                    total = madd(slope, load(state, n + j * variables + column, c), total)
+                store(rates, row, c, total)
+
+
+@builder
+def _compressed_rows(sparsity: Ints, n: int, variables: int) -> Ints:
+    """Return the n + 1 positions at which the rows of ∂f/∂x begin, and then the columns of their entries."""
+    terms, end = np.zeros(n + 1 + len(sparsity), np.int64), n + 1
+    for i in range(n):
+        terms[i] = end
+        for position in sparsity:
+            if 0 <= position - i * variables < n:
+                terms[end], end = position - i * variables, end + 1
+    terms[n] = end
+    return terms
 
 
 @kernel
@@ -184,18 +206,27 @@ def _combine(
 
 
 @kernel
-def _relative_error(plant: Functions, n: int, ends: Floats, errors: Floats, control: Floats, c: int) -> float:
-    """Return a point's largest error over what is allowed, or infinity. Its sizes grow with its states."""
-    error, sizes, m = 0.0, plant.sizes, len(plant.gains)
-    for i in range(n):
-        error = max(error, abs(errors[i, c]) / (max(control[SIZES + i, c], abs(ends[i, c])) + 1e-300))
-    for i in range(n if error < 0.1 else 0):
-        control[SIZES + i, c] = max(control[SIZES + i, c], abs(ends[i, c]))
-    error /= plant.settings[P.ACCURACY]
+def _accept(now: Floats, trial: Floats, errors: Floats, count: int) -> None:
+    """Copy the columns whose error is small enough."""
+    for i in range(np.uint64(len(now))):
+        for c in range(np.uint64(count)):
+            now[i, c] = trial[i, c] if errors[c] <= 1 else now[i, c]
+
+
+@kernel
+def _set_errors(plant: Functions, n: int, ends: Floats, errors: Floats, control: Floats, count: int) -> None:
+    """Write each point's largest error over what is allowed, or NaN. Its sizes grow with its states."""
+    sizes, m = plant.sizes, len(plant.gains)
+    for c in range(count):
+        error = 0.0
+        for i in range(n):
+            error = max(error, abs(errors[i, c]) / (max(control[SIZES + i, c], abs(ends[i, c])) + 1e-300))
+        for i in range(n if error < 0.1 else 0):
+            control[SIZES + i, c] = max(control[SIZES + i, c], abs(ends[i, c]))
+        control[ERROR, c] = error / plant.settings[P.ACCURACY] if _is_finite(errors, n, c) else np.nan
     for i in range(n if len(ends) > n else 0):
         for j in range(n + m):
-            row, size = n + i * (n + m) + j, sizes[j if j < n else j + plant.outputs]
-            allowed = TUNING.sensitivities * max(sizes[i], abs(at(ends, row, c)) * size)
-            if abs(at(errors, row, c)) * size > error * allowed:
-                error = abs(at(errors, row, c)) * size / allowed
-    return error if _is_finite(errors, len(errors), c) else np.inf
+            row, reach = n + i * (n + m) + j, sizes[i] / sizes[j if j < n else j + plant.outputs]
+            for c in range(np.uint64(count)):
+                own = abs(at(errors, row, c)) / (TUNING.sensitivities * max(reach, abs(at(ends, row, c))))
+                control[ERROR, c] = own if own > control[ERROR, c] or np.isnan(own) else control[ERROR, c]

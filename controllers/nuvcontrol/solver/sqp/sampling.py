@@ -14,6 +14,7 @@ import numpy as np
 
 from ...arrays import Floats
 from ...modelling.integration import SKETCH
+from ..table import INTERVAL, KIND, ROW
 from .settings import MULTISTART
 from .shooting import Ranking, Shooting
 
@@ -64,18 +65,6 @@ def distinct_starts(samples: Samples, most: float) -> list[Floats]:
     return kept
 
 
-def held_starts(problem: Shooting, samples: Samples) -> list[Floats]:
-    """Return the best sample, if any, when each is held where it has got to early on.
-
-    No wave comes to rest in a cheap place, but some pass through it.
-    """
-    depth, stages = ceil(MULTISTART.depths[0] * problem.horizon), samples.ranking.stages
-    x, u = stages[..., problem.x].copy(), stages[..., problem.u].copy()
-    x[:, depth:], u[:, depth:] = x[:, depth - 1, None], samples.rest[depth:]
-    held = problem.ranked(problem.stages_of(x, u))
-    return list(held.stages[held.order[:1]])
-
-
 @lru_cache(maxsize=4)
 def _waves(count: int, horizon: int, channels: int, seed: int) -> Floats:
     """Return sequences within ±1, from gentle to switching."""
@@ -98,7 +87,9 @@ def _inputs(problem: Shooting, rest: Floats, waves: Floats, reach: Floats) -> Fl
         np.minimum(problem.bounds[1], rest + 2 * reach),
     )
     u = np.concatenate([rest[None], (lower + upper) / 2 + waves * (upper - lower) / 2])
-    return problem.legal(u) if problem.width > problem.u.stop else u
+    limits_changes = ((problem.table[ROW] >= problem.u.stop) & (problem.table[KIND] == INTERVAL)).any()
+    is_legal = problem.width == problem.u.stop or (problem.terms.convex and not limits_changes)
+    return u if is_legal else problem.legal(u)
 
 
 def _sketch(problem: Shooting, u: Floats) -> Floats:
