@@ -81,6 +81,7 @@ nav:
       - guide/discrete.md
       - guide/nonlinear.md
       - guide/identification.md
+      - guide/export.md
       - guide/environments.md
       - guide/own-env.md
       - guide/learning.md
@@ -114,6 +115,7 @@ nav:
       - results/noise.md
       - results/safety.md
       - results/identification.md
+      - results/embedded.md
       - results/gradients.md
       - results/comparison.md
   - Background:

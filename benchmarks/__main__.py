@@ -23,7 +23,8 @@ BENCHMARKS = (
     "speed.mpc_step", "speed.solve", "solver.certificates", "solver.accuracy", "control.closed_loop",
     "solver.schedules", "solver.obstacles", "solver.reweighted", "solver.plant_kinds", "control.nonlinear",
     "control.processes", "control.safety", "control.noise", "speed.policy", "speed.env_step", "speed.startup",
-    "speed.gradients", "identification.fit", "identification.gains", "identification.smoothing",
+    "speed.gradients", "speed.embedded",
+    "identification.fit", "identification.gains", "identification.smoothing",
 )  # fmt: skip
 
 

@@ -1,6 +1,7 @@
 """Every example runs without a warning, draws one picture, and is on the manual's page of examples."""
 
 import runpy
+import shutil
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -21,6 +22,8 @@ def test_an_example_draws_one_picture(path, tmp_path, monkeypatch):
         pytest.importorskip("imageio")  # which Gymnasium's MuJoCo envs import
     if "torch" in path.stem:
         pytest.importorskip("torch")
+    if path.stem == "export_to_c" and not shutil.which("cc"):
+        pytest.skip("needs a C compiler")
     shown = []
     plt.switch_backend("agg")
     plt.close("all")

@@ -9,7 +9,7 @@ reduction of high-order estimated models: the asymptotic ML approach", Internati
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, ndimage, signal
+from scipy import linalg, ndimage
 
 from ..arrays import Floats
 from .fitting import Data, output_normal, stabilised
@@ -102,6 +102,8 @@ def _delayed_lag(u: Floats, y: Floats, pole: float, longest: int) -> tuple[float
 
     The input may have had another value before the log, so the second regressor is a step in its first row.
     """
+    from scipy import signal  # slow to import
+
     rows = len(y)
     lagged = signal.lfilter([0, 1 - pole], [1, -pole], [u - u[0], np.ones(rows)])
     lagged = np.pad(lagged, ((0, 0), (longest, 0)))  # its window from row k on has the delay longest − k

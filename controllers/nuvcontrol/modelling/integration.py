@@ -140,7 +140,8 @@ class Flow:
 
         A trickle into an empty tank holds its level far below any tolerance, where no substep is accurate.
         Euler's method only chatters there. So it runs twice, and counts if a state ends at zero and the
-        others agree. Richardson's extrapolation improves on those.
+        others agree. Richardson's extrapolation improves on those. It chatters on any stiff state too, so a
+        state counts as empty only if its rate has a root or a jump at zero.
         """
         n, results = len(control.sizes), []
         for count in EMPTY_STEPS, 2 * EMPTY_STEPS:
@@ -153,7 +154,12 @@ class Flow:
         (coarse, fine), empty = results, since_empty < 4
         ends[:n] = np.where(empty | ((2 * fine - coarse) * fine < 0), 0.0, 2 * fine - coarse)
         agree = empty[:, 0] | (np.abs(fine - coarse)[:, 0] <= JUMP_ERROR * control.sizes)
-        return ends, np.asarray(empty[:, 0].any(axis=0) & agree.all(axis=0))
+        probes = np.repeat(ends[:, :1], 3, axis=1)  # at zero, and a hundredth and the whole of a bounce above
+        bounce = control.remaining / count * on_grid(self.rate, probes)[:, 0] * empty[:, 0]
+        probes[:n] += np.array([0, 0.01, 1])[:, None] * bounce[:, None]
+        at_zero, near, far = on_grid(self.rate, probes).swapaxes(0, 1)
+        is_stiff = empty[:, 0] & (np.abs(far - at_zero) > 50 * np.abs(near - at_zero))
+        return ends, np.asarray(empty[:, 0].any(axis=0) & (agree & ~is_stiff).all(axis=0))
 
     def _jumps(self, points: Floats, rates: Floats, steps: Floats) -> Floats:
         """Return the jump in each point's rates along a substep, or zeros, and what that does to the others.
