@@ -1,4 +1,4 @@
-"""Three generators of embedded code for one regulator. Each writes `void control(const double *x, double *u)`.
+"""Three generators of C code for one regulator. Each writes `void control(const double *x, double *u)`.
 
 A generator returns the sources and the flags that build its code.
 """

@@ -129,7 +129,7 @@ class Contest:
         return min(float(ticks) for ticks, _ in runs) / 1e9, abs(float(runs[0][1]) / self.optimum - 1)
 
     def measure(self, build: generators.Build, rounds: int) -> tuple[float, float, int, int]:
-        """Return those, a step's instructions on the chip, and the flash that it adds to an empty controller."""
+        """Return those, a step's instructions on the chip, and its flash beyond an empty controller's."""
         seconds, error = self.on_host(self.objects(["gcc"], *build), rounds)
         empty = self.folder / "empty.c"
         empty.write_text("void control(const double *x, double *u) { *u = *x; }")
