@@ -4,16 +4,21 @@ An editable install compiles on demand instead, and so does not need the compile
 """
 
 import os
+import re
+import site
 import subprocess
 import sys
+import sysconfig
 import tempfile
 import tomllib
+from importlib.metadata import distributions
 from pathlib import Path
 from typing import Any
 
 from hatchling import build
 from hatchling.build import *  # noqa: F403 (the other functions of a build backend)
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+from packaging.requirements import Requirement
 
 ROOT = Path(__file__).resolve().parent
 NEEDED_TO_COMPILE = ("numba", "numpy", "scipy")
@@ -23,11 +28,42 @@ PLACE_IN_WHEEL = "nuvcontrol/solver/backend/compiled"
 def get_requires_for_build_wheel(config_settings: dict[str, Any] | None = None) -> list[str]:
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
     needed = [wanted for wanted in project["dependencies"] if wanted.startswith(NEEDED_TO_COMPILE)]
-    return [*build.get_requires_for_build_wheel(config_settings), *needed]
+    return [*build.get_requires_for_build_wheel(config_settings), *as_installed(needed, users_packages())]
+
+
+def users_packages() -> list[str]:
+    """Return the folders of the environment that is being installed into, which an isolated build hides.
+
+    pip builds with that environment's Python. uv has one of its own, and installs into the active
+    environment, which is then next on PATH, or else into the .venv of the folder that it was run in.
+    """
+    prefixes = [Path(sys.prefix)]
+    if sys.prefix != sys.base_prefix and "builds-" in Path(sys.prefix).parent.name:
+        on_path = [Path(folder).parent for folder in os.get_exec_path()]
+        others = [*on_path, Path(os.environ.get("PWD", "."), ".venv")]
+        prefixes = [each for each in others if each != prefixes[0] and (each / "pyvenv.cfg").is_file()][:1]
+    folders = [sysconfig.get_path("platlib", vars={"platbase": str(each)}) for each in prefixes]
+    return [site.getusersitepackages()] * (sys.prefix == sys.base_prefix) + folders
+
+
+def as_installed(needed: list[str], folders: list[str]) -> list[str]:
+    """Narrow requirements to the versions that the installer will keep, since machine code fits no others."""
+    installed = {each.name: each.version for each in reversed([*distributions(path=folders)])}
+    narrowed = list(needed)
+    for wanted in map(Requirement, needed):
+        version = installed.get(wanted.name, "")
+        if re.fullmatch(r"[\d.]+", version) and version in wanted.specifier:
+            if wanted.name == "numba":
+                narrowed += [
+                    f"{name}=={installed[name]}" for name in ("numba", "llvmlite") if name in installed
+                ]
+            elif wanted.name == "numpy":  # its pickles, which the code is stored in, differ by major version
+                narrowed.append(f"numpy=={version.partition('.')[0]}.*")
+    return narrowed
 
 
 class CompileSolver(BuildHookInterface):
-    """The wheel stays one for any platform: where its machine code does not fit, it compiles on demand."""
+    """A wheel with machine code is tagged for this Python and platform, and one without for any."""
 
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
         self.scratch = tempfile.TemporaryDirectory()
@@ -38,6 +74,7 @@ class CompileSolver(BuildHookInterface):
         command = [sys.executable, "-B", "-m", "nuvcontrol.precompile", str(compiled)]
         if subprocess.run(command, env=self._environment(), cwd=self.scratch.name).returncode == 0:
             build_data["force_include"][str(compiled)] = PLACE_IN_WHEEL
+            build_data |= {"infer_tag": True, "pure_python": False}
         else:
             self.app.display_warning("The solver could not be compiled, so it will compile at first use.")
 

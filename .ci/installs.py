@@ -5,7 +5,8 @@
 Each check gets a new virtual environment. `wheel` installs from a git URL, which builds a wheel, with no
 extras, and checks that nothing has to be compiled; then it puts plain pygame over pygame-ce, as some RL
 packages do, and draws every task.
-`floors` installs each dependency at its lower bound, and runs the README's examples.
+`floors` installs each dependency at its lower bound, checks that the build compiles for those, and runs the
+README's examples.
 """
 
 import os
@@ -62,6 +63,8 @@ def wheel(folder: Path) -> None:
     subprocess.run([python, ROOT / "tests/control/every_kind.py"], check=True, cwd=folder, env=watched)
     if compiled := [path.name for path in cache.rglob("*.nb*")]:
         raise SystemExit(f"the wheel lacks machine code: {compiled}")
+    if "none-any" in next(folder.rglob("nuvgym-*.dist-info/WHEEL")).read_text():
+        raise SystemExit("the wheel has machine code, but is tagged for any Python")
     gif = (folder / "out.gif").read_bytes()
     if not gif.startswith(b"GIF89a") or len(gif) < 10_000:
         raise SystemExit("the installed nuvgym wrote no proper GIF")
@@ -77,9 +80,15 @@ def lowest_versions() -> list[str]:
 
 
 def floors(folder: Path) -> None:
-    install(folder, str(ROOT), "pytest", *lowest_versions(), *os.environ.get("TORCH", "").split())
+    install(folder, "pytest", *lowest_versions(), *os.environ.get("TORCH", "").split())
+    install_into(folder, str(ROOT))
+    if "already compiled" not in subprocess.check_output(
+        [folder / "bin/nuvgym", "compile"], env=PLAIN, text=True
+    ):
+        raise SystemExit("the build has not compiled for the numba that was installed")
     chosen = " or ".join(FLOORED_TESTS.values())
     pytest = [folder / "bin/python", "-m", "pytest", "-q", "-p", "no:cacheprovider", "-k", chosen]
+    pytest += ["-W", "error::FutureWarning"]
     subprocess.run([*pytest, *FLOORED_TESTS], check=True, cwd=ROOT, env=PLAIN)
 
 

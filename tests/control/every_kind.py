@@ -26,6 +26,7 @@ from nuvcontrol import (
     ShiftedBox,
     Sparse,
     Uncertainty,
+    identify,
     smooth,
     solve,
 )
@@ -75,6 +76,17 @@ def gradient(smoothing=0.0):
     return np.append(found["x0"], found[GOAL]["mean"])
 
 
+def timeline():
+    mpc = MPC(cart(outputs=[Gaussian(np.linspace(1, 2, 6), 0.1)]), horizon=3)
+    return [mpc.step([0, 0])[0] for _ in range(2)]
+
+
+def identified():
+    u = np.repeat([0.0, 1, -1, 2, 0.5], 12)
+    y = np.convolve(u, [0, *0.5 ** np.arange(20)])[:60] + 0.01 * np.sin(np.arange(60) ** 2)
+    return identify(u, y, order=1).gains
+
+
 def safety_filter():
     env = nuvgym.SafetyFilter(gym.make("nuvgym/FlappyBird-v0"), horizon=6)
     env.reset(seed=0)
@@ -110,6 +122,8 @@ KINDS = {
         cart(states=[Box(-3, 0.8, on=1)]), lambda x: {"y": x[:1]}, uncertainty=NOISE
     ),
     "smooth": lambda: smooth(CART, None, [0, 1, np.nan, 30, 4, 5], process=0.1, sensor=0.1, outliers=True).x,
+    "timeline": timeline,
+    "identify": identified,
     "gradient": gradient,
     "smoothed gradient": lambda: gradient(0.1),
     "safety filter": safety_filter,

@@ -180,6 +180,61 @@ def test_a_wheel_is_built_even_if_the_solver_does_not_compile(tmp_path):
     names = zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist()
     assert "nuvcontrol/solver/__init__.py" in names
     assert not [name for name in names if "/compiled/" in name]
+    assert next(tmp_path.glob("*.whl")).name.endswith("-py3-none-any.whl")
+
+
+@pytest.mark.parametrize(
+    ("installed", "pins"),
+    [
+        (
+            {"numba": "0.61.2", "llvmlite": "0.44.0", "numpy": "1.26.4"},
+            ["numba==0.61.2", "llvmlite==0.44.0", "numpy==1.*"],
+        ),
+        (
+            {"numba": "0.59.0", "llvmlite": "0.42.0", "numpy": "1.25.0"},
+            [],
+        ),  # the installer will replace these
+        ({"numba": "0.62.0.dev0", "scipy": "1.13.0"}, []),
+    ],
+)
+def test_a_build_compiles_for_the_versions_that_the_installer_keeps(installed, pins, tmp_path):
+    pytest.importorskip("hatchling")
+    import hatch_build
+
+    for name, version in installed.items():
+        (folder := tmp_path / f"{name}-{version}.dist-info").mkdir()
+        (folder / "METADATA").write_text(f"Name: {name}\nVersion: {version}\n")
+    needed = ["numba>=0.60,<0.69", "numpy>=1.26", "scipy>=1.11"]
+    assert hatch_build.as_installed(needed, [str(tmp_path)]) == needed + pins
+    assert any(Path(np.__file__).is_relative_to(each) for each in hatch_build.users_packages())
+
+
+def test_nothing_needs_64_bits_in_numpys_default_integer():
+    """As NumPy 1 does on Windows, make 32-bit arrays from Python's integers, in all of our modules."""
+    pytest.importorskip("daqp")
+    code = f"""
+import runpy, sys, types, numpy as np
+kinds = runpy.run_path({str(ROOT / "tests/control/every_kind.py")!r})["KINDS"]
+expected = {{name: run() for name, run in kinds.items()}}  # and load the machine code
+
+def narrow(function):
+    def call(*arguments, **options):
+        result = function(*arguments, **options)
+        given = [*arguments, *options.values()]
+        is_asked = any(each is np.int64 or getattr(each, "dtype", None) == np.int64 for each in given)
+        return result.astype(np.int32) if result.dtype == np.int64 and not is_asked else result
+    return call
+
+windows = types.SimpleNamespace(**{{name: getattr(np, name) for name in np.__all__}})
+for name in "array", "asarray", "arange", "cumsum", "zeros", "ones", "empty", "full":
+    setattr(windows, name, narrow(getattr(np, name)))
+for name, module in list(sys.modules.items()):
+    if name.startswith(("nuvcontrol", "nuvgym")) and hasattr(module, "np") and ".tracing" not in name:
+        module.np = windows
+for name, run in kinds.items():
+    np.testing.assert_allclose(run(), expected[name], err_msg=name)
+"""
+    finish(start(code))
 
 
 def test_an_open_window_hears_events_during_a_compile(load):

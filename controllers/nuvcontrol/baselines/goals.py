@@ -40,7 +40,7 @@ def read_goals(problem: Problem) -> Goals:
         sides = np.column_stack([normals, np.ones(len(normals))])
         for step in np.unique(faces[STEP]).astype(int):  # the point equally far from every face
             here = faces[STEP] == step
-            *centre, radius = np.linalg.lstsq(sides[here], faces[B, here])[0]
+            *centre, radius = np.linalg.lstsq(sides[here], faces[B, here], rcond=None)[0]
             middle[step], room[step] = centre, 2 * radius
     return Goals(middle, shift, room)
 

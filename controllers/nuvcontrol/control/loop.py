@@ -279,7 +279,7 @@ class Loop:
             return window, NO_TIMELINE
         w = window._structure.slices["disturbance"]
         targets = np.hstack([np.arange(w.start, w.stop).reshape(w.shape), windows.targets])
-        return window, (np.hstack([problem.disturbance, windows.source]), targets.ravel())
+        return window, (np.hstack([problem.disturbance, windows.source]), targets.ravel().astype(np.int64))
 
     def _start(self) -> Numbers:
         """Return the state and the previous input that the parameters hold."""

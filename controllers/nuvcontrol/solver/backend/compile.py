@@ -21,6 +21,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from ...arrays import Ints
 from ...waiting import WHILE_COMPILING
 from .fingerprint import keep_source
 from .signatures import NDARRAY, name_of
@@ -80,12 +81,20 @@ def entry(function: Function) -> Function:
     ENTRIES[name_of(function)] = function
     _slots.setdefault(name_of(function), ctypes.c_void_p())
     run: Any = None
+    integers = [
+        i
+        for i, (name, hint) in enumerate(function.__annotations__.items())
+        if hint is Ints and name != "return"
+    ]
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         nonlocal run
         if run is None:
             run = _executable(function)[0]
+        for i in integers:  # NumPy 1 makes 32-bit integers on Windows
+            if arguments[i].itemsize != 8:
+                arguments = *arguments[:i], arguments[i].astype(np.int64), *arguments[i + 1 :]
         return run(*arguments)
 
     _unregistered.append((call, "entry"))

@@ -98,11 +98,11 @@ class Plant:
         code, black_boxes = np.concatenate(programs), [each for each in self.functions if not each.trace]
         for function in black_boxes:
             self._try_batches(function)
-        sparsity = np.arange(self.n * (self.n + self.m) if system._jacobian else 0)
+        sparsity = np.arange(self.n * (self.n + self.m) if system._jacobian else 0, dtype=np.int64)
         copies = (self.n + self.m + 1) * (self.n + self.m + 2) // 2
         self.fields = P.Functions(
             code=code,
-            starts=np.cumsum([0, *map(len, programs)]),
+            starts=np.cumsum([0, *map(len, programs)], dtype=np.int64),
             sparsity=traces[0].sparsity if traces[0] and len(programs[P.JACOBIAN]) else sparsity,
             registers=np.zeros((int(code[:, 1].max(initial=0)) + 1, P.BLOCK)),
             python=id(self),
@@ -159,7 +159,7 @@ class Plant:
 
     def run_program(self, code: Floats, points: Floats, rows: int) -> Floats:
         """The same for another program of a trace."""
-        registers, starts = np.zeros((int(code[:, 1].max()) + 1, P.BLOCK)), np.array([0, len(code)])
+        registers, starts = np.zeros((int(code[:, 1].max()) + 1, P.BLOCK)), np.array([0, len(code)], np.int64)
         other = Pinned(self.fields._replace(code=code, starts=starts, registers=registers))
         results = np.empty((rows, points.shape[1]))
         P.evaluate(other.address, P.VALUES, np.ascontiguousarray(points), points.shape[1], results)
