@@ -25,6 +25,7 @@ from nuvcontrol import (
     ShiftedBox,
     Sparse,
 )
+from nuvcontrol.modelling.system import AugmentedSystem
 
 K, ROWS = 6, 3
 SIGNALS = "inputs", "outputs", "states", "input_changes"
@@ -292,6 +293,41 @@ INTEGRATOR = LinearSystem(1, 1)
 def one_step(*inputs, system=INTEGRATOR):
     """Minimise (x0 + u)², with more priors on u."""
     return Batch(Problem(system, 0, 1, inputs=inputs, states=Quadratic(1)))
+
+
+@pytest.mark.parametrize(
+    ("gain", "priors"),
+    [
+        (1, {"states": Quadratic(1), "outputs": Box(-0.2, 0.2, gamma=1, on=0)}),
+        (10, {"states": [Quadratic(1), Box(-0.2, 0.2, on=0)], "input_changes": Laplace(0, 0.3)}),
+    ],
+)
+def test_narrow_bounds_on_plants_whose_open_loops_diverge(gain, priors):
+    """The solver's scales are then far apart. Plans are piecewise affine in x0, so differences are exact."""
+    rng = np.random.default_rng(0)
+    A, B, C = rng.normal(size=(3, 100, 3, 3))
+    x0, direction, by_u = *rng.normal(size=(2, 100, 3)), rng.normal(size=(100, 10, 3))
+    batch = Batch(Problem(LinearSystem(A[0], B[0], C[0]), x0[0], 10, inputs=Quadratic(0.3), **priors))
+    plans, ahead = (batch.solve(x0=x0 + h * direction, A=0.8 * A, B=gain * B, C=C) for h in (0, 1e-5))
+    exact = (plans.gradient(u=by_u)["x0"] * direction).sum(axis=1)
+    np.testing.assert_allclose(exact, ((ahead.u - plans.u) * by_u).sum(axis=(1, 2)) / 1e-5, 1e-4, 1e-4)
+
+
+def test_new_matrices_of_an_augmented_plant_with_a_short_disturbance():
+    system, rng = AugmentedSystem.of(LinearSystem(0.9, 0.3, 1, 0.2), 2), np.random.default_rng(0)
+    problem = Problem(system, [0, 0], K, inputs=Quadratic(0.1), outputs=Gaussian(1, 1))
+    w = rng.normal(size=(ROWS, K, 1))
+    plans = Batch(problem).solve(A=[system.A], disturbance=w)
+    np.testing.assert_allclose(plans.u, Batch(problem).solve(disturbance=w).u, atol=1e-9)
+    assert_matches_differences(problem, {"A": system.A[None], "disturbance": w}, rng)
+
+
+def test_changing_the_plans_in_place_leaves_their_gradient():
+    problem = Problem(LinearSystem(1, 1), 0, 1, inputs=Binary(), states=Quadratic(1))
+    plans = Batch(problem).solve(x0=[[-0.2]])
+    plans.u[:] += 1
+    plans.x[:] += 1
+    assert plans.gradient(cost=1)["x0"] == pytest.approx(-0.4)
 
 
 def test_a_linear_program():

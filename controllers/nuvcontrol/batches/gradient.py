@@ -33,6 +33,7 @@ class Origin(NamedTuple):
     """What some plans were solved from."""
 
     rows: Rows
+    plans: Signals  # copies, since a user may add noise to an action in place
     loops: Loops
     threads: int
     sizes: dict[int, Floats]  # on a nonlinear plant, those of each row's stage vector,
@@ -51,10 +52,10 @@ def check_smoothing(smoothing: float) -> float:
 
 
 def gradient_of(
-    origin: Origin, plans: Signals, status: NDArray[Any], by: Mapping[str, Any], smoothing: float
+    origin: Origin, status: NDArray[Any], by: Mapping[str, Any], smoothing: float
 ) -> dict[Any, Any]:
     """Do the work of `Plans.gradient`."""
-    rows, mu = origin.rows, check_smoothing(smoothing)
+    rows, plans, mu = origin.rows, origin.plans, check_smoothing(smoothing)
     if all(value is None for value in by.values()):
         raise ValueError("gradient needs the loss's gradient by at least one of u, x, y and cost")
     given: Given = {**rows.plant}  # type: ignore[dict-item]
@@ -66,7 +67,7 @@ def gradient_of(
 
     load(round_disjunctions, solve_adjoint, differentiate_priors)
     differentiate = _on_nonlinear_plant if origin.traces else _on_linear_plant
-    found = differentiate(origin, given, np.flatnonzero(is_solved), plans, seeds, mu)
+    found = differentiate(origin, given, np.flatnonzero(is_solved), seeds, mu)
     has_failed = ~(is_solved & np.isfinite(found).all(axis=1))
     if has_failed.any():
         found[has_failed], first = 0.0, has_failed.argmax()
@@ -126,12 +127,10 @@ def _seed(name: str, value: Any, like: Floats, is_solved: NDArray[np.bool_]) -> 
     return seed
 
 
-def _on_linear_plant(
-    origin: Origin, given: Given, solved: Ints, plans: Signals, seeds: Signals, mu: float
-) -> Floats:
+def _on_linear_plant(origin: Origin, given: Given, solved: Ints, seeds: Signals, mu: float) -> Floats:
     """Return a row of gradients for each row, with the values one after another. NaN stands for none."""
     rows = origin.rows
-    signals: Any = plans[0], plans[1], *seeds
+    signals: Any = *origin.plans[:2], *seeds
 
     def differentiate(problem: Problem, chosen: Ints, values: Floats, targets: Ints) -> Floats:
         """The rows `chosen` share the structure of a problem."""
@@ -158,16 +157,14 @@ def _on_linear_plant(
     return found
 
 
-def _on_nonlinear_plant(
-    origin: Origin, given: Given, solved: Ints, plans: Signals, seeds: Signals, mu: float
-) -> Floats:
+def _on_nonlinear_plant(origin: Origin, given: Given, solved: Ints, seeds: Signals, mu: float) -> Floats:
     """The same, row by row."""
     rows, plant, found = origin.rows, None, _no_gradients(origin.rows.count, given)
     for row in solved.tolist():
         problem, sizes = rows.row(row), origin.sizes[row]
         plant = plant or _traced_plant(problem, origin.traces, len(sizes))
         with np.errstate(all="ignore"):
-            optimum = LocalOptimum(problem, plant, tuple(each[row] for each in plans), sizes)
+            optimum = LocalOptimum(problem, plant, tuple(each[row] for each in origin.plans), sizes)
             vector = optimum.gradient(tuple(each[row] for each in seeds), mu)
         if vector is not None:
             wanted = problem._structure.positions(key for key in given if key in problem._structure.slices)

@@ -14,7 +14,7 @@ from ..modelling.nonlinear import System
 from ..modelling.priors import Prior
 from ..modelling.problem import Parameters, Problem
 from ..modelling.structure import Numbers
-from ..modelling.system import LinearSystem, over_all_states
+from ..modelling.system import AugmentedSystem, LinearSystem, over_all_states
 
 
 class Loops:
@@ -152,4 +152,5 @@ def _system_like(system: System, matrices: dict[str, Floats]) -> LinearSystem:
             matrix.ndim < 2 and 1 in shape and matrix.size == np.prod(shape)
         ):
             raise wrong_shape(name, f"{shape} or (K, {shape[0]}, {shape[1]})", matrix.shape)
-    return LinearSystem(**stated | matrices)
+    kind = AugmentedSystem if isinstance(system, AugmentedSystem) else LinearSystem
+    return kind(**stated | matrices)

@@ -67,7 +67,7 @@ class Plans:
                 the problem with −μ log(slack) for each bound, in which no input saturates.
         """
         by = {"u": u, "x": x, "y": y, "cost": cost}
-        return gradient_of(self._origin, (self.u, self.x, self.y, self.cost), self.status, by, smoothing)
+        return gradient_of(self._origin, self.status, by, smoothing)
 
     def __len__(self) -> int:
         return len(self.u)
@@ -192,7 +192,8 @@ class Batch:
         if len(errors) == rows:  # then the fault is the plant's, and no row's
             raise errors[0]
         _, iterations, cost, violation, bound = summary.T.copy()
-        origin = Origin(given, self._loops, threads, sizes, traces_of(problem.system))
+        kept = u.copy(), x.copy(), y.copy(), cost.copy()
+        origin = Origin(given, kept, self._loops, threads, sizes, traces_of(problem.system))
         return Plans(u, x, y, cost, violation, status, iterations.astype(np.int64), bound, origin)
 
     def _solve_alone(self, problem: Problem, errors: list[ValueError]) -> Plan:

@@ -60,8 +60,11 @@ class Refinement(NamedTuple):
     converged: float = 1e-20  # of the first: what the next one is expected to be, at the end
     diverged: float = 100.0  # times the first: the plan is no minimum
     slow: tuple[float, float] = 1e-4, 1 - 1e-6  # of the last one. Above these, the optimum is not unique
-    relief: float = 1e-4  # the factor on the proximal term, after slow progress
+    relief: float = 1e-4  # the factor on the proximal term and on any needless ρ, after slow progress
     reliefs: int = 3  # at most
+    needless: float = (
+        1e-6  # of the decrement: Σ ρ dz² over the working set, below which ρ is needlessly large
+    )
 
 
 REFINEMENT = Refinement()
@@ -205,9 +208,22 @@ def _solve_pass(kkt: Linearisation, seed: Floats, on_working_set: bool, dz: Floa
             break
         is_slow = age > 2 and REFINEMENT.slow[0] < decrement / last < REFINEMENT.slow[1]
         if is_slow and reliefs < REFINEMENT.reliefs:  # as when an unstable plant has inflated the scales
+            if on_working_set:
+                _weaken_working_set(kkt, stretch, decrement)
             _weaken_proximal_term(kkt)
             age, reliefs = 0, reliefs + 1
     return decrement <= REFINEMENT.diverged * first
+
+
+@compact
+def _weaken_working_set(kkt: Linearisation, stretch: Floats, decrement: float) -> None:
+    """Lower ρ if the bounds are not what lags. The regularisation grows with it, and can swamp the cost."""
+    hinges, it, penalty = kkt.hinges, kkt.it, 0.0
+    for h in range(hinges.size):
+        penalty += it.hinge_precision[h] * stretch[h] ** 2
+    for h in range(hinges.size if penalty < REFINEMENT.needless * decrement else 0):
+        add_message(flat(it.precision), hinges, h, -(1 - REFINEMENT.relief) * it.hinge_precision[h])
+        it.hinge_precision[h] *= REFINEMENT.relief
 
 
 @compact

@@ -16,6 +16,7 @@ from ...arrays import Floats
 from ..backend.compile import builder, compact
 from ..backend.simd import copy
 from ..core.ocp import OCP, deviation_ocp
+from ..core.postsolve import evaluate
 from ..core.riccati import Riccati
 from ..core.scaling import Scales
 from ..qp.newton import (
@@ -40,7 +41,8 @@ class Tuning(NamedTuple):
     iterations: int = 80  # along the central path
     reduction: float = 0.1  # of μ in each
     settled: float = 1e-3  # a step that changes no slack or multiplier by more than this share is the last
-    least_mu: float = 1e-9  # of the cost's scale: stands in for zero if the active-set method fails
+    least_mu: float = 1e-9  # of one step's cost: stands in for zero if the active-set method fails
+    least_cost: float = 1e-8  # of the cost's scale: stands in for that of a plan that costs less
 
 
 TUNING = Tuning()
@@ -75,7 +77,11 @@ def find_multipliers(kkt: Linearisation, plan: Floats, mu: float) -> int:
         for h in range(hinges.size):
             it.hinge_precision[h] = it.hinge_precision[h] if it.work[h] == ACTIVE else 0.0
         return ON_WORKING_SET
-    return ON_CENTRAL_PATH if _follow_central_path(kkt, TUNING.least_mu * scales.cost) else FAILED
+    paid = abs(evaluate(ocp, scales, plan)[0]) / ocp.horizon  # an unstable plant inflates the scale
+    for cost in min(max(paid, TUNING.least_cost * scales.cost), scales.cost), scales.cost:
+        if _follow_central_path(kkt, TUNING.least_mu * cost):
+            return ON_CENTRAL_PATH
+    return FAILED
 
 
 @compact
