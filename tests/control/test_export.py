@@ -217,6 +217,19 @@ def test_the_estimator_follows_pythons_through_gaps_and_a_new_load(system, uncer
     np.testing.assert_allclose(system.outputs(x[None], u[None])[0], 2, atol=0.01)
 
 
+def test_two_sensors_of_one_state_tell_a_jump_as_in_python(tmp_path):
+    """Their innovations are correlated, so the sum of their normalised squares would misjudge it."""
+    problem = stated(LinearSystem(0.9, 0.3, [[1], [1]]), inputs=[Box(-9, 9), Quadratic(1)])
+    python = MPC(problem, uncertainty=Uncertainty(process=0.02, sensor=0.002))
+    code = Exported(python, tmp_path, measured="outputs")
+    assert code.selftest() == 0
+    x = problem.x0
+    for k in range(40):
+        u = code.step([*x, *x])
+        np.testing.assert_allclose(u, python.step(y=[*x, *x]), atol=1e-3)
+        x = problem.system.advance(x, u) + {10: 0.15, 25: 1}.get(k, 0)
+
+
 def test_margins_are_those_at_steady_state(tmp_path):
     ceiling, system = HalfSpace(upper=1.5), LinearSystem(0.9, 0.3)
     problem = stated(system, outputs=[AIM, ceiling])
@@ -290,6 +303,41 @@ def test_whatever_happens_the_input_is_within_its_limits(tmp_path):
     assert 0.25 <= hasty.step([0, 0]) <= 0.5
     assert hasty.status == 2
     assert hasty.selftest() != 0
+
+
+@pytest.mark.parametrize("target", [3, 100, 1000])
+def test_a_far_target_does_not_outweigh_a_violated_constraint(target, tmp_path):
+    aim = Gaussian(0, 1)
+    problem = stated(outputs=[aim], states=[Box(-0.5, 0.5, on=1)])
+    code = Exported(MPC(problem), tmp_path, tunable={"target": (aim, "mean")})
+    code.tunables["target"][:] = target
+    assert (code.step([0, 1.5]), code.status) == (pytest.approx(-1, abs=1e-2), 1)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(
+    ("system", "limits", "target"), [(CART, [LIMIT], 3), (LinearSystem(0.9, 0.3), [], 300)]
+)
+def test_l1_costs_that_are_exported_at_rest(system, limits, target, tmp_path):
+    aim = Laplace(0, 1)
+    problem = stated(system, inputs=[*limits, Laplace(0, 0.1)], outputs=[aim])
+    code = Exported(MPC(problem), tmp_path, tunable={"target": (aim, "center")})
+    assert code.selftest() == 0
+    code.tunables["target"][:] = target
+    problem = problem.replace(parameters={aim: {"center": target}})
+    ours, pythons = (cost_of(problem, *loop(problem, step, 25, 0)) for step in (code.step, MPC(problem).step))
+    assert ours == pytest.approx(pythons, rel=1e-3)
+
+
+def test_proximal_iterations_go_on_until_they_settle_or_say_so(tmp_path):
+    limit = Box(-1e-3, 1e-3)
+    problem = stated(LinearSystem(0.9, 0.3), 8, inputs=[limit], outputs=[Gaussian(200, 1)])
+    code = Exported(MPC(problem), tmp_path, tunable={"most": (limit, "upper")})
+    code.tunables["most"][:] = 0.02
+    assert (code.step([0]), code.status) == (pytest.approx(0.02), 0)
+    code.tunables["most"][:] = 100
+    code.step([0])
+    assert code.status == 2
 
 
 def test_the_estimator_outlives_a_wild_reading(tmp_path):
@@ -451,7 +499,9 @@ def test_on_a_cortex_m4(two, tmp_path):
 
 @needs(*chips.AVR_TOOLS)
 def test_an_arduino_library_on_an_uno(tmp_path):
-    MPC(CONVEX["blocks"], uncertainty=NOISE).export(tmp_path, name="cart", measured="outputs", arduino=True)
+    mpc = MPC(CONVEX["blocks"], uncertainty=NOISE)
+    mpc.export(tmp_path, name="cart", measured="outputs", arduino=True, comment=f"Every 0.2 s\n{HOSTILE}")
+    assert "// Every 0.2 s\n" in (tmp_path / "examples/cart_loop/cart_loop.ino").read_text()
     (tmp_path / "sketch.cpp").write_text(
         """#include <math.h>
         #define F(text) text

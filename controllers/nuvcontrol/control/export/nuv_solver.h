@@ -24,8 +24,10 @@ enum { INACTIVE, ACTIVE, PENALISED };
 #define ROUNDING (8 * EPSILON)    /* of the numbers that make up a row's value: it may pass its bound so far */
 #define DEPENDENT (64 * EPSILON)  /* a unit row this near to the span of the active ones depends on them */
 #define FEASIBLE ((real)1e-4)     /* of a row's size: a smaller violation is not reported, or branched on */
-#define SETTLED ((real)1e-9)      /* of a typical cost: a proximal iteration that gains less is the last */
-#define MAX_PROXIMAL 30
+#define SETTLED ((real)1e-9)      /* of a typical cost: a proximal iteration that gains less is the last, */
+#define CREEPING ((real)1e-6)     /* or less than this, */
+#define PATIENCE 30               /* after so many */
+#define SURCHARGE 10              /* times largest_distance: is added to a relaxed constraint's penalty */
 #define MAX_REMOVALS 1000         /* after so many updates, the factorisation is made anew */
 
 /* ---- Vectors and matrices ---- */
@@ -77,7 +79,10 @@ static void rotate(rotation g, real *x, real *y, int n) {
 
 static int side_of(const memory *m, int row) { return m->state[row] > 0 ? 1 : -1; }
 
-static real penalty_of(const memory *m, int row) { return READ(penalties[m->is_relaxed][row]); }
+static real penalty_of(const memory *m, int row) {
+    const real stated = READ(penalties[0][row]);
+    return m->is_relaxed && !is_finite(stated) ? READ(penalties[1][row]) + m->surcharge : stated;
+}
 
 #if CHOICES
 /* The first constraints are the inputs with levels. Branching narrows the range of levels that each may take. */
@@ -187,10 +192,14 @@ static int step_to_stationary_point(memory *m) {
         m->step[a] = bound_of(m, row, side_of(m, row)) - m->offset[row];
     }
     solve_lower(m);
+    real *const wanted = m->remainder; /* Q v */
     for (int a = 0; a < n_active; a++) {
+        wanted[a] = m->step[a];
         m->step[a] -= pull > 0 ? dot(m->Q[a], m->v, VARIABLES) : 0;
         add_scaled(m->v, m->step[a], m->Q[a], VARIABLES);
     }
+    for (int a = 0; a < n_active && pull > 0; a++) /* again, since a strong pull leaves its rounding errors */
+        add_scaled(m->v, wanted[a] - dot(m->Q[a], m->v, VARIABLES), m->Q[a], VARIABLES);
     m->magnitude = SQRT(pull + dot(m->step, m->step, n_active));
 
     solve_upper(m);
@@ -276,8 +285,8 @@ static int solve_qp(memory *m) {
             if (!activate(m, row)) return VIOLATED;
             continue;
         }
-        const real rounding = ROUNDING * m->magnitude;
-        if (move_proximal_centre(m) <= SETTLED + rounding * rounding || ++moves == MAX_PROXIMAL) return SOLVED;
+        const real rounding = ROUNDING * m->magnitude, enough = ++moves < PATIENCE ? SETTLED : CREEPING;
+        if (move_proximal_centre(m) <= enough + rounding * rounding) return SOLVED;
     }
     return OUT_OF_ITERATIONS;
 }
@@ -411,6 +420,18 @@ static int solve(memory *m, real *u, int *status) {
 }
 #endif
 
+/* Return how far the unconstrained optimum is from the farthest hard constraint. The multipliers grow with
+ * this distance, so a penalty that stands in for a hard constraint must do so too. */
+static real largest_distance(const memory *m) {
+    real distance = 0;
+    for (int row = INPUTS; row < INPUTS + CONSTRAINTS; row++)
+        for (int side = -1; side <= 1 && !is_finite(penalty_of(m, row)); side += 2) {
+            const real outside = side * (m->offset[row] - READ(bounds[side > 0][row]));
+            if (outside > distance) distance = outside;
+        }
+    return distance;
+}
+
 /* Write the first inputs. If the hard constraints on the states cannot be kept, they become steep penalties. */
 static int plan(memory *m, real *u) {
     int status = SOLVED;
@@ -421,6 +442,7 @@ static int plan(memory *m, real *u) {
     fill(m->v, PROXIMAL, 0);
     move_proximal_centre(m);
     if (!solve(m, u, &status) && CAN_RELAX) {
+        m->surcharge = SURCHARGE * largest_distance(m);
         m->is_relaxed = 1;
         clear_working_set(m);
         solve(m, u, &status);
@@ -493,26 +515,43 @@ static void predict(memory *m) {
     }
 }
 
-/* Return a reading's innovation, and write its variance. With c its row of the readout, scratch = U c. */
-static real innovation(memory *m, int sensor, real reading, real *variance) {
+static real innovation(const memory *m, int sensor, real reading) {
     for (int j = 0; j < PARAMETERS; j++) reading -= READ(readout[sensor][j]) * m->p[j];
-    fill(m->scratch, ESTIMATES, 0);
-    for (int j = 0; j < ESTIMATES; j++)
-        for (int i = 0; i < ESTIMATES; i++) m->scratch[i] += m->U[i][j] * READ(readout[sensor][j]);
-    *variance = dot(m->scratch, m->scratch, ESTIMATES) + READ(sensor_variances[sensor]);
     return reading;
+}
+
+/* Return entry i of U c, where c is a sensor's row of the readout. */
+static real root_entry(const memory *m, int i, int sensor) {
+    real sum = 0;
+    for (int j = 0; j < ESTIMATES; j++) sum += m->U[i][j] * READ(readout[sensor][j]);
+    return sum;
+}
+
+/* Return e^T (T^T T)^-1 e, for the innovations e and the triangular square root T of their covariance. */
+static real normalised_innovation(memory *m, const real *y) {
+    real x[MEASURED];
+    for (int s = 0; s < MEASURED; s++) {
+        fill(m->T[s], MEASURED, 0);
+        m->T[s][s] = SQRT(READ(sensor_variances[s]));
+    }
+    for (int i = 0; i < ESTIMATES; i++) {
+        for (int s = 0; s < MEASURED; s++) x[s] = is_finite(y[s]) ? root_entry(m, i, s) : 0;
+        for (int s = 0; s < MEASURED; s++) rotate(rotation_for(m->T[s][s], x[s]), m->T[s] + s, x + s, MEASURED - s);
+    }
+    for (int s = 0; s < MEASURED; s++) {
+        x[s] = is_finite(y[s]) ? innovation(m, s, y[s]) : 0;
+        for (int r = 0; r < s; r++) x[s] -= m->T[r][s] * x[r];
+        x[s] /= m->T[s][s];
+    }
+    return dot(x, x, MEASURED);
 }
 
 /* After readings that are no noise, go on as if all had been unknown again one step ago. An error that has
  * built up over a gap in the readings is no such change. */
 static void widen_if_diverged(memory *m, const real *y) {
-    real normalised = 0, variance;
-    for (int sensor = 0; sensor < MEASURED; sensor++) {
-        if (!is_finite(y[sensor])) continue;
-        if (m->was_missing[sensor]) return;
-        const real error = innovation(m, sensor, y[sensor], &variance);
-        normalised += error * error / variance;
-    }
+    for (int sensor = 0; sensor < MEASURED; sensor++)
+        if (is_finite(y[sensor]) && m->was_missing[sensor]) return;
+    const real normalised = normalised_innovation(m, y);
     for (int i = 0; i < ESTIMATES && normalised > DIVERGED + 2 * MEASURED; i++) {
         const real deviation = READ(first_deviations[i]) * (i < STATES ? 1 : SQRT(normalised / DIVERGED));
         for (int j = 0; j < ESTIMATES; j++) m->scratch[j] = deviation * READ(transition[i][j]);
@@ -522,8 +561,9 @@ static void widen_if_diverged(memory *m, const real *y) {
 
 /* Potter's update, by one reading. */
 static void correct(memory *m, int sensor, real reading) {
-    real variance;
-    const real error = innovation(m, sensor, reading, &variance);
+    for (int i = 0; i < ESTIMATES; i++) m->scratch[i] = root_entry(m, i, sensor);
+    const real error = innovation(m, sensor, reading);
+    const real variance = dot(m->scratch, m->scratch, ESTIMATES) + READ(sensor_variances[sensor]);
     const real shrinking = 1 / (1 + SQRT(READ(sensor_variances[sensor]) / variance));
     for (int j = 0; j < ESTIMATES; j++) {
         real gain = 0;

@@ -13,7 +13,7 @@ from ...solver import solve
 from ...solver.core.scaling import term_scales
 from ...solver.data import ProblemData, evaluate_plan
 from ...solver.loop.step import OUTPUTS
-from ...solver.table import FIELDS, KIND, LINEAR, ROW, SQUARE, A
+from ...solver.table import FIELDS, INTERVAL, KIND, LINEAR, PENALTY, ROW, SQUARE, A, B
 from ...solver.terms import with_terms
 from ..loop import Loop
 from .design import Design
@@ -60,7 +60,9 @@ class Trial:
             np.array([step[0] for step in self.steps]),
             np.array([plan.u[0] for plan in plans]),
         )
-        self.cost = self._typical_cost()
+        table = design.terms.table
+        is_l1 = (table[KIND] == INTERVAL) & (table[A] == table[B]) & (table[PENALTY] < np.inf)
+        self.cost = self._typical_cost(table[PENALTY, is_l1] @ scales[:-width][is_l1] / problem.horizon)
         self.cost = self.cost if self.cost > 1e-12 * step_cost else step_cost * problem.horizon
         reached = abs(np.vstack([plan.x for plan in plans])).max(axis=0)  # an unstable plant inflates a scale
         self.sizes = scales[-width:].copy()
@@ -94,8 +96,11 @@ class Trial:
         terms = self.design.terms._replace(table=np.ascontiguousarray(table), nonnegative=False)
         return solve(with_terms(problem, terms), effort=3.0)
 
-    def _typical_cost(self) -> float:
-        """Return the largest cost, less the steep penalties that a push has brought about."""
+    def _typical_cost(self, of_l1: float) -> float:
+        """Return the largest cost, less the steep penalties that a push has brought about.
+
+        A loop that starts at rest pays next to nothing, so one step's usual L1 cost then stands in.
+        """
         design, costs = self.design, [abs(plan.cost) for _, _, plan, _ in self.steps]
         squares = design.table[:, design.table[KIND] == SQUARE]
         usual = max(
@@ -103,7 +108,9 @@ class Trial:
             for _, now, plan, _ in self.steps
         )
         usual = max(usual, costs[0])
-        return min(max(costs), TUNING.steep * usual) if usual > 1e-9 * max(costs) else float(np.median(costs))
+        if usual > 1e-9 * max(costs):
+            return min(max(costs), TUNING.steep * usual)
+        return max(float(np.median(costs)), of_l1)
 
     def tolerances(self, qp: LeastDistance) -> Floats:
         """Return how far from each of `inputs` another may be."""
@@ -138,6 +145,7 @@ class Trial:
             constants["bounds"],
             constants["sizes"],
         )
+        is_l1 = (lower == upper) & np.isfinite(constants["penalties"][0])  # a cost, and no constraint
         of_inputs = of_constraints = 0.0
         for _, _, plan, p in self.steps:
             if plan.status not in (Status.OPTIMAL, Status.FEASIBLE):
@@ -154,7 +162,8 @@ class Trial:
             of_inputs = max(
                 of_inputs, ((errors[:m] + np.linalg.norm(passed_on, axis=1)) / self.input_sizes).max()
             )
-            of_constraints = max(of_constraints, (errors[active] / sizes[active]).max(initial=0.0))
+            bounding = active & ~is_l1
+            of_constraints = max(of_constraints, (errors[bounding] / sizes[bounding]).max(initial=0.0))
         if of_inputs > TUNING.errors[0]:
             return f"an input may be off by {of_inputs:.0e} of its size"
         if of_constraints > TUNING.errors[1]:

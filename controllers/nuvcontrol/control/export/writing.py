@@ -136,12 +136,14 @@ def _fields(name: str, sizes: dict[str, int], depth: int) -> list[Field]:
         sizes[key] for key in ("VARIABLES", "ROWS", "CHOICES", "ESTIMATES")
     )
     active, proximal, real = max(sizes["CAPACITY"], 1), max(sizes["PROXIMAL"], 1), f"{name}_real"
+    sensors = sizes["MEASURED"] * (estimates > 0)
     fields = [
         Field("p", real, (sizes["PARAMETERS"],), "the parameters, which begin with the state"),
         Field("offset", real, (rows,), "S p"),
         Field("value", real, (rows,), "M v + S p"),
         Field("v", real, (variables,), "the variables"),
         Field("magnitude", real, (), "of what v was summed from"),
+        Field("surcharge", real, (), "on the penalties that stand in for hard constraints"),
         Field("Q", real, (active, variables), "an orthonormal basis of the active rows"),
         Field("R", real, (active * (active + 1) // 2,), "the rows in that basis"),
         Field("multiplier", real, (active,), "of each active row"),
@@ -150,6 +152,7 @@ def _fields(name: str, sizes: dict[str, int], depth: int) -> list[Field]:
         Field("centre", real, (proximal,), "of the proximal terms"),
         Field("slope", real, (proximal,), "of the cost along their variables"),
         Field("U", real, (estimates, estimates), "the square root of the filter's covariance"),
+        Field("T", real, (sensors, sensors), "that of its innovations"),
         Field("scratch", real, (estimates,), "for the filter"),
         Field("path", f"struct {name}_branch", (depth * (choices > 0),), "from the root to the present node"),
         Field("active", "int", (active,), "the rows"),
@@ -157,12 +160,7 @@ def _fields(name: str, sizes: dict[str, int], depth: int) -> list[Field]:
         Field("removals", "int", (), "since the working set was empty"),
         Field("state", "signed char", (rows,), "of each row"),
         Field("range", "unsigned char", (choices, 2), "the first and the last level that an input may take"),
-        Field(
-            "was_missing",
-            "unsigned char",
-            (sizes["MEASURED"] * (estimates > 0),),
-            "each sensor's last reading",
-        ),
+        Field("was_missing", "unsigned char", (sensors,), "each sensor's last reading"),
         Field("has_started", "unsigned char", (), "whether the filter has"),
         Field("is_relaxed", "unsigned char", (), "whether the hard constraints on states are penalties"),
     ]
@@ -181,7 +179,7 @@ def _summary(
     code = 3 + (sizes["ESTIMATES"] > 0) + (sizes["CHOICES"] > 0)
     return (
         f"It has {sizes['VARIABLES']} variables and {sizes['CONSTRAINTS']} constraints.\n"
-        f"Flash: {data:,} bytes of constants, and about {code} kB of code ({2 * code + 2} on an AVR). "
+        f"Flash: {data:,} bytes of constants, and about {code} kB of code ({3 * code - 1} on an AVR). "
         f"RAM: {ram + -ram % width:,} bytes."
     )
 
