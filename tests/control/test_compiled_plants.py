@@ -133,7 +133,9 @@ def test_a_function_that_changes_gets_the_right_plan_at_once(f, inputs):
     constants["value"] = 2
     for x in 0.0, 0.7:
         mpc.step([x])
-        np.testing.assert_allclose(mpc.plan.x, problem.replace(x0=x).simulate(mpc.plan.u), atol=1e-4)
+        # The optimum under a limit is on its kink, which SQP's last step, of up to 4e-3, may cross.
+        tolerance = 4e-3 if f is CHANGING["limit"] else 1e-4
+        np.testing.assert_allclose(mpc.plan.x, problem.replace(x0=x).simulate(mpc.plan.u), atol=tolerance)
     assert system.jitted
     constants["value"] = 3
     plan = solve(problem := problem.replace(x0=2))
@@ -346,3 +348,14 @@ def test_ctrl_c_in_a_black_box_reaches_the_user_and_the_loop_goes_on():
     with pytest.raises(KeyboardInterrupt):
         mpc.step(x)
     assert mpc.step(x) == pytest.approx(solve(mpc.problem.replace(x0=x)).u[0], abs=0.02)
+
+
+@pytest.mark.parametrize("level", np.linspace(20, 400, 12))
+def test_single_precision_is_found_at_any_level(level):
+    """The function returns doubles, so only its rounding shows it."""
+    system = NonlinearSystem(
+        lambda x, u: (0.95 * x + 0.1 * u).astype(np.float32).astype(float), 1, 1, jit=False
+    )
+    np.testing.assert_allclose(
+        system.linearise(np.array([level]), np.ones(1))[2:4], [[[0.95]], [[0.1]]], 0.02
+    )

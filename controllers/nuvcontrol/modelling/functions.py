@@ -222,10 +222,14 @@ class Function:
         """Say whether some part of the function computes in single precision, whatever type it returns.
 
         Along a short line, the fourth differences of a smooth function are only its rounding. A jump spoils
-        few of them. See Moré and Wild, "Estimating computational noise", 2011.
+        few of them. The points are unevenly spaced, or the rounded values might lie on a line too.
+        See Moré and Wild, "Estimating computational noise", 2011.
         """
-        line = np.array([self._or_nan(point * (1 + 7e-7 * i)) for i in range(15)])
-        noise = np.median(np.abs(np.diff(line, 4, axis=0)), axis=0)
+        places = np.arange(15) + np.sin(np.arange(15) ** 2) / 3
+        differences = line = np.array([self._or_nan(point * (1 + 7e-7 * place)) for place in places])
+        for order in range(1, 5):
+            differences = order * np.diff(differences, axis=0) / (places[order:] - places[:-order])[:, None]
+        noise = np.median(np.abs(differences), axis=0)
         return bool((noise > SAME[DOUBLE] * np.abs(line).max(axis=0)).any())
 
 

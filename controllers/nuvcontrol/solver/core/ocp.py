@@ -5,7 +5,8 @@
 
 This is the paper's factor graph: a chain of steps, and the scalars to which priors send messages. With priors
 on input changes, the state is augmented to (x_k, u_k) and the input is u_k − u_{k-1}, so that a stage vector
-is (state, input) either way.
+is (state, input) either way. A subproblem of SQP also has the plant's *curvature*: a cost ½ vᵀ H_k v on
+v = (x_{k-1}, u_k), where H_k may be indefinite.
 
 A *scalar array* holds one number for each scalar that a term can bear on. Its first K rows are the stage
 vectors. After them come the *general rows*: the other linear combinations that terms use at each step, such
@@ -17,7 +18,7 @@ from typing import NamedTuple
 from ...arrays import Floats, Ints, Matrices, Matrix, Vector
 from ..backend.arena import arena_record, borrowed, indices, integers, record_fields, reset_arena, zeros
 from ..backend.compile import builder, compact, inline, primitive
-from ..backend.simd import LANES, add_row, at, combine, dot, flat, load, madd, padded, store
+from ..backend.simd import LANES, add_row, at, broadcast, combine, dot, flat, load, madd, padded, store
 from ..table import ROW, STEP
 
 # `ProblemData[:]`
@@ -45,6 +46,7 @@ class OCP(NamedTuple):
     readout: Floats  # (1 or K, p, plant_states + m): [C D]
     plant_stride: int  # the rows from one step's matrix to the next's; 0 if the plant is time-invariant
     arena: Floats
+    curvature: Floats  # each H_k, stacked, or none
 
 
 @primitive
@@ -89,7 +91,7 @@ def build_ocp(data: ProblemArrays) -> OCP:
     ocp = OCP(
         horizon, n, m, plant_states, forward, backward, masks, start, disturbance, padded_rows,
         general_row, general_start, scalar_of, borrowed(table), borrowed(levels), borrowed(readout),
-        height if matrices > 1 else 0, borrowed(arena),
+        height if matrices > 1 else 0, borrowed(arena), masks[:0],
     )  # fmt: skip
     return arena_record(arena, ocp)
 
@@ -218,3 +220,19 @@ def fold_general_rows(ocp: OCP, gradient: Floats) -> None:
         for k in range(ocp.horizon):
             for g in range(ocp.general_start[2 * k], ocp.general_start[2 * k + 2]):
                 add_row(gradient, k, general[g], ocp.rows, ocp.general_row[g], ocp.n + ocp.m)
+
+
+@compact
+def add_curvature_gradient(ocp: OCP, z: Floats, gradient: Floats, work: Floats) -> None:
+    """Add each H_k (x_{k-1}, u_k) to the gradient of a scalar array. `work` has room for a stage vector."""
+    width = ocp.n + ocp.m
+    for k in range(ocp.horizon if len(ocp.curvature) else 0):
+        before, row = (z, k - 1) if k else (ocp.start, 0)
+        for c in range(0, width, LANES):
+            on_inputs = madd(load(ocp.masks, 1, c), load(z, k, c), 0.0)
+            store(work, 0, c, madd(load(ocp.masks, 0, c), load(before, row, c), on_inputs))
+        for c in range(0, width, LANES):
+            product = combine(broadcast(0.0), work, 0, ocp.curvature[k * padded(width) :], width, c)
+            store(gradient, k, c, madd(load(ocp.masks, 1, c), product, load(gradient, k, c)))
+            if k:
+                store(gradient, k - 1, c, madd(load(ocp.masks, 0, c), product, load(gradient, k - 1, c)))

@@ -129,13 +129,14 @@ def riccati_factorise(ocp: OCP, riccati: Riccati, precision: Floats, gradient: F
     """Compute the feedback gains. P is the Hessian of the cost-to-go. From k = K down to 1, with F = [A B]:
 
         P += the precisions on the state
-        G = Fᵀ P F + the precisions on the inputs
+        G = Fᵀ P F + the precisions on the inputs + any curvature H_k
         for each input j, last first:  variance = 1 / G_jj,  gain = variance G_j,  G −= G_jᵀ gain
         P = the state block of G, which is the Schur complement
 
     G and P share one matrix. It is not symmetrised: as both triangles are updated, their rounding errors pass
     through the closed loop and decay, even if A is unstable. If `affine`, P w_k is added to `gradient`, so
-    that `riccati_backward` accounts for the disturbance without P being stored.
+    that `riccati_backward` accounts for the disturbance without P being stored. With curvature, it
+    stops at a pivot that is not positive: see `is_definite`.
     """
     n, m, width = ocp.n, ocp.m, ocp.n + ocp.m
     G, PF = riccati.hessian, riccati.product
@@ -161,6 +162,8 @@ def riccati_factorise(ocp: OCP, riccati: Riccati, precision: Floats, gradient: F
         if distinct < width:
             _repeat_for_input_changes(ocp, G)
         _add_input_rows(ocp, k, general_precision, G, PF, gradient, affine)
+        for i in range(width if len(ocp.curvature) else 0):
+            add_row(G, i, 1.0, ocp.curvature, k * padded(width) + i, width)
 
         for i in range(width):
             riccati.regularisation[np.uint64(k), i] = REGULARISATION * abs(at(G, i, i))
@@ -168,13 +171,23 @@ def riccati_factorise(ocp: OCP, riccati: Riccati, precision: Floats, gradient: F
             j = m - 1 - back_j
             pivot = n + j
             diagonal = at(riccati.regularisation, k, pivot) + at(precision, k, pivot)
-            variance = 1 / (abs(at(G, pivot, pivot)) + diagonal)
+            entry = at(G, pivot, pivot)
+            if len(ocp.curvature) and not entry + diagonal > 0:
+                riccati.variance[0] = np.nan
+                return
+            variance = 1 / ((entry if len(ocp.curvature) else abs(entry)) + diagonal)
             riccati.variance[np.uint64(k * m + j)] = variance
             for c in range(0, pivot, LANES):  # in this order, the pivot's column is overwritten last
                 gain = madd(variance, load(G, pivot, c), 0.0)
                 store(riccati.gain, k * m + j, c, gain)
                 for i in range(pivot):
                     store(G, i, c, madd(-at(G, i, pivot), gain, load(G, i, c)))
+
+
+@inline
+def is_definite(riccati: Riccati) -> bool:
+    """Return whether the last factorisation went through. If not, any step from it is NaN."""
+    return riccati.variance[0] > 0
 
 
 @inline

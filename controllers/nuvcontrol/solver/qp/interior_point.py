@@ -94,10 +94,10 @@ def minimise_convex(
     centre_pairs(ocp, hinges, scales, it, 1.0)
     passes, runs, accuracy, regularisation, continued = 1, 0, INTERIOR_POINT.accuracy, 1.0, False
     while True:
-        left = limit - passes
+        left, zero_cost = limit - passes, INTERIOR_POINT.zero_cost * min(1.0, scales.cost)
         exit_flag, iterations = iterate(
-            ocp, quadratic, hinges, scales, riccati, it, left, temperature, accuracy, regularisation,
-            continued,
+            ocp, quadratic, hinges, scales, riccati, it, left, temperature, accuracy, zero_cost,
+            regularisation, continued,
         )  # fmt: skip
         passes, runs = passes + iterations, runs + 1
         new_bound = bound

@@ -19,7 +19,7 @@ Reference: Wright, "Primal-Dual Interior-Point Methods", SIAM, 1997, chapter 11.
 
 from ..backend.compile import inline, kernel, reduction
 from ..backend.simd import LANES, add_row, broadcast, flat, lane_max, lane_sum, load, madd, maximum
-from ..core.ocp import OCP
+from ..core.ocp import OCP, add_curvature_gradient
 from ..core.riccati import Riccati, riccati_backward, riccati_factorise, riccati_forward
 from ..core.scaling import TINY, Scales
 from .penalties import (
@@ -81,6 +81,18 @@ def set_targets(pairs: Pairs, mu: float, correction: float) -> None:
         pairs.target[i] = (mu - correction * second_order) * pairs.inverse_multiplier[i]
 
 
+@inline
+def set_lagrangian_gradient(
+    ocp: OCP, quadratic: QuadraticCost, hinges: Hinges, riccati: Riccati, it: Iterate
+) -> None:
+    """Write the gradient at `it.z`, with each slope moved by `it.work` times its hinge's precision."""
+    set_cost_gradient(quadratic, it.z, it.gradient)
+    add_curvature_gradient(ocp, it.z, it.gradient, riccati.vectors)
+    gradient = flat(it.gradient)
+    for h in range(hinges.size):
+        add_message(gradient, hinges, h, hinges.sign[h] * (it.slope[h] + it.work[h] * it.hinge_precision[h]))
+
+
 @kernel
 def newton_direction(
     ocp: OCP, quadratic: QuadraticCost, hinges: Hinges, riccati: Riccati, it: Iterate
@@ -92,14 +104,11 @@ def newton_direction(
     soft, complement = it.work[hard:], pairs.target[count:]
     for h in range(count - hard):
         soft[h] -= complement[h]
-    set_cost_gradient(quadratic, it.z, it.gradient)
-    gradient, step = flat(it.gradient), flat(it.step)
-    for h in range(count):
-        add_message(gradient, hinges, h, hinges.sign[h] * (it.slope[h] + it.work[h] * it.hinge_precision[h]))
-
+    set_lagrangian_gradient(ocp, quadratic, hinges, riccati, it)
     decrement = riccati_backward(ocp, riccati, it.gradient)
     riccati_forward(ocp, riccati, it.step, False)
 
+    step = flat(it.step)
     for h in range(count):
         change = residual_change(hinges, h, step)
         pairs.multiplier_step[h] = (it.work[h] + change) * it.hinge_precision[h]

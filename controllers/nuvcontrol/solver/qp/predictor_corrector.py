@@ -17,7 +17,7 @@ import numpy as np
 
 from ..backend.compile import compact
 from ..core.ocp import OCP
-from ..core.riccati import Riccati
+from ..core.riccati import Riccati, is_definite
 from ..core.scaling import TINY, Scales
 from .duality_gap import regularisation_error
 from .newton import (
@@ -47,22 +47,26 @@ def iterate(
     limit: int,
     temperature: float,
     accuracy: float,
+    zero_cost: float,
     regularisation: float,
     strict: bool,
 ) -> tuple[int, int]:
-    """Iterate until the gap is the share `accuracy` of the cost. Return the exit flag and the iterations.
+    """Iterate until the gap is small enough. Return the exit flag and the iterations.
 
+    That is the share `accuracy` of the cost, plus `zero_cost`.
     With a positive `temperature`, stop on the central path where μ is that share of the cost of one step.
     If `strict`, what the dual residual could hide counts towards the gap.
     """
     pairs, horizon, tuning = it.pairs, ocp.horizon, INTERIOR_POINT
-    smoothed, zero_cost = temperature > 0 and pairs.size > 0, tuning.zero_cost * min(1.0, scales.cost)
+    smoothed = temperature > 0 and pairs.size > 0
     now, complementarity = measure_residuals(quadratic, hinges, it), complementarity_after(pairs, 0.0)
     best_violation, best_gap, idle = np.inf, np.inf, 0
     for iteration in range(1, limit + 1):
         mu = complementarity / max(pairs.size, 1)
         stage_cost = max(min(scales.cost, (abs(now.cost) + complementarity) / horizon), scales.least_cost)
         factorise(ocp, quadratic, hinges, scales, riccati, it, mu, stage_cost, regularisation)
+        if not is_definite(riccati):
+            return STALLED, iteration
 
         centred = False
         if pairs.size:

@@ -25,6 +25,7 @@ from ..backend.compile import builder, compact, entry, inline
 from ..backend.simd import assign, flat
 from ..table import KIND, LINEAR, PENALTY, ROW
 from . import programs as P
+from .linearised_ocp import arena_size
 from .nlp import (
     NLP,
     Iterate,
@@ -53,7 +54,7 @@ from .pricing import (
     VIOLATIONS,
 )
 from .settings import ITERATION
-from .subproblem import arena_size, solve_subproblem
+from .subproblem import solve_subproblem
 
 
 class Tolerances(NamedTuple):

@@ -49,7 +49,7 @@ class TracingSettings(NamedTuple):
 
 
 class SubproblemSettings(NamedTuple):
-    """Of the two methods in `subproblem`."""
+    """Of `subproblem`."""
 
     near: float = 0.2  # in sizes: if the solution is expected this close, the active-set method goes first,
     active_iterations: int = 6  # for at most so many
@@ -57,9 +57,8 @@ class SubproblemSettings(NamedTuple):
     active_compliance: float = 1e-8  # of such a bound, in the problem's scales
     residual: float = 1e-9  # in sizes, that it may be missed by
     max_iterations: int = 50  # 4 to 15 are usual
-    jammed: float = 0.1  # a warm start is given up after steps this short,
-    most_jammed: int = 6  # if there are more than this many
-    compliance: float = 1e-11  # of a binding bound, in the problem's scales. Less would swamp the recursion
+    warm_iterations: int = 20  # after which a warm start is taken to have jammed
+    regularisation: float = 10.0  # times the least variance of a bound. Less would swamp the recursion
     first_damping: float = 1e-3  # of the inertia correction
     damping_growth: float = 2.5  # in each of its rounds
     curvature_kept: float = 0.6  # by each. Damping alone makes the steps far from an optimum too short
@@ -78,7 +77,7 @@ class MultistartSettings(NamedTuple):
     blind: float = 3.0  # which is suspected if the best wave costs this many times more than rest
     beam_width: int = 300  # of the search for further starts, at an effort of 1
     depths: tuple[float, float] = 0.24, 0.46  # of it, in horizons. Deeper, its coarse inputs mislead
-    margin: float = 1.5  # in sizes, by which bounds are tightened for a start,
+    margin: float = 1.0  # in sizes, by which bounds are tightened for a start,
     most_margin: float = 0.25  # but at most this share of the room between them
     tightened_iterations: int = 4  # under those bounds. The plan need only get clear of the true ones
     worthwhile: float = 1e-3  # of the cost: what a start must save to replace another, or plans flicker
