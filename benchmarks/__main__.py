@@ -29,13 +29,15 @@ BENCHMARKS = (
 
 
 def hardware() -> str:
-    """Describe the machine and the software."""
+    """Describe the commit, the machine and the software."""
     cpuinfo = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
     processor = named[1] if named else platform.processor()
     versions = ", ".join(f"{package} {version(package)}" for package in PACKAGES)
+    commit = subprocess.run(["git", "rev-parse", "--short", "HEAD"], capture_output=True, text=True).stdout
     return (
-        f"{processor}, {os.cpu_count()} cores, one used, {platform.system()} {platform.machine()}.\n"
+        f"Commit {commit.strip() or 'unknown'}. {processor}, {os.cpu_count()} cores, "
+        f"{platform.system()} {platform.machine()}.\n"
         f"Python {platform.python_version()}, {versions}."
     )
 

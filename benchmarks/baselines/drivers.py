@@ -158,8 +158,8 @@ def hpipm(loop: Loop, staged: Program, tolerance: float) -> Driver:
     return Driver(step, lambda: _inputs_of(loop, v[n:]), (solver, buffer, arguments))
 
 
-def tinympc(loop: Loop, tolerance: float, rho: float) -> Driver:
-    """ADMM on a cached Riccati solution. Its terminal cost is its own, and depends on `rho`."""
+def tinympc(loop: Loop, tolerance: float, rho: float, less_rho: bool) -> Driver:
+    """ADMM on a cached Riccati solution. It adds `rho` to the weights, unless that is first taken off."""
     import tinympc
 
     problem, system = loop.problem, loop.problem.system
@@ -172,6 +172,7 @@ def tinympc(loop: Loop, tolerance: float, rho: float) -> Driver:
         box = next(prior for prior in priors if isinstance(prior, Box))
         for side, bound in ("min", box.lower), ("max", box.upper):
             bounds[f"{letter}_{side}"] = np.clip(bound + np.zeros(size), -1e17, 1e17)
+    weights = [each - less_rho * rho * np.eye(len(each)) for each in weights]
     solver, solution = tinympc.TinyMPC(), [{}]
     settings = {"abs_pri_tol": tolerance, "abs_dua_tol": tolerance, "max_iter": 2000}
     solver.setup(system.A, system.B, *weights, problem.horizon + 1, rho=rho, **bounds, **settings)

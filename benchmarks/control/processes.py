@@ -1,6 +1,6 @@
 """Closed loops on five of do-mpc's examples, beside do-mpc.
 
-    python -m benchmarks.control.processes [process_loops] [kite_starts] [--quick] [--write]
+    python -m benchmarks.control.processes [process_loops] [other_starts] [--quick] [--write]
 
 Both control the same plant, which scipy integrates. Times are of the process, and include the first step.
 """
@@ -76,16 +76,19 @@ def process_loops(first: int, share: float) -> str:
     return table(["Plant", *HEADER], rows)
 
 
-def kite_starts(first: int, share: float) -> str:
+def other_starts(first: int, share: float) -> str:
     closed_loop(KITE, OurLoop, 0)
-    seeds = range(first, first + max(round(10 * share), 1))
-    kites = [replace(KITE, x0=kite_start(np.random.default_rng(seed))) for seed in seeds]
-    runs = np.array([[closed_loop(kite, make) for make in (OurLoop, DoMpcLoop)] for kite in kites])
-    ours, theirs = (Run(own[0].mean(), own[1].max(), own[2].mean()) for own in runs.transpose(1, 2, 0))
-    excess = (runs[:, 0, 0] - runs[:, 1, 0]) / np.abs(runs[:, 1, 0])
-    row = [len(kites), f"{excess.min():+.1%} to {excess.max():+.1%}", *cells(ours, theirs)]
-    return table(["Starts", "Our excess cost", *HEADER], [row])
+    pendulum, rows = PROCESSES["double pendulum"], []
+    starts = {"kite": kite_start, "double pendulum": lambda rng: rng.normal(pendulum.x0, 1e-3)}
+    for name, draw in starts.items():
+        seeds = range(first, first + max(round(10 * share), 1))
+        moved = [replace(PROCESSES[name], x0=draw(np.random.default_rng(seed))) for seed in seeds]
+        costs = np.array([[closed_loop(each, make).cost for each in moved] for make in (OurLoop, DoMpcLoop)])
+        excess = (costs[0] - costs[1]) / np.abs(costs[1])
+        means = (f"{own.mean():,.4g}" for own in costs)
+        rows.append([name, *means, f"{excess.min():+.1%} to {excess.max():+.1%}"])
+    return table(["Plant", "Our mean cost", "do-mpc's", "Our excess"], rows)
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [process_loops, kite_starts], DOCS / "results/nonlinear.md")
+    run_parts(__doc__, [process_loops, other_starts], DOCS / "results/nonlinear.md")

@@ -109,11 +109,12 @@ def family_checks(family: str, first: int, every: int) -> Iterator[Check]:
 
 
 def summary(found: dict[str, list[Check]]) -> str:
-    """Return a table of the families' checks."""
+    """Return a table of all checks, and of each family that has a false claim or a stall."""
     everything = [check for group in found.values() for check in group]
     rows = [
         [family, f"{len(group):,}", *(f"{sum(bool(check[i]) for check in group):,}" for i in (1, 2, 3))]
         for family, group in (found | {"all": everything}).items()
+        if family == "all" or any(check.false_claim or check.stall for check in group)
     ]
     return table(["Family", "Problems", "False claims", "Stalls", "Compared with Clarabel"], rows)
 

@@ -1,6 +1,6 @@
 """A batch of solves with their gradient, beside other differentiable solvers, and how that grows.
 
-python -m benchmarks.speed.gradients [layers] [growth] [--quick] [--write]
+python -m benchmarks.speed.gradients [layers] [scaling] [--quick] [--write]
 """
 
 import resource
@@ -110,7 +110,7 @@ def _cost_of(rows: int, horizon: int, seed: int) -> tuple[float, float, float]:
     return timed.forward, timed.backward, 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
 
 
-def growth(first: int, share: float) -> str:
+def scaling(first: int, share: float) -> str:
     cells, rows = [], round(ROWS * share)
     for size in (rows, HORIZON), (10 * rows, HORIZON), (rows, 10 * HORIZON):
         with ProcessPoolExecutor(1, get_context("spawn")) as process:
@@ -122,4 +122,4 @@ def growth(first: int, share: float) -> str:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [layers, growth], DOCS / "results/gradients.md")
+    run_parts(__doc__, [layers, scaling], DOCS / "results/gradients.md")

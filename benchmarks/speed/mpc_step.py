@@ -103,7 +103,11 @@ class RecordedLoop:
         }
         if everyone:
             makers["HPIPM"] = [partial(drivers.hpipm, loop, self.staged, t) for t in (1e-6, 1e-8, 1e-10)]
-            makers["TinyMPC"] = [partial(drivers.tinympc, loop, TOLERANCES[0], rho) for rho in RHOS]
+            makers["TinyMPC"] = [
+                partial(drivers.tinympc, loop, TOLERANCES[0], rho, less)
+                for rho in RHOS
+                for less in (True, False)
+            ]
         for name, settings in makers.items():
             tried = []
             for make in settings:
@@ -196,28 +200,12 @@ def cases(rows: list[Row]) -> str:
         for name, each in zip(("Median step", "99th percentile"), ratios.values(), strict=True)
     ]
     losses = [
-        [
-            row.title,
-            _cell(row.ours),
-            row.best.name,
-            _cell(row.best),
-            factor(row.ratio()),
-            factor(row.ratio(99)),
-        ]
+        f"{row.loop.name} ({factor(min(row.ratio(), row.ratio(99))) if row.ours.accurate else 'inaccurate'})"
         for row in rows
         if min(row.ratio(), row.ratio(99)) < 1 or not row.ours.accurate
     ]
-    header = [
-        "Loop (states, inputs, horizon)",
-        "`mpc.step`",
-        "Best other",
-        "Its step",
-        "Ratio",
-        "At the 99th",
-    ]
     overview = table(["Their time over ours", "Geometric mean", "Worst", "Best", "Losses"], summary)
-    listed = f"<details><summary>Every loop that we lose</summary>\n\n{table(header, losses)}\n\n</details>"
-    return f"{overview}\n\n{listed}" if losses else overview
+    return f"{overview}\n\nWe lose on {', '.join(losses)}." if losses else overview
 
 
 def main() -> None:

@@ -87,44 +87,46 @@ def _ratios(ours: Any, theirs: Any) -> tuple[float, float]:
     return theirs.mean() / ours.mean(), np.percentile(theirs, 99) / np.percentile(ours, 99)
 
 
+def _overview(title: str, header: list[str], ratios: list[tuple[float, ...]]) -> str:
+    """Print each task's ratios, and return a table of their means and ranges."""
+    for (task, level), own in zip(LINEAR, ratios, strict=True):
+        print(task, level, *map(factor, own), file=sys.stderr)
+    measures = {"Geometric mean": geometric_mean, "Least": min, "Most": max}
+    columns = list(zip(*ratios, strict=True))
+    return table(
+        [title, *header], ([name, *(factor(of(c)) for c in columns)] for name, of in measures.items())
+    )
+
+
 def policy(checkouts: Checkouts) -> str:
-    rows, ratios = [], []
+    ratios, changes = [], []
     for task, level in LINEAR:
         seeds = range(10_000, 10_000 + checkouts.episodes)
         both = list(zip(*(checkouts.run("policy", task, level, seed) for seed in seeds), strict=True))
-        ours, theirs = (np.concatenate([episode["seconds"] for episode in each]) for each in both)
-        returns = [f"{np.mean([episode['return'] for episode in each]):.4g}" for each in both]
-        successes = [str(sum(episode["success"] for episode in each)) for each in both]
-        ratios.append(_ratios(ours, theirs))
-        cells = duration(ours.mean()), *map(factor, ratios[-1]), " / ".join(returns), " / ".join(successes)
-        rows.append([f"`{task}`, {level}", *cells])
-    rows.append(
-        ["Geometric mean", "", *(factor(geometric_mean(each)) for each in zip(*ratios, strict=True)), "", ""]
-    )
-    return table(["`policy(obs)`", "Mean", "Ratio", "At the 99th", "Return, ours / its", "Successes"], rows)
+        ratios.append(_ratios(*(np.concatenate([episode["seconds"] for episode in each]) for each in both)))
+        ours, theirs = (np.mean([episode["return"] for episode in each]) for each in both)
+        changes.append((ours - theirs) / abs(theirs))
+    overview = _overview("`policy(obs)`", ["Mean", "99th percentile"], ratios)
+    return f"{overview}\n\nThe mean returns differ by {min(changes):+.1%} to {max(changes):+.1%}."
 
 
 def predict(checkouts: Checkouts) -> str:
-    rows, ratios = [], []
+    ratios = []
     for task, level in LINEAR:
         also = [("predict", task, level, 2), ("predict", task, level, 1, "ppo")]
         results = checkouts.run("predict", task, level, 1, also=also)
         ours, theirs, parallel, network = (each["seconds"].mean() for each in results)
         ratios.append((theirs / ours, ours / parallel, ours / network))
-        rows.append([f"`{task}`, {level}", duration(ours), *map(factor, ratios[-1])])
-    rows.append(["Geometric mean", "", *(factor(geometric_mean(each)) for each in zip(*ratios, strict=True))])
-    return table(
-        ["`predict` on 64 copies", "For each row", "Ratio", "Gain on two cores", "PPO is quicker by"], rows
-    )
+    return _overview("`predict` on 64 copies", ["Ratio", "Gain on two cores", "PPO is quicker by"], ratios)
 
 
 def steps(checkouts: Checkouts) -> str:
-    named: dict[str, Any] = {f"A cart: {variant}": ("cart", variant) for variant in CART}
-    named |= {f"Safety filter: `{task}`, {level}": ("safety", task, level) for task, level in FILTERED}
     rows = []
-    for name, job in named.items():
-        ours, theirs = (each["seconds"] for each in checkouts.run(*job))
-        rows.append([name, duration(ours.mean()), factor(_ratios(ours, theirs)[0])])
+    for variant in CART:
+        ours, theirs = (each["seconds"] for each in checkouts.run("cart", variant))
+        rows.append([f"Cart: {variant}", duration(ours.mean()), factor(_ratios(ours, theirs)[0])])
+    filtered = [checkouts.run("safety", *job) for job in FILTERED]
+    rows.append(_summary(f"Safety filter on {len(filtered)} tasks", filtered))
     for name, anew in ("Cold solve", False), ("Statement and cold solve", True):
         rows.append(
             _summary(f"{name} of {len(COLD)} problems", [checkouts.run("cold", *job, anew) for job in COLD])
@@ -165,7 +167,7 @@ def nonlinear(checkouts: Checkouts) -> str:
 def _summary(name: str, results: list[list[dict[str, Any]]]) -> list[str]:
     """Return a row with geometric means, over several jobs, of each one's median call."""
     ours, theirs = np.array([[np.median(each["seconds"]) for each in both] for both in results]).T
-    ratios = f"{factor(geometric_mean(theirs / ours))}, and {factor(min(theirs / ours))} at least"
+    ratios = f"{factor(geometric_mean(theirs / ours))}, least {factor(min(theirs / ours))}"
     return [name, duration(geometric_mean(ours)), ratios]
 
 
