@@ -2,14 +2,15 @@
 
 from collections import deque
 from math import tau
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, floats, wrong_shape
 
 MEMORY = 5000  # the latest steps that are kept, which bounds the time of a fit
+FIRST_KEPT = 1000  # of those, with rewards: the very first ones, which show how episodes end
 TURNS = (tau, 360.0)  # the periods of angles, in radians and in degrees
 UNBOUNDED = np.array([[-np.inf], [np.inf]])
 OVERSHOOT = 0.05  # of a state's range: how far sensor noise may take a reading past an end stop
@@ -91,6 +92,21 @@ class Transitions(NamedTuple):
         return periods
 
 
+Steps = dict[str, NDArray[Any]]
+"""The fields of `Transitions` and, where the goal is learned, "reward" and "ended"; with a row for each step."""
+COLUMNS = (*Transitions._fields, "reward", "ended")
+
+
+def checked_steps(steps: Steps, n: int, m: int, rewarded: bool) -> Steps:
+    """Return stored steps, if they fit a model with n states and m inputs."""
+    shapes = [(n,), (m,), (n,), (n,), (), (), ()][: None if rewarded else len(Transitions._fields)]
+    count = len(steps["episode"])
+    for name, shape in zip(COLUMNS, shapes, strict=False):
+        if floats(f"the steps' {name}", steps[name]).shape != (count, *shape):
+            raise wrong_shape(f"the steps' {name}", (count, *shape), steps[name].shape)
+    return {name: steps[name] for name in COLUMNS[: len(shapes)]}
+
+
 def wrapped(differences: Floats, periods: Floats) -> Floats:
     """Return differences less the nearest whole number of periods. A period of 0 leaves them as they are."""
     return differences - periods * np.rint(differences / np.where(periods > 0, periods, 1))
@@ -100,14 +116,17 @@ class Experience:
     """The latest steps, and the errors of the disturbance forecasts."""
 
     def __init__(self) -> None:
-        self._steps: deque[tuple[Floats, Floats, Floats, Floats, int]] = deque(maxlen=MEMORY)
+        self._steps: deque[tuple[Any, ...]] = deque(maxlen=MEMORY)
         self._forecast_sums: Floats | float = 0.0
 
     def __len__(self) -> int:
         return len(self._steps)
 
-    def add(self, x: Floats, u: Floats, w: Floats, following: Floats, episode: int) -> None:
-        self._steps.append((x, u, w, following, episode))
+    def add(self, x: Floats, u: Floats, w: Floats, following: Floats, episode: int, *outcome: Any) -> None:
+        """Keep a step. Its `outcome` is the reward and whether it ended the episode, if those are learned."""
+        if outcome and len(self) == MEMORY:
+            del self._steps[FIRST_KEPT]
+        self._steps.append((x, u, w, following, episode, *outcome))
 
     def add_forecasts(self, earlier: Floats, w: Floats) -> None:
         """Compare a step's disturbance with its forecasts from 0, 1, … steps before, shape (K, n)."""
@@ -118,6 +137,6 @@ class Experience:
         errors, sizes = self._forecast_sums + np.zeros((2, 1))
         return np.sqrt(errors / np.where(sizes > 0, sizes, np.inf))
 
-    def transitions(self) -> Transitions:
-        steps = sorted(self._steps, key=lambda step: step[-1])  # a vector env interleaves its episodes
-        return Transitions(*(np.array(column).T for column in zip(*steps, strict=True)))
+    def columns(self) -> Steps:
+        steps = sorted(self._steps, key=lambda step: step[4])  # a vector env interleaves its episodes
+        return dict(zip(COLUMNS, map(np.array, zip(*steps, strict=True)), strict=False))

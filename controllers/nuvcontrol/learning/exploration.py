@@ -4,8 +4,12 @@ A regression's prediction at the terms φ has the variance σ² φᵀ (ΦᵀΦ)�
 and the factor of σ² is the leverage. Going where it is greatest shrinks the weights' confidence region most
 (Fedorov, Theory of Optimal Experiments, 1972). Φ includes the affine terms that the model has left out, since
 their absence may be only a lack of data.
+
+Exploring stops once that variance is small wherever random inputs lead or, later, along the plan. An unstable
+plant is never known everywhere, and the task does not need it to be.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -27,6 +31,14 @@ TRIALS = 3  # of each level of an input
 PATIENCE = 60  # steps for each term, after which a state that is mostly noise no longer calls for it
 STUCK = range(150, 1000)  # at these steps,
 DISTANT = 0.2  # a target so far out, in the data's ranges, calls for it
+GENERAL = 300  # steps, after which the model need be sure only where the plan goes
+FIRST_REWARDS = 100  # steps before the first plan for a goal that is learned,
+REWARDS_PER_ENTRY = 10  # and more for each entry of the observation and the action
+
+
+def first_steps(n: int, m: int, amount: float) -> float:
+    """Return the steps for which a policy explores before it first fits a goal."""
+    return amount * (FIRST_REWARDS + REWARDS_PER_ENTRY * (n + m))
 
 
 def draw_inputs(problem: Problem, env: Any, steps: int, rng: np.random.Generator) -> Floats:
@@ -57,9 +69,17 @@ def _input_ranges(problem: Problem, env: Any) -> tuple[Floats, Floats, list[Floa
 
 
 def most_informative(
-    model: LearnedModel, data: Transitions | None, problem: Problem, candidates: Floats
+    model: LearnedModel,
+    data: Transitions | None,
+    problem: Problem,
+    candidates: Floats,
+    amount: float,
+    planned: Callable[[], Floats],
 ) -> Floats | None:
-    """Return the candidate that leads where the model is least sure, or None if it is sure enough there."""
+    """Return the candidate that leads where the model is least sure, or None if it is sure enough.
+
+    `amount` is the policy's `exploration`. `planned` returns x, u and w along the plan, as columns.
+    """
     n, m = model.sizes
     if data is None or len(data.episode) < n + m + 1 + SPARE_STEPS:
         return candidates[..., 0]
@@ -71,20 +91,30 @@ def most_informative(
 
     affine = [(Factor("linear", i),) for i in range(n + m) if i >= n or not model.periods[i]]
     basis = Basis(list(dict.fromkeys([(), *affine, *model.terms])), *model.bounds)
-    at_data, at_candidates = basis(seen), basis(ahead)
-    sizes = np.maximum(abs(at_data).max(axis=1), abs(at_candidates).max(axis=1))[:, None] + 1e-100
-    gram = (at_data / sizes) @ (at_data / sizes).T + 1e-10 * np.eye(len(sizes))
-    leverage = (at_candidates / sizes * np.linalg.solve(gram, at_candidates / sizes)).sum(axis=0)
-    leverage = leverage.reshape(-1, CANDIDATES).mean(axis=0)
-    best = int(leverage.argmax())
+    at_data = basis(seen)
+    leverages = _leverages(at_data, basis(ahead)).reshape(-1, CANDIDATES).mean(axis=0)
+    best = int(leverages.argmax())
 
-    noise = model.spread(data) ** 2
-    signal = (model.change(ahead[:, best::CANDIDATES]) ** 2).mean(axis=1)
+    def is_unsure(leverage: float, points: Floats) -> bool:
+        signal = (model.change(points) ** 2).mean(axis=1)
+        return bool((amount * leverage * model.spread(data) ** 2 > UNSURE**2 * signal).any())
+
+    steps = int(len(data.episode) / amount)
     untried = (np.ptp(data.u, axis=1) == 0) & (np.ptp(candidates, axis=(0, 2)) > 0)
-    unsure = (leverage[best] * noise > UNSURE**2 * signal).any() or _has_rare_level(data, candidates)
-    patient = len(data.episode) < PATIENCE * len(sizes)
-    stuck = len(data.episode) in STUCK and _has_distant_target(data, problem)
-    return candidates[..., best] if (unsure and patient) or stuck or untried.any() else None
+    stuck = steps in STUCK and _has_distant_target(data, problem)
+    if stuck or untried.any() or (model.goal and model.goal.is_blind):
+        return candidates[..., best]
+    unsure = is_unsure(leverages[best], ahead[:, best::CANDIDATES]) or _has_rare_level(data, candidates)
+    unsure = unsure and steps < PATIENCE * len(at_data)
+    if unsure and (steps >= GENERAL or model.goal):
+        unsure = is_unsure(np.median(_leverages(at_data, basis(planned()))), seen)
+    return candidates[..., best] if unsure else None
+
+
+def _leverages(at_data: Floats, at_points: Floats) -> Floats:
+    sizes = np.maximum(abs(at_data).max(axis=1), abs(at_points).max(axis=1))[:, None] + 1e-100
+    gram = (at_data / sizes) @ (at_data / sizes).T + 1e-10 * np.eye(len(sizes))
+    return (at_points / sizes * np.linalg.solve(gram, at_points / sizes)).sum(axis=0)
 
 
 def _has_distant_target(data: Transitions, problem: Problem) -> bool:

@@ -7,8 +7,8 @@ time, as in MARS (Friedman, Annals of Statistics 19, 1991), so products of four 
 
 from collections.abc import Iterable, Sequence
 from itertools import combinations_with_replacement
-from math import tau
-from typing import NamedTuple
+from math import log, tau
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,7 @@ MOST_LEVELS = 12  # a variable with so few values may have a kink at each, and s
 FAR_FROM_ZERO = 1.0  # ranges. Such a variable is centred, or its powers would be nearly collinear
 FEW_VARIABLES = 5  # up to so many, the library starts with all cubic terms, and else with the quadratic ones
 DEGREES = 45.0  # a state that has covered a wider range may be an angle in degrees
+LENGTH_PENALTY = 1.5  # the log evidence that each factor of a nonlinear term costs
 KINDS = ("linear", "abs", "sin", "cos")
 
 
@@ -41,14 +42,32 @@ def is_affine(term: Term) -> bool:
     return not term or term == (Factor("linear", term[0].variable),)
 
 
+def term_penalties(terms: Sequence[Term], rarity: float, count: int) -> Floats:
+    """Return the log-likelihood that each term has to gain on `count` rows. `rarity` is −log of its prior."""
+    nonlinear = [0 if is_affine(term) else rarity + LENGTH_PENALTY * len(term) for term in terms]
+    return log(count + 1) / 2 + np.array(nonlinear)
+
+
+def read_terms(stored: Any, variables: int) -> tuple[Term, ...]:
+    """Return terms that were stored as lists, or raise a ValueError."""
+    terms = tuple(tuple(Factor(kind, int(i), float(p)) for kind, i, p in term) for term in stored)
+    for factor in (factor for term in terms for factor in term):
+        if not (factor.kind in KINDS and 0 <= factor.variable < variables and np.isfinite(factor.parameter)):
+            raise ValueError(f"the learned model has an unknown factor, {tuple(factor)}")
+    return terms
+
+
 class Basis:
     """Evaluates terms on many points at once.
 
     Within a nonlinear term, a variable is held between `lower` and `upper`, unless it is under a sine or a
-    cosine. A polynomial then cannot run away where there are no data.
+    cosine. A polynomial then cannot run away where there are no data. Kinks are rounded over `kink_width`,
+    a share of that range.
     """
 
-    def __init__(self, terms: Sequence[Term], lower: Floats, upper: Floats) -> None:
+    _kink_widths: Floats | None = None
+
+    def __init__(self, terms: Sequence[Term], lower: Floats, upper: Floats, kink_width: float = 0) -> None:
         keys = [[(factor, is_affine(term)) for factor in term] for term in terms]
         rows = sorted({key for term in keys for key in term}, key=lambda key: (KINDS.index(key[0].kind), key))
         index = {key: i for i, key in enumerate(rows)}
@@ -61,13 +80,16 @@ class Basis:
         self._variables = np.array([factor.variable for factor, _ in rows] + [0])
         numbers = [_coefficients(factor, affine, lower, upper) for factor, affine in rows]
         self._lower, self._upper, self._scale, self._shift = np.array([*numbers, (0, 0, 0, 1.0)]).T[..., None]
+        if kink_width:
+            self._kink_widths = kink_width * (self._upper - self._lower)[self._abs]
 
     def __call__(self, points: Floats) -> Floats:
         """Return the terms, shape (terms, count), at points of shape (variables, count)."""
         table = np.minimum(np.maximum(points[self._variables], self._lower), self._upper)
         table = table * self._scale + self._shift
-        np.abs(table[self._abs], out=table[self._abs])
-        np.sin(table[self._waves], out=table[self._waves])
+        kinks, widths = table[self._abs], self._kink_widths
+        table[self._abs] = abs(kinks) if widths is None else np.sqrt(kinks * kinks + widths**2)
+        table[self._waves] = np.sin(table[self._waves])
         values = table[self._products[0]]
         for factors in self._products[1:]:
             values *= table[factors]
@@ -82,7 +104,7 @@ def _coefficients(factor: Factor, affine: bool, lower: Floats, upper: Floats) ->
     return *bounds, 1.0, -factor.parameter
 
 
-def _is_plausible(term: Term) -> bool:
+def is_plausible(term: Term) -> bool:
     """Say whether each variable under a sine or cosine occurs only there. Other terms extrapolate badly."""
     variables = [factor.variable for factor in term]
     return all(variables.count(factor.variable) == 1 for factor in term if factor.kind in ("sin", "cos"))
@@ -92,42 +114,43 @@ class Library:
     """The terms that some data could support.
 
     Args:
-        points: the states, the inputs and the measured disturbances, shape (2 n + m, count).
+        points: the states, the inputs and the measured disturbances, shape (variables, count).
         periods: for each state, the period with which it wraps, or 0. Such a state has periodic terms only.
+        n_forecasts: the number of measured disturbances.
     """
 
-    def __init__(self, points: Floats, periods: Floats) -> None:
+    def __init__(self, points: Floats, periods: Floats, n_forecasts: int) -> None:
         n, lowest, highest = len(periods), points.min(axis=1), points.max(axis=1)
         varying = np.flatnonzero(highest - lowest > 1e-6 * np.maximum(-lowest, highest)).tolist()
         unwrapped = [i for i in varying if i >= n or not periods[i]]
         self.affine: list[Term] = [(), *((Factor("linear", i),) for i in unwrapped)]
 
-        self._factors: list[Factor] = []
-        self._alone: list[Term] = []
-        for i in (i for i in unwrapped if i < len(points) - n):  # a disturbance acts linearly
+        self.factors: list[Factor] = []
+        self.alone: list[Term] = []
+        for i in (i for i in unwrapped if i < len(points) - n_forecasts):  # a disturbance acts linearly
             low, span = float(lowest[i]), float(highest[i] - lowest[i])
             centre = low + span / 2 if max(low, -highest[i]) > FAR_FROM_ZERO * span else 0.0
             own, size = Factor("linear", i, centre), Factor("abs", i, centre)
-            self._factors.append(own)
-            self._alone += [(own,) * 3, (size,), (size, own)] if low < centre < low + span else [(own,) * 3]
+            self.factors.append(own)
+            self.alone += [(own,) * 3, (size,), (size, own)] if low < centre < low + span else [(own,) * 3]
             levels = np.unique(points[i]).tolist()
             knots = levels[1:-1] if len(levels) <= MOST_LEVELS else [low + share * span for share in KNOTS]
-            self._alone += [(Factor("abs", i, knot),) for knot in knots]
-        lengths = range(3 if len(self._factors) <= FEW_VARIABLES else 2)
-        self._parents = [term for k in lengths for term in combinations_with_replacement(self._factors, k)]
+            self.alone += [(Factor("abs", i, knot),) for knot in knots]
+        lengths = range(3 if len(self.factors) <= FEW_VARIABLES else 2)
+        self.parents = [term for k in lengths for term in combinations_with_replacement(self.factors, k)]
         for i in (i for i in varying if i < n):
             turns = TURNS if highest[i] - lowest[i] > DEGREES else TURNS[:1]  # radians, and perhaps degrees
             for period in [float(periods[i])] if periods[i] else turns:
                 for kind in "sin", "cos":
-                    self._factors.append(Factor(kind, i, tau / period))
-                    self._alone += [(Factor(kind, i, k * tau / period),) for k in HARMONICS]
+                    self.factors.append(Factor(kind, i, tau / period))
+                    self.alone += [(Factor(kind, i, k * tau / period),) for k in HARMONICS]
 
     def around(self, in_use: Iterable[Term]) -> list[Term]:
         """Return the affine terms, the simplest nonlinear ones, and those in use times each factor."""
         nonlinear = [term for term in in_use if not is_affine(term)]
         grown = [
             tuple(sorted((*parent, factor)))
-            for parent in self._parents + nonlinear
-            for factor in self._factors
+            for parent in self.parents + nonlinear
+            for factor in self.factors
         ]
-        return list(dict.fromkeys([*self.affine, *nonlinear, *self._alone, *filter(_is_plausible, grown)]))
+        return list(dict.fromkeys([*self.affine, *nonlinear, *self.alone, *filter(is_plausible, grown)]))

@@ -4,19 +4,22 @@ Each round regresses every state's change on the library. Between rounds, the re
 to filtered ones, and the inputs are scaled by each episode's gains, so that neither error biases the fit.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import product
 from math import log, sqrt, tau
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Floats
 from ..modelling.uncertainty import Uncertainty
 from .experience import TURNS, Transitions, wrapped
-from .features import Basis, Library, Term, is_affine
+from .features import Basis, Factor, Library, Term, term_penalties
 from .model import LearnedModel
 from .noise import episode_gains, noise_variances
 from .regression import Errors, Regression, regress
+from .screening import Screen
 
 ROUNDS = 4  # each can lengthen the nonlinear terms by one factor
 ROUNDING = 1e-6  # of a state's largest size: observations are often float32
@@ -25,22 +28,26 @@ NEGLIGIBLE = 1e-3  # of a state's usual change: an error that no nonlinear term 
 NEARLY_LINEAR = 0.02  # of the same: a nonlinearity that feedback deals with, as a linear plan is far quicker
 WORTHWHILE = 0.05  # the log evidence for each step that nonlinear terms have to gain
 PROMISING = 0.02  # the same in the first round, or the search for them ends there
-LENGTH_PENALTY = 1.5  # the log evidence that each factor of a nonlinear term costs
 EXTRAPOLATION = 1.0  # ranges beyond the data, over which nonlinear terms go on varying
+WIDE = 8  # states and inputs. With more, each state's terms are screened, and not all of them evaluated
+VERY_WIDE = 16  # states. With more, a search starts from few terms, and each state's noise is estimated alone
 
 
-def fit_model(data: Transitions, periods: Floats, forecast_errors: Floats) -> LearnedModel:
+def fit_model(data: Transitions, periods: Floats, forecast_errors: Floats | None) -> LearnedModel:
     """Return the model that the evidence favours, with the noise that it leaves.
 
     Args:
         data: the steps.
         periods: for each state, the period with which it wraps, or 0.
-        forecast_errors: the relative standard deviation of the forecast, for each step ahead.
+        forecast_errors: the relative standard deviation of the forecast, for each step ahead. With None, no
+            noise is estimated.
     """
     best = linear = _Fit(data, periods)
     if linear.leaves_room():
         richer = _Fit(data, periods, linear)
         best = richer if richer.beats(linear) else linear
+    if forecast_errors is None:
+        return best.model
     return replace(best.model, uncertainty=best.uncertainty(forecast_errors))
 
 
@@ -60,6 +67,15 @@ def with_angles(model: LearnedModel, widths: Floats) -> LearnedModel:
     return replace(model, periods=periods)
 
 
+class _Candidates(NamedTuple):
+    """The terms for one state, their values and penalties, and those from which its search starts."""
+
+    terms: list[Term]
+    values: Floats
+    penalties: Floats
+    start: list[Term]
+
+
 class _Fit:
     """A model and its residuals. It is linear, unless it goes on from a `linear` fit."""
 
@@ -72,18 +88,18 @@ class _Fit:
         self.floors = self.negligible if nonlinear else self.rounding / 4
         self.points = data.points
         self.gains, self.gain_deviations = np.ones_like(data.u), np.zeros(len(data.u))
-        library, reach = Library(self.points, periods), EXTRAPOLATION * np.ptp(self.points, axis=1)
+        self.library = Library(self.points, periods, len(periods))
+        reach = EXTRAPOLATION * np.ptp(self.points, axis=1)
         self.bounds = np.array([self.points.min(axis=1) - reach, self.points.max(axis=1) + reach])
 
+        self.model = LearnedModel.blank(len(periods), len(data.u))
         errors = [Errors(data.follows)] * len(periods)
-        in_use: tuple[Term, ...] = ()
+        self.in_use: list[list[Term]] = [[(), (Factor("linear", i),)] for i in range(len(periods))]
         if linear is not None:  # or terms would be spent on its outliers
-            errors = linear._coarse_errors()
+            errors, self.in_use, self.residuals = linear._coarse_errors(), linear.in_use, linear.residuals
         for done in range(1, ROUNDS + 1):
-            self._regress(
-                library.around(in_use) if nonlinear else library.affine, len(library.affine), errors
-            )
-            errors, in_use = [fit.errors for fit in self.fits], self.model.terms
+            self._regress(self._candidates(errors) if nonlinear else self._affine(), errors)
+            errors = [fit.errors for fit in self.fits]
             if done == 1:
                 self.first_cost = self._cost()
                 if linear is not None and linear.first_cost - self.first_cost < PROMISING * self.count:
@@ -93,21 +109,45 @@ class _Fit:
             self._estimate_gains()
             self.points = np.vstack([self._filtered(), self.gains * data.u, data.w])
 
-    def _regress(self, terms: list[Term], affine: int, errors: list[Errors]) -> None:
-        values = Basis(terms, *self.bounds)(self.points)
-        rarity = [0 if is_affine(term) else log(len(terms)) + LENGTH_PENALTY * len(term) for term in terms]
-        penalties = log(self.count + 1) / 2 + np.array(rarity)
-        self.fits: list[Regression] = [
-            regress(values, change, penalties, affine, own, floor)
-            for change, own, floor in zip(self.changes, errors, self.floors, strict=True)
-        ]
-        weights = np.zeros((len(self.fits), len(terms)))
-        for row, fit in zip(weights, self.fits, strict=True):
-            row[fit.chosen] = [float(f"{weight:.{DIGITS}g}") for weight in fit.weights]
-        weights[abs(weights) * abs(values).max(axis=1) < self.rounding[:, None] / 20] = 0
-        used = np.flatnonzero(weights.any(axis=0))
-        self.model = LearnedModel(tuple(terms[j] for j in used), weights[:, used], self.bounds, self.periods)
-        self.penalty = float(((weights != 0) @ penalties).sum())
+    def _shared(self, terms: list[Term]) -> _Candidates:
+        penalties = term_penalties(terms, log(len(terms)), self.count)
+        return _Candidates(terms, Basis(terms, *self.bounds)(self.points), penalties, self.library.affine)
+
+    def _affine(self) -> list[_Candidates]:
+        shared = self._shared(self.library.affine)
+        if len(self.periods) <= VERY_WIDE:
+            return [shared] * len(self.periods)
+        return [shared._replace(start=[term for term in own if term in shared.terms]) for own in self.in_use]
+
+    def _candidates(self, errors: list[Errors]) -> Iterator[_Candidates]:
+        """Yield each state's candidates for a nonlinear fit."""
+        if len(self.periods) + len(self.data.u) <= WIDE:
+            yield from [self._shared(self.library.around(self.model.terms))] * len(self.periods)
+            return
+        screen = Screen(self.library, self.points, self.bounds)
+        for i, own in enumerate(self.in_use):
+            terms = list(dict.fromkeys([*self.library.affine, *own]))
+            if (abs(self.residuals[i]) > self.negligible[i]).any():
+                terms = screen.shortlist(own, self.changes[i], errors[i].scales)
+            yield _Candidates(terms, screen.values(terms), screen.penalties(terms), own)
+
+    def _regress(self, candidates: Iterable[_Candidates], errors: list[Errors]) -> None:
+        fits: list[Regression] = []
+        columns: dict[Term, Floats] = {}  # each term's weight for each state
+        in_use, self.penalty, affine = [], 0.0, len(self.library.affine)
+        for i, (terms, values, penalties, first) in enumerate(candidates):
+            start = [terms.index(term) for term in first]
+            fits.append(regress(values, self.changes[i], penalties, affine, errors[i], self.floors[i], start))
+            in_use.append([terms[j] for j in fits[i].chosen])
+            for j, weight in zip(fits[i].chosen, fits[i].weights, strict=True):
+                if abs(weight) * abs(values[j]).max() >= self.rounding[i] / 20:
+                    columns.setdefault(terms[j], np.zeros(len(errors)))[i] = float(f"{weight:.{DIGITS}g}")
+                    self.penalty += penalties[j]
+        rank = {term: j for j, term in enumerate(terms)}
+        used = tuple(sorted(columns, key=lambda term: rank.get(term, len(rank))))
+        weights = np.reshape([columns[term] for term in used], (len(used), len(errors))).T.copy()
+        self.fits, self.in_use = fits, in_use
+        self.model = LearnedModel(used, weights, self.bounds, self.periods)
         self.residuals = np.array([fit.residuals for fit in self.fits])
         pairs = zip(self.fits, self.floors, strict=True)
         self.variances = np.array([fit.errors.variance(fit.residuals, floor) for fit, floor in pairs])
@@ -159,7 +199,9 @@ class _Fit:
         if exact and forecast_errors.max() < 1e-4:
             return None
         sensor, c = np.zeros(n), np.array([fit.errors.moving_average for fit in self.fits])
-        if (c * process > self.rounding**2).any():
+        if n > VERY_WIDE:
+            process, sensor = (1 - c) ** 2 * process, c * np.maximum(process, 0)
+        elif (c * process > self.rounding**2).any():
             A = np.eye(n) + self.model.derivatives(self.points, range(n)).T
             outliers = np.array([fit.errors.outliers for fit in self.fits]).T * self.variances
             guesses = (1 - c) ** 2 * self.variances, np.maximum(c, 0.05) * self.variances

@@ -1,6 +1,6 @@
 """A learned plant, and how it takes the place of the plant in an env's problem."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
 
@@ -10,8 +10,9 @@ from ..arrays import Floats, floats, wrong_shape
 from ..modelling.nonlinear import NonlinearSystem, System
 from ..modelling.system import LinearSystem
 from ..modelling.uncertainty import Uncertainty
-from .experience import Transitions, wrapped
-from .features import KINDS, Basis, Factor, Term, is_affine
+from .experience import Steps, Transitions, wrapped
+from .features import Basis, Term, is_affine, read_terms
+from .goal import LearnedGoal
 
 DIFFERENCE = 1e-6  # of a variable's range, for derivatives
 
@@ -26,6 +27,8 @@ class LearnedModel:
         bounds: the range of each variable over which nonlinear terms vary, shape (2, 2 n + m).
         periods: for each state, the period with which it wraps, or 0.
         uncertainty: the noise that was estimated, or None if the model is exact.
+        goal: what was learned from rewards, or None if the goal was stated.
+        memory: the steps that it was fitted to, from which learning can go on; or None.
     """
 
     terms: tuple[Term, ...]
@@ -33,6 +36,8 @@ class LearnedModel:
     bounds: Floats
     periods: Floats
     uncertainty: Uncertainty | None = None
+    goal: LearnedGoal | None = None
+    memory: Steps | None = field(default=None, repr=False)
 
     @classmethod
     def blank(cls, n: int, m: int) -> Self:
@@ -100,35 +105,41 @@ class LearnedModel:
             _Transition(self), n, m, h=None if plain else _Readout(stated), feedthrough=stated.feedthrough
         )
 
+    @cached_property
+    def rewarded_system(self) -> NonlinearSystem:
+        """The plant with one more state, which is the goal's value of the latest step."""
+        n, m = self.sizes
+        return NonlinearSystem(_RewardedTransition(self), n + 1, m, jit=True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "rewarded_system"}
+
     def to_dict(self) -> dict[str, Any]:
-        """Return the model as lists and numbers, for JSON."""
+        """Return the model, without its `memory`, as lists and numbers for JSON."""
         noise = self.uncertainty and {
             name: np.asarray(getattr(self.uncertainty, name)).tolist()
             for name in ("process", "sensor", "gain", "forecast")
         }
         arrays = {name: getattr(self, name).tolist() for name in ("weights", "bounds", "periods")}
-        return {"terms": [list(map(list, term)) for term in self.terms], **arrays, "uncertainty": noise}
+        terms, goal = [list(map(list, term)) for term in self.terms], self.goal and self.goal.to_dict()
+        return {"terms": terms, **arrays, "uncertainty": noise, "goal": goal}
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> Self:
         """Return the model that `to_dict` gave, or raise a ValueError."""
         try:
-            terms = tuple(tuple(Factor(k, int(i), float(p)) for k, i, p in term) for term in stored["terms"])
             weights, bounds, periods = (
                 floats(name, stored[name]) for name in ("weights", "bounds", "periods")
             )
             noise = stored["uncertainty"] and Uncertainty(**stored["uncertainty"])
             n, variables = len(periods), bounds.shape[1]
+            terms = read_terms(stored["terms"], variables)
+            goal = stored.get("goal") and LearnedGoal.from_dict(stored["goal"], n, variables - 2 * n)
         except (KeyError, TypeError, IndexError, OverflowError) as error:
             raise ValueError(f"the learned model is incomplete: {error!r}") from None
         if (weights.shape, len(bounds), periods.ndim) != ((n, len(terms)), 2, 1) or variables <= 2 * n:
             raise wrong_shape("the learned model's weights", (n, len(terms)), weights.shape)
-        for factor in (factor for term in terms for factor in term):
-            if not (
-                factor.kind in KINDS and 0 <= factor.variable < variables and np.isfinite(factor.parameter)
-            ):
-                raise ValueError(f"the learned model has an unknown factor, {tuple(factor)}")
-        return cls(terms, weights, bounds, periods, noise)
+        return cls(terms, weights, bounds, periods, noise, goal or None)
 
 
 class _Transition:
@@ -143,6 +154,22 @@ class _Transition:
     def __call__(self, x: Floats, u: Floats) -> Floats:
         points = np.concatenate([x, u])
         return x + (self.weights @ self.basis(points.reshape(len(points), -1))).reshape(x.shape)
+
+
+class _RewardedTransition:
+    """The f(x, u) of a model's `rewarded_system`."""
+
+    __name__ = "learned"
+
+    def __init__(self, model: LearnedModel) -> None:
+        assert model.goal is not None
+        self.goal, self.transition = model.goal, _Transition(model)
+        self.constant = model.disturbance(np.zeros((1, len(model.periods)))).T
+
+    def __call__(self, x: Floats, u: Floats) -> Floats:
+        states, inputs = x.reshape(len(x), -1)[:-1], u.reshape(len(u), -1)
+        following = self.transition(states, inputs) + self.constant
+        return np.concatenate([following, self.goal.value(states, inputs, following)[None]]).reshape(x.shape)
 
 
 class _Readout:

@@ -21,7 +21,7 @@ class PlainEnv:
 
     def __init__(self, env: Any, horizon: int, states: Priors, inputs: Priors, input_changes: Priors) -> None:
         self.observation_space, self.action_space = observations, actions = _spaces(env)
-        (n,), self._discrete = observations.shape, _is(actions, "Discrete")
+        (n,), self._discrete = observations.shape, is_space(actions, "Discrete")
         self.bounds = np.array([observations.low, observations.high], float)
         limits: Prior
         if self._discrete:
@@ -46,6 +46,9 @@ class PlainEnv:
         if self._discrete:
             return round(u[0])
         return u.reshape(space.shape).astype(space.dtype).clip(space.low, space.high)
+
+    def to_input(self, action: Any) -> Floats:
+        return np.ravel(action).astype(float)
 
     def wrap(self, periods: Floats, middles: Floats) -> None:
         """Have the priors see a state that wraps within half a period of its target, or else its middle."""
@@ -84,7 +87,7 @@ class _Nearest:
         return (self.centres + wrapped(x.T - self.centres, self.periods)).T
 
 
-def _is(space: Any, kind: str) -> bool:
+def is_space(space: Any, kind: str) -> bool:
     """Say whether a space is of one of Gymnasium's classes, which this package does not import."""
     return any(each.__name__ == kind for each in type(space).__mro__)
 
@@ -97,13 +100,13 @@ def _spaces(env: Any) -> tuple[Any, Any]:
     )
     if observations is None or actions is None:
         raise ValueError(f"env must be an environment, as gym.make returns, but is {env!r}")
-    if not (_is(observations, "Box") and len(observations.shape) == 1):
+    if not (is_space(observations, "Box") and len(observations.shape) == 1):
         raise ValueError(
             f"the observation must be a vector (a Box with one axis), but its space is {observations}; "
             "if it holds the state, gymnasium.wrappers.FlattenObservation makes it one"
         )
-    bounded = _is(actions, "Box") and actions.dtype.kind == "f" and actions.is_bounded()
-    if not (bounded or _is(actions, "Discrete")):
+    bounded = is_space(actions, "Box") and actions.dtype.kind == "f" and actions.is_bounded()
+    if not (bounded or is_space(actions, "Discrete")):
         raise ValueError(
             f"the actions must be Discrete or a bounded Box of floats, but their space is {actions}"
         )

@@ -7,13 +7,19 @@ with 0 ≤ c < 1. Least squares that ignored it would be biased; whitening both 
 prediction-error fit of an ARMAX model (Ljung, System Identification, 2nd ed., 1999). Each o[k] has a NUV
 prior, so it is zero except at outliers, such as an end stop or a jump. Terms are added, dropped and exchanged
 while that raises the evidence, in Schwarz's approximation (Annals of Statistics 6, 1978).
+
+A target of 0 or 1 gets a logistic model. Each step of Newton's method for that is a weighted regression, in
+which terms are chosen in the same way (Tipping, Journal of Machine Learning Research 1, 2001).
 """
 
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg.lapack import dpbtrf, dtbtrs
+from scipy.special import expit
 
 from ..arrays import Floats
 
@@ -26,6 +32,8 @@ ROWS_PER_TERM = 3  # the fewest, before a term is added
 MOST_ADDED = 10  # nonlinear terms of one state. More fit the data better and extrapolate worse
 MOST_MOVES = 40  # of one search, besides the removal of affine terms
 EXCHANGE = 1.0  # the log evidence that an exchange has to gain, so that rounding makes none
+LOG_ODDS = 30.0  # the prior's deviation of a term's part in the log-odds. Without one, a sharp bound has no fit
+NEWTON_STEPS = 30
 
 
 class Errors(NamedTuple):
@@ -34,6 +42,11 @@ class Errors(NamedTuple):
     follows: Floats  # 1 where a row starts from the reading at which the row before ended, else 0
     moving_average: float = 0.0
     outliers: Floats | float = 0.0  # the variance of o[k], in units of that of ε
+
+    @property
+    def scales(self) -> Floats:
+        """What whitens each row, apart from the moving average."""
+        return np.ones(len(self.follows)) / np.sqrt(1 + self.outliers)
 
     def _cholesky(self) -> Floats:
         band = np.zeros((2, len(self.follows)), order="F")
@@ -61,7 +74,8 @@ class Errors(NamedTuple):
         """Return the covariance that explains some residuals best. Those below `floor` do not matter."""
         usual = (np.quantile(np.abs(residuals), 0.75) / 1.15) ** 2 + floor**2  # a normal's variance
         excess = np.maximum(residuals**2 / (OUTLIER**2 * usual) - 1, 0)
-        options = [Errors(self.follows, c, (1 + c * c) * excess) for c in MOVING_AVERAGES]
+        averages = MOVING_AVERAGES if self.follows.any() and abs(residuals).max() > floor else (0.0,)
+        options = [Errors(self.follows, c, (1 + c * c) * excess) for c in averages]
         penalty = np.log(len(residuals))
         return min(
             options, key=lambda each: each.cost(residuals, floor) + penalty * (each.moving_average > 0)
@@ -78,7 +92,7 @@ class Regression(NamedTuple):
 
 
 def regress(
-    terms: Floats, target: Floats, penalties: Floats, affine: int, errors: Errors, floor: float
+    terms: Floats, target: Floats, penalties: Floats, affine: int, errors: Errors, floor: float, start: Sequence[int]
 ) -> Regression:
     """Choose terms, and fit their weights and the residuals' covariance.
 
@@ -86,11 +100,12 @@ def regress(
         terms: their values, shape (terms, count).
         target: shape (count,).
         penalties: the log-likelihood that each term has to gain.
-        affine: the search starts from so many of the first terms.
+        affine: so many of the first terms are affine.
         errors: the covariance under which the terms are chosen.
         floor: the size of a residual that is not worth explaining.
+        start: the terms from which the search starts.
     """
-    chosen = _stepwise(errors.whiten(terms), errors.whiten(target), penalties, affine, floor)
+    chosen = _stepwise(errors.whiten(terms), errors.whiten(target), penalties, affine, floor, start)
     own = terms[chosen]
     for _ in range(REWEIGHTINGS):
         white = errors.whiten(own)
@@ -105,11 +120,58 @@ def regress(
     return Regression(chosen, weights, residuals, errors)
 
 
-def _stepwise(terms: Floats, target: Floats, penalties: Floats, affine: int, floor: float) -> list[int]:
+class Classification(NamedTuple):
+    """A logistic model, with the weighted regression that approximates its likelihood."""
+
+    chosen: list[int]
+    weights: Floats
+    target: Floats
+    scales: Floats
+    cost: float  # the negative log evidence
+
+
+def classify(
+    terms: Floats, labels: NDArray[np.bool_], penalties: Floats, affine: int, start: list[int]
+) -> Classification:
+    """Choose terms for the log-odds of the labels, and fit their weights. The first term is the constant."""
+    before = _logistic(terms, labels, penalties, start)
+    chosen = _stepwise(terms * before.scales, before.target * before.scales, penalties, affine, 1.0, start)
+    added = [j for j in chosen if j not in start]
+    options = [[0, *(j for j in chosen if j)], *(start + added[:count] for count in (1, len(added)))]
+    fits = [before, *(_logistic(terms, labels, penalties, option) for option in options)]
+    return min(fits, key=lambda fit: round(fit.cost, 3))  # the approximation may have misled the search
+
+
+def _logistic(terms: Floats, labels: NDArray[np.bool_], penalties: Floats, chosen: list[int]) -> Classification:
+    own = terms[chosen]
+    precisions = own.var(axis=1) / LOG_ODDS**2 + ROUNDING * np.mean(own**2, axis=1)
+
+    def cost(weights: Floats) -> float:
+        odds = weights @ own
+        return np.logaddexp(0, np.where(labels, -odds, odds)).sum() + precisions @ weights**2 / 2
+
+    weights, least = np.zeros(len(own)), len(labels) * np.log(2)
+    for _ in range(NEWTON_STEPS):
+        chances = expit(weights @ own)
+        variances = np.maximum(chances * (1 - chances), 1e-3 * abs(labels - chances) + ROUNDING)
+        gradient = own @ (labels - chances) - precisions * weights
+        step = np.linalg.solve((own * variances) @ own.T + np.diag(precisions), gradient)
+        if step @ gradient < 1e-4:
+            break
+        while (reached := cost(weights + step)) > least + 1e-9:
+            step /= 2
+        weights, least = weights + step, reached
+    target = weights @ own + (labels - chances) / variances
+    return Classification(chosen, weights, target, np.sqrt(variances), least + penalties[chosen].sum())
+
+
+def _stepwise(
+    terms: Floats, target: Floats, penalties: Floats, affine: int, floor: float, start: Sequence[int]
+) -> list[int]:
     """Return the terms of a model that no single addition, removal or exchange improves."""
-    search = _Search(terms, target, penalties, max(len(target) - affine, 1), floor)
+    search = _Search(terms, target, penalties, max(len(target) - len(start), 1), floor)
     chosen: list[int] = []
-    for j in range(affine):
+    for j in start:
         if np.isfinite(search.costs(chosen)[-1, j]):
             chosen.append(j)
     for _ in range(MOST_MOVES + affine):

@@ -1,0 +1,87 @@
+"""Fit a goal to rewards and endings, by the sparse regression that fits the plant."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..arrays import Floats
+from .experience import Transitions
+from .features import Library, Term
+from .fitting import NEGLIGIBLE, ROUNDING
+from .goal import Expansion, LearnedGoal
+from .regression import Errors, classify, regress
+from .screening import Screen
+
+ROUNDS = 6  # each can lengthen the terms by one factor
+EXACT = 1e-4  # of the rewards' variance. A fit that leaves less is trusted a whole range beyond the data,
+REACH = 0.1  # and any other this share of it
+MOST_TURNS = 100
+FUTURE = 50  # the steps whose rewards an ending is taken to forfeit
+CAUTION = 0.01  # of the rewards' spread: the cost of an entry that is half its range from the data's mean
+RISK = 0.1  # of the mean loss from endings in a step: what is added to that cost
+
+
+def fit_goal(data: Transitions, rewards: Floats, ended: NDArray[np.bool_], periods: Floats) -> LearnedGoal:
+    """Return the goal. `ended` marks the steps that terminated an episode, which a time limit does not."""
+    points, usual = np.vstack([data.x, data.following, data.u]), ~ended
+    if not usual.any():  # every episode is one step long, so ending is no choice
+        usual, ended = ended, usual
+    reward, unexplained = _fit_reward(points[:, usual], rewards[usual], np.tile(periods, 2))
+    ending, loss = Expansion((), np.zeros(0), _range(data.following, 0)), 0.0
+    if ended.any():
+        ending = _fit_ending(data.following, ended, periods)
+        bonus = np.mean(rewards[ended] - reward(points[:, ended]))
+        loss = float(FUTURE * rewards[usual].mean() - bonus)
+
+    states = data.following[:, usual]
+    cost = CAUTION * rewards[usual].std() + RISK * max(loss, 0) * ended.mean()
+    halves = np.ptp(states, axis=1) / 2
+    varies = (halves > ROUNDING * abs(states).max(axis=1)) & (periods == 0)
+    caution = 2 * cost / np.where(varies, halves, np.inf) ** 2
+    return LearnedGoal(reward, ending, loss, states.mean(axis=1), caution, unexplained)
+
+
+def _range(points: Floats, reach: float) -> Floats:
+    margin = reach * np.ptp(points, axis=1)
+    return np.array([points.min(axis=1) - margin, points.max(axis=1) + margin])
+
+
+def _unwrapped(bounds: Floats, periods: Floats) -> Floats:
+    """Give the angles that wrap room for many turns, since a plan does not wrap them."""
+    bounds[:, : len(periods)] += np.outer([-MOST_TURNS, MOST_TURNS], periods)
+    return bounds
+
+
+def _screen(points: Floats, periods: Floats) -> Screen:
+    return Screen(Library(points, periods, n_forecasts=0), points, _range(points, 0))
+
+
+def _fit_reward(points: Floats, rewards: Floats, periods: Floats) -> tuple[Expansion, float]:
+    """Return the reward, and the share of its variance that is left."""
+    screen, errors = _screen(points, periods), Errors(np.zeros(len(rewards)))
+    floor = NEGLIGIBLE * rewards.std() + ROUNDING * abs(rewards).max() + 1e-100
+    in_use: list[Term] = [()]
+    for _ in range(ROUNDS):
+        terms = screen.shortlist(in_use, rewards, errors.scales)
+        start, affine = [terms.index(term) for term in in_use], len(screen.library.affine)
+        fit = regress(screen.values(terms), rewards, screen.penalties(terms), affine, errors, floor, start)
+        in_use, errors = [terms[j] for j in fit.chosen], fit.errors
+        if fit.chosen == start:
+            break
+    unexplained = float(np.mean(fit.residuals**2) / (rewards.var() + floor**2 / EXACT * (not rewards.var())))
+    bounds = _range(points, 1.0 if unexplained < EXACT else REACH)
+    return Expansion(tuple(in_use), fit.weights, _unwrapped(bounds, periods)), unexplained
+
+
+def _fit_ending(points: Floats, ended: NDArray[np.bool_], periods: Floats) -> Expansion:
+    """Return the log-odds of an ending."""
+    screen = _screen(points, periods)
+    in_use: list[Term] = [()]
+    fit = classify(screen.values(in_use), ended, screen.penalties(in_use), 1, [0])
+    for _ in range(2 * ROUNDS):
+        terms = screen.shortlist(in_use, fit.target, fit.scales)
+        start, affine = [terms.index(term) for term in in_use], len(screen.library.affine)
+        fit = classify(screen.values(terms), ended, screen.penalties(terms), affine, start)
+        in_use = [terms[j] for j in fit.chosen]
+        if fit.chosen == start:
+            break
+    return Expansion(tuple(in_use), fit.weights, _unwrapped(screen.bounds, periods))
