@@ -31,6 +31,7 @@ TRIALS = 3  # of each level of an input
 PATIENCE = 60  # steps for each term, after which a state that is mostly noise no longer calls for it
 STUCK = range(150, 1000)  # at these steps,
 DISTANT = 0.2  # a target so far out, in the data's ranges, calls for it
+SOFTEST = 0.1
 GENERAL = 300  # steps, after which the model need be sure only where the plan goes
 FIRST_REWARDS = 100  # steps before the first plan for a goal that is learned,
 REWARDS_PER_ENTRY = 10  # and more for each entry of the observation and the action
@@ -53,6 +54,14 @@ def draw_inputs(problem: Problem, env: Any, steps: int, rng: np.random.Generator
     switches = rng.random(shape) < steps ** -rng.random(CANDIDATES)
     latest = np.maximum.accumulate(switches * np.arange(steps)[:, None, None])
     return np.take_along_axis(values, latest, axis=0)
+
+
+def softened(inputs: Floats, space: Any, rng: np.random.Generator) -> Floats:
+    """Return continuous inputs scaled towards the middle of their range, by a random factor."""
+    if not hasattr(space, "low"):
+        return inputs
+    middle = np.ravel(space.low + space.high) / 2
+    return middle + (inputs - middle) * SOFTEST ** rng.random()
 
 
 def _input_ranges(problem: Problem, env: Any) -> tuple[Floats, Floats, list[Floats]]:
@@ -102,11 +111,11 @@ def most_informative(
     steps = int(len(data.episode) / amount)
     untried = (np.ptp(data.u, axis=1) == 0) & (np.ptp(candidates, axis=(0, 2)) > 0)
     stuck = steps in STUCK and _has_distant_target(data, problem)
-    if stuck or untried.any() or (model.goal and model.goal.is_blind):
+    if stuck or untried.any():
         return candidates[..., best]
     unsure = is_unsure(leverages[best], ahead[:, best::CANDIDATES]) or _has_rare_level(data, candidates)
     unsure = unsure and steps < PATIENCE * len(at_data)
-    if unsure and (steps >= GENERAL or model.goal):
+    if unsure and steps >= GENERAL:
         unsure = is_unsure(np.median(_leverages(at_data, basis(planned()))), seen)
     return candidates[..., best] if unsure else None
 

@@ -61,13 +61,10 @@ class Basis:
     """Evaluates terms on many points at once.
 
     Within a nonlinear term, a variable is held between `lower` and `upper`, unless it is under a sine or a
-    cosine. A polynomial then cannot run away where there are no data. Kinks are rounded over `kink_width`,
-    a share of that range.
+    cosine. A polynomial then cannot run away where there are no data.
     """
 
-    _kink_widths: Floats | None = None
-
-    def __init__(self, terms: Sequence[Term], lower: Floats, upper: Floats, kink_width: float = 0) -> None:
+    def __init__(self, terms: Sequence[Term], lower: Floats, upper: Floats) -> None:
         keys = [[(factor, is_affine(term)) for factor in term] for term in terms]
         rows = sorted({key for term in keys for key in term}, key=lambda key: (KINDS.index(key[0].kind), key))
         index = {key: i for i, key in enumerate(rows)}
@@ -80,16 +77,13 @@ class Basis:
         self._variables = np.array([factor.variable for factor, _ in rows] + [0])
         numbers = [_coefficients(factor, affine, lower, upper) for factor, affine in rows]
         self._lower, self._upper, self._scale, self._shift = np.array([*numbers, (0, 0, 0, 1.0)]).T[..., None]
-        if kink_width:
-            self._kink_widths = kink_width * (self._upper - self._lower)[self._abs]
 
     def __call__(self, points: Floats) -> Floats:
         """Return the terms, shape (terms, count), at points of shape (variables, count)."""
         table = np.minimum(np.maximum(points[self._variables], self._lower), self._upper)
         table = table * self._scale + self._shift
-        kinks, widths = table[self._abs], self._kink_widths
-        table[self._abs] = abs(kinks) if widths is None else np.sqrt(kinks * kinks + widths**2)
-        table[self._waves] = np.sin(table[self._waves])
+        np.abs(table[self._abs], out=table[self._abs])
+        np.sin(table[self._waves], out=table[self._waves])
         values = table[self._products[0]]
         for factors in self._products[1:]:
             values *= table[factors]
@@ -117,9 +111,10 @@ class Library:
         points: the states, the inputs and the measured disturbances, shape (variables, count).
         periods: for each state, the period with which it wraps, or 0. Such a state has periodic terms only.
         n_forecasts: the number of measured disturbances.
+        least_angle: the range that a state must have covered, to get sines and cosines.
     """
 
-    def __init__(self, points: Floats, periods: Floats, n_forecasts: int) -> None:
+    def __init__(self, points: Floats, periods: Floats, n_forecasts: int, least_angle: float = 0) -> None:
         n, lowest, highest = len(periods), points.min(axis=1), points.max(axis=1)
         varying = np.flatnonzero(highest - lowest > 1e-6 * np.maximum(-lowest, highest)).tolist()
         unwrapped = [i for i in varying if i >= n or not periods[i]]
@@ -138,7 +133,7 @@ class Library:
             self.alone += [(Factor("abs", i, knot),) for knot in knots]
         lengths = range(3 if len(self.factors) <= FEW_VARIABLES else 2)
         self.parents = [term for k in lengths for term in combinations_with_replacement(self.factors, k)]
-        for i in (i for i in varying if i < n):
+        for i in (i for i in varying if i < n and (periods[i] or highest[i] - lowest[i] > least_angle)):
             turns = TURNS if highest[i] - lowest[i] > DEGREES else TURNS[:1]  # radians, and perhaps degrees
             for period in [float(periods[i])] if periods[i] else turns:
                 for kind in "sin", "cos":

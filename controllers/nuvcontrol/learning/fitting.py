@@ -29,6 +29,8 @@ NEARLY_LINEAR = 0.02  # of the same: a nonlinearity that feedback deals with, as
 WORTHWHILE = 0.05  # the log evidence for each step that nonlinear terms have to gain
 PROMISING = 0.02  # the same in the first round, or the search for them ends there
 EXTRAPOLATION = 1.0  # ranges beyond the data, over which nonlinear terms go on varying
+COARSE = 0.02
+LEAST_ANGLE = 2.1
 WIDE = 8  # states and inputs. With more, each state's terms are screened, and not all of them evaluated
 VERY_WIDE = 16  # states. With more, a search starts from few terms, and each state's noise is estimated alone
 
@@ -42,9 +44,10 @@ def fit_model(data: Transitions, periods: Floats, forecast_errors: Floats | None
         forecast_errors: the relative standard deviation of the forecast, for each step ahead. With None, no
             noise is estimated.
     """
-    best = linear = _Fit(data, periods)
+    coarse = forecast_errors is None
+    best = linear = _Fit(data, periods, coarse)
     if linear.leaves_room():
-        richer = _Fit(data, periods, linear)
+        richer = _Fit(data, periods, coarse, linear)
         best = richer if richer.beats(linear) else linear
     if forecast_errors is None:
         return best.model
@@ -79,16 +82,16 @@ class _Candidates(NamedTuple):
 class _Fit:
     """A model and its residuals. It is linear, unless it goes on from a `linear` fit."""
 
-    def __init__(self, data: Transitions, periods: Floats, linear: "_Fit | None" = None) -> None:
+    def __init__(self, data: Transitions, periods: Floats, coarse: bool, linear: "_Fit | None" = None) -> None:
         nonlinear = linear is not None
         self.data, self.periods, self.count = data, periods, len(data.episode)
         self.changes = wrapped(data.following - data.x, periods[:, None])
         self.rounding = ROUNDING * np.maximum(abs(data.x), abs(data.following)).max(axis=1) + 1e-100
-        self.negligible = np.maximum(NEGLIGIBLE * self.changes.std(axis=1), self.rounding)
+        self.negligible = np.maximum((COARSE if coarse else NEGLIGIBLE) * self.changes.std(axis=1), self.rounding)
         self.floors = self.negligible if nonlinear else self.rounding / 4
         self.points = data.points
         self.gains, self.gain_deviations = np.ones_like(data.u), np.zeros(len(data.u))
-        self.library = Library(self.points, periods, len(periods))
+        self.library = Library(self.points, periods, len(periods), LEAST_ANGLE * coarse)
         reach = EXTRAPOLATION * np.ptp(self.points, axis=1)
         self.bounds = np.array([self.points.min(axis=1) - reach, self.points.max(axis=1) + reach])
 

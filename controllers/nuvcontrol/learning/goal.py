@@ -10,33 +10,48 @@ the plan near the data, since a planner seeks out a model's errors.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache
+from math import prod
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ..arrays import Floats, floats
-from .features import Basis, Term, read_terms
+from .features import Term, read_terms
 
 KINK_WIDTH = 0.005  # of a variable's bounds. SQP converges slowly at a sharp kink, where a best reward lies
+SHARPNESS = 32  # the power with which a variable levels off at its bounds
+MOST_ODDS = 300.0  # at which the log-odds level off, so that their exponential is finite
 
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """The function weights @ terms(z), with each variable held within its `bounds`, shape (2, variables)."""
+    """The function weights @ terms(z), made smooth for the planner.
+
+    Each variable levels off at its `bounds`, shape (2, variables), and kinks are rounded.
+    """
 
     terms: tuple[Term, ...]
     weights: Floats
     bounds: Floats
 
-    @cached_property
-    def _basis(self) -> Basis:
-        return Basis(self.terms, *self.bounds, KINK_WIDTH)
-
     def __call__(self, points: Floats) -> Floats:
-        """Return the values, shape (count,), at points of shape (variables, count)."""
-        lower, upper = self.bounds[..., None]
-        return self.weights @ self._basis(np.minimum(np.maximum(points, lower), upper))
+        """Return the values at points, whose variables are along the first axis."""
+        middles, halves = self.bounds.mean(axis=0), np.ptp(self.bounds, axis=0) / 2 + 1e-100
+
+        @cache
+        def factor(kind: str, i: int, parameter: float) -> Floats:
+            power = share = (points[i] - middles[i]) / halves[i]
+            for _ in range(SHARPNESS.bit_length() - 1):
+                power = power * power
+            z = middles[i] + halves[i] * share * np.exp(-np.log1p(power) / SHARPNESS)
+            if kind in ("sin", "cos"):
+                return getattr(np, kind)(parameter * points[i])
+            z = z - parameter
+            return z * np.tanh(z / (2 * KINK_WIDTH * halves[i])) if kind == "abs" else z
+
+        values = [prod((factor(*each) for each in term), start=1 + 0 * points[0]) for term in self.terms]
+        return self.weights @ np.array(values).reshape(len(values), *points.shape[1:])
 
     def to_dict(self) -> dict[str, Any]:
         return {"terms": self.terms, "weights": self.weights.tolist(), "bounds": self.bounds.tolist()}
@@ -71,9 +86,8 @@ class LearnedGoal(NamedTuple):
         reward = self.reward(np.concatenate([x, following, u]))
         if not self.loss:
             return reward
-        odds = np.sign(self.loss) * self.ending(following)
-        softplus = np.maximum(odds, 0) + np.log1p(np.exp(-abs(odds)))
-        return reward - abs(self.loss) * softplus
+        odds = MOST_ODDS * np.tanh(np.sign(self.loss) * self.ending(following) / MOST_ODDS)
+        return reward - abs(self.loss) * np.log1p(np.exp(odds))
 
     def to_dict(self) -> dict[str, Any]:
         functions = {"reward": self.reward.to_dict(), "ending": self.ending.to_dict()}

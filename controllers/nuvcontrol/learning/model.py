@@ -12,7 +12,7 @@ from ..modelling.system import LinearSystem
 from ..modelling.uncertainty import Uncertainty
 from .experience import Steps, Transitions, wrapped
 from .features import Basis, Term, is_affine, read_terms
-from .goal import LearnedGoal
+from .goal import Expansion, LearnedGoal
 
 DIFFERENCE = 1e-6  # of a variable's range, for derivatives
 
@@ -163,13 +163,18 @@ class _RewardedTransition:
 
     def __init__(self, model: LearnedModel) -> None:
         assert model.goal is not None
-        self.goal, self.transition = model.goal, _Transition(model)
-        self.constant = model.disturbance(np.zeros((1, len(model.periods)))).T
+        self.goal, own = model.goal, [j for j, term in enumerate(model.terms) if not is_affine(term)]
+        self.curved = Expansion(tuple(model.terms[j] for j in own), model.weights[:, own], model.bounds)
+        self.on_states, self.on_inputs, _, self.constant = model._affine
+        centre = self.goal.centre[:, None]  # the solver's tolerances are relative to the size of the cost
+        self.offset = self.goal.reward(np.vstack([centre, centre, np.zeros((model.sizes[1], 1))]))
 
     def __call__(self, x: Floats, u: Floats) -> Floats:
         states, inputs = x.reshape(len(x), -1)[:-1], u.reshape(len(u), -1)
-        following = self.transition(states, inputs) + self.constant
-        return np.concatenate([following, self.goal.value(states, inputs, following)[None]]).reshape(x.shape)
+        following = states + self.on_states @ states + self.on_inputs @ inputs + self.constant
+        following = following + self.curved(np.concatenate([states, inputs]))
+        value = self.goal.value(states, inputs, following) - self.offset
+        return np.concatenate([following, value[None]]).reshape(x.shape)
 
 
 class _Readout:

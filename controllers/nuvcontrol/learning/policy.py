@@ -424,7 +424,6 @@ class _Episode:
 class _RewardedEpisode(_Episode):
     """The same where the goal is learned. Its data come through `observe`."""
 
-    decided: tuple[LearnedModel | None] | None = None  # the model for which it last chose whether to explore
     calls = 0
 
     def follow(self, problem: Problem) -> Floats:
@@ -432,14 +431,14 @@ class _RewardedEpisode(_Episode):
         is_taught, policy._is_taught, policy._stated = policy._is_taught, False, problem.system
         if policy.model is None and self.calls == 2 and not len(policy._learner.experience):
             warnings.warn("the policy has seen no reward, so it acts at random; call learn or observe", stacklevel=5)
-        if policy.model is None or (policy._learning and is_taught):
-            if self.decided != (policy.model,):
-                self.decided = (policy.model,)
-                self._choose_exploring(problem, problem.horizon)
-            if self.exploring:
-                self.mpc, self.applied = None, self.exploring.pop(0)
-                self.decided = self.decided if self.exploring else None
-                return self.applied
+        model = policy.model
+        is_blind = model is not None and model.goal is not None and model.goal.is_blind
+        if model is None or (is_blind and is_taught and policy.exploration):
+            if not self.exploring:
+                candidates = exploration.draw_inputs(problem, policy.env, problem.horizon, policy._rng)
+                self.exploring = list(exploration.softened(candidates[..., 0], policy.env.action_space, policy._rng) if model is None else candidates[..., 0])
+            self.mpc, self.applied = None, self.exploring.pop(0)
+            return self.applied
         return self._plan(problem)
 
     def _plan(self, problem: Problem) -> Floats:
@@ -453,5 +452,6 @@ class _RewardedEpisode(_Episode):
             self.mpc, self.model = Loop(self.learned), model
         x0 = problem.x0
         self.start = x0 if self.start is None else self.start + wrapped(x0 - self.start, model.periods)
-        self.applied = self.mpc.follow(self.learned.replace(x0=np.append(self.start, 0)))
+        value = self.plan.x[0, n] if self.plan else 0.0  # nothing reads it, but a jump would pass for a push
+        self.applied = self.mpc.follow(self.learned.replace(x0=np.append(self.start, value)))
         return self.applied

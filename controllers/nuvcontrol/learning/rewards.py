@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from ..arrays import Floats
 from .experience import Transitions
 from .features import Library, Term
-from .fitting import NEGLIGIBLE, ROUNDING
+from .fitting import LEAST_ANGLE, ROUNDING
 from .goal import Expansion, LearnedGoal
 from .regression import Errors, classify, regress
 from .screening import Screen
@@ -14,7 +14,7 @@ from .screening import Screen
 ROUNDS = 6  # each can lengthen the terms by one factor
 EXACT = 1e-4  # of the rewards' variance. A fit that leaves less is trusted a whole range beyond the data,
 REACH = 0.1  # and any other this share of it
-MOST_TURNS = 100
+NEGLIGIBLE = 0.003  # of the rewards' spread: an error that no term is added for
 FUTURE = 50  # the steps whose rewards an ending is taken to forfeit
 CAUTION = 0.01  # of the rewards' spread: the cost of an entry that is half its range from the data's mean
 RISK = 0.1  # of the mean loss from endings in a step: what is added to that cost
@@ -37,7 +37,9 @@ def fit_goal(data: Transitions, rewards: Floats, ended: NDArray[np.bool_], perio
     halves = np.ptp(states, axis=1) / 2
     varies = (halves > ROUNDING * abs(states).max(axis=1)) & (periods == 0)
     caution = 2 * cost / np.where(varies, halves, np.inf) ** 2
-    return LearnedGoal(reward, ending, loss, states.mean(axis=1), caution, unexplained)
+    goal = LearnedGoal(reward, ending, loss, np.zeros(len(states)), caution, unexplained)
+    values = goal.value(data.x, data.u, data.following)[usual]
+    return goal._replace(centre=np.median(states[:, values >= np.quantile(values, 0.75)], axis=1))
 
 
 def _range(points: Floats, reach: float) -> Floats:
@@ -45,14 +47,8 @@ def _range(points: Floats, reach: float) -> Floats:
     return np.array([points.min(axis=1) - margin, points.max(axis=1) + margin])
 
 
-def _unwrapped(bounds: Floats, periods: Floats) -> Floats:
-    """Give the angles that wrap room for many turns, since a plan does not wrap them."""
-    bounds[:, : len(periods)] += np.outer([-MOST_TURNS, MOST_TURNS], periods)
-    return bounds
-
-
 def _screen(points: Floats, periods: Floats) -> Screen:
-    return Screen(Library(points, periods, n_forecasts=0), points, _range(points, 0))
+    return Screen(Library(points, periods, 0, LEAST_ANGLE), points, _range(points, 0))
 
 
 def _fit_reward(points: Floats, rewards: Floats, periods: Floats) -> tuple[Expansion, float]:
@@ -69,7 +65,7 @@ def _fit_reward(points: Floats, rewards: Floats, periods: Floats) -> tuple[Expan
             break
     unexplained = float(np.mean(fit.residuals**2) / (rewards.var() + floor**2 / EXACT * (not rewards.var())))
     bounds = _range(points, 1.0 if unexplained < EXACT else REACH)
-    return Expansion(tuple(in_use), fit.weights, _unwrapped(bounds, periods)), unexplained
+    return Expansion(tuple(in_use), fit.weights, bounds), unexplained
 
 
 def _fit_ending(points: Floats, ended: NDArray[np.bool_], periods: Floats) -> Expansion:
@@ -84,4 +80,4 @@ def _fit_ending(points: Floats, ended: NDArray[np.bool_], periods: Floats) -> Ex
         in_use = [terms[j] for j in fit.chosen]
         if fit.chosen == start:
             break
-    return Expansion(tuple(in_use), fit.weights, _unwrapped(screen.bounds, periods))
+    return Expansion(tuple(in_use), fit.weights, _range(points, REACH))
