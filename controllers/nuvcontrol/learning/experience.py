@@ -85,7 +85,8 @@ class Transitions(NamedTuple):
         jumps = sizes > JUMP * np.maximum(nearby, np.quantile(sizes, 0.75, axis=1, keepdims=True))
         for i, width in enumerate(widths):
             span, alone = np.ptp([self.x[i], self.following[i]]), ~np.delete(jumps, i, axis=0).any(axis=0)
-            for period in (*TURNS, width):
+            is_flag = len(np.unique(self.x[i])) <= 2
+            for period in () if is_flag else (*TURNS, width):
                 whole, between = sizes[i] > 0.8 * period, abs(sizes[i] / period - 0.5) < 0.25
                 if span < 1.15 * period and (whole & alone).sum() > 2 * between.sum() and not periods[i]:
                     periods[i] = period

@@ -111,7 +111,7 @@ def most_informative(
     steps = int(len(data.episode) / amount)
     untried = (np.ptp(data.u, axis=1) == 0) & (np.ptp(candidates, axis=(0, 2)) > 0)
     stuck = steps in STUCK and _has_distant_target(data, problem)
-    if stuck or untried.any():
+    if stuck or untried.any() or model.goal:
         return candidates[..., best]
     unsure = is_unsure(leverages[best], ahead[:, best::CANDIDATES]) or _has_rare_level(data, candidates)
     unsure = unsure and steps < PATIENCE * len(at_data)

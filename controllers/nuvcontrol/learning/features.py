@@ -140,6 +140,12 @@ class Library:
                     self.factors.append(Factor(kind, i, tau / period))
                     self.alone += [(Factor(kind, i, k * tau / period),) for k in HARMONICS]
 
+    def add_distances(self) -> None:
+        """Let products have |z| for a factor, of which goals are often made."""
+        sizes = [term[0] for term in self.alone if len(term) == 2]
+        self.factors += sizes
+        self.parents += [(size,) for size in sizes]
+
     def around(self, in_use: Iterable[Term]) -> list[Term]:
         """Return the affine terms, the simplest nonlinear ones, and those in use times each factor."""
         nonlinear = [term for term in in_use if not is_affine(term)]

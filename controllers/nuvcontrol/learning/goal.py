@@ -2,11 +2,11 @@
 
 A plan maximises the sum over its steps of
 
-    r(x, x⁺, u) − |L| softplus(±g(x⁺)) − Σ_i caution_i (x⁺_i − centre_i)² / 2
+    r(x, x⁺, u) − Σ_j |L_j| softplus(±g_j(x⁺)) − Σ_i caution_i (x⁺_i − centre_i)² / 2
 
-r is the reward, g the log-odds that the episode ends at x⁺, and L what an ending loses. Where L > 0 the sign
-is +, and the softplus is −log P(it goes on). Where an ending pays, it is −log P(it ends). The last term keeps
-the plan near the data, since a planner seeks out a model's errors.
+r is the reward, g_j the log-odds that the episode ends at x⁺ from the j-th cause, and L_j what that loses. Where
+L > 0 the sign is +, and the softplus is −log P(it goes on). Where an ending pays, it is −log P(it ends). The
+last term keeps the plan near the best of the data, since a planner seeks out a model's errors.
 """
 
 from dataclasses import dataclass
@@ -65,12 +65,18 @@ class Expansion:
         return cls(terms, weights, bounds)
 
 
+class Ending(NamedTuple):
+    """One way in which episodes end."""
+
+    odds: Expansion  # g, of the next observation
+    loss: float  # L
+
+
 class LearnedGoal(NamedTuple):
     """What the rewards and the endings have shown. The module's docstring has the symbols."""
 
     reward: Expansion  # of the observation, the next one and the action, at steps that end no episode
-    ending: Expansion  # g, of the next observation
-    loss: float  # L; 0 if no episode has ended
+    endings: tuple[Ending, ...]
     centre: Floats
     caution: Floats
     unexplained: float  # the share of the rewards' variance that `reward` leaves
@@ -79,23 +85,22 @@ class LearnedGoal(NamedTuple):
     def is_blind(self) -> bool:
         """Whether no observation is known to be better than another."""
         observed = 2 * len(self.centre)
-        return not (self.loss or any(f.variable < observed for term in self.reward.terms for f in term))
+        return not (self.endings or any(f.variable < observed for term in self.reward.terms for f in term))
 
     def value(self, x: Floats, u: Floats, following: Floats) -> Floats:
         """Return the reward less the price of the risk, for columns of steps."""
         reward = self.reward(np.concatenate([x, following, u]))
-        if not self.loss:
-            return reward
-        odds = MOST_ODDS * np.tanh(np.sign(self.loss) * self.ending(following) / MOST_ODDS)
-        return reward - abs(self.loss) * np.log1p(np.exp(odds))
+        for odds, loss in self.endings:
+            reward = reward - loss * np.log1p(np.exp(MOST_ODDS * np.tanh(odds(following) / MOST_ODDS)))
+        return reward
 
     def to_dict(self) -> dict[str, Any]:
-        functions = {"reward": self.reward.to_dict(), "ending": self.ending.to_dict()}
+        functions = {"reward": self.reward.to_dict(), "endings": [(g.to_dict(), L) for g, L in self.endings]}
         return self._asdict() | functions | {"centre": self.centre.tolist(), "caution": self.caution.tolist()}
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any], n: int, m: int) -> "LearnedGoal":
-        reward, ending = Expansion.from_dict(stored["reward"], 2 * n + m), Expansion.from_dict(stored["ending"], n)
+        reward = Expansion.from_dict(stored["reward"], 2 * n + m)
+        endings = tuple(Ending(Expansion.from_dict(g, n), float(floats("loss", L))) for g, L in stored["endings"])
         centre, caution = (floats(name, stored[name]).reshape(n) for name in ("centre", "caution"))
-        loss, unexplained = (float(floats(name, stored[name])) for name in ("loss", "unexplained"))
-        return cls(reward, ending, loss, centre, caution, unexplained)
+        return cls(reward, endings, centre, caution, float(stored["unexplained"]))

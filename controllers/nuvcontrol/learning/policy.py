@@ -24,6 +24,8 @@ from .logs import checked_rows
 from .model import LearnedModel
 from .plain import PlainEnv
 
+EFFORT = 1.0
+DISCOUNT = 1.0
 REWARD_HORIZON = 40
 TRAINING_SEEDS = 2_000_000_000, 2**32  # the range of `learn`'s env seeds, far above those that people test on
 UNEXPLAINED = 0.25  # of the rewards' variance. A fit that leaves more gets a warning,
@@ -436,7 +438,7 @@ class _RewardedEpisode(_Episode):
         if model is None or (is_blind and is_taught and policy.exploration):
             if not self.exploring:
                 candidates = exploration.draw_inputs(problem, policy.env, problem.horizon, policy._rng)
-                self.exploring = list(exploration.softened(candidates[..., 0], policy.env.action_space, policy._rng) if model is None else candidates[..., 0])
+                self.exploring = list(exploration.softened(candidates[..., 0], policy.env.action_space, policy._rng) if model is None else exploration.most_informative(model, policy._learner.data, problem, candidates, 1, None))
             self.mpc, self.applied = None, self.exploring.pop(0)
             return self.applied
         return self._plan(problem)
@@ -445,11 +447,12 @@ class _RewardedEpisode(_Episode):
         model, n = self.policy.model, len(problem.x0)
         assert model is not None and model.goal is not None
         if self.mpc is None or self.model is not model:
-            priors = [Linear(-1, on=n), Quadratic(model.goal.caution, model.goal.centre, on=range(n))]
+            weights = DISCOUNT ** np.arange(problem.horizon)[:, None]
+            priors = [Linear(-weights, on=n), Quadratic(model.goal.caution, model.goal.centre, on=range(n))]
             self.learned = Problem(
                 model.rewarded_system, np.zeros(n + 1), problem.horizon, inputs=problem.inputs, states=priors
             )
-            self.mpc, self.model = Loop(self.learned), model
+            self.mpc, self.model = Loop(self.learned, effort=EFFORT), model
         x0 = problem.x0
         self.start = x0 if self.start is None else self.start + wrapped(x0 - self.start, model.periods)
         value = self.plan.x[0, n] if self.plan else 0.0  # nothing reads it, but a jump would pass for a push

@@ -32,7 +32,7 @@ ROWS_PER_TERM = 3  # the fewest, before a term is added
 MOST_ADDED = 10  # nonlinear terms of one state. More fit the data better and extrapolate worse
 MOST_MOVES = 40  # of one search, besides the removal of affine terms
 EXCHANGE = 1.0  # the log evidence that an exchange has to gain, so that rounding makes none
-LOG_ODDS = 30.0  # the prior's deviation of a term's part in the log-odds. Without one, a sharp bound has no fit
+LOG_ODDS = 300.0  # the prior's deviation of a term's part in the log-odds. Without one, a sharp bound has no fit
 NEWTON_STEPS = 30
 
 

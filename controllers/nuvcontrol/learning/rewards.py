@@ -1,5 +1,8 @@
 """Fit a goal to rewards and endings, by the sparse regression that fits the plant."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -7,7 +10,7 @@ from ..arrays import Floats
 from .experience import Transitions
 from .features import Library, Term
 from .fitting import LEAST_ANGLE, ROUNDING
-from .goal import Expansion, LearnedGoal
+from .goal import Ending, Expansion, LearnedGoal
 from .regression import Errors, classify, regress
 from .screening import Screen
 
@@ -15,9 +18,11 @@ ROUNDS = 6  # each can lengthen the terms by one factor
 EXACT = 1e-4  # of the rewards' variance. A fit that leaves less is trusted a whole range beyond the data,
 REACH = 0.1  # and any other this share of it
 NEGLIGIBLE = 0.003  # of the rewards' spread: an error that no term is added for
+TAIL = 0.15
+MOST_CAUSES = 4
 FUTURE = 50  # the steps whose rewards an ending is taken to forfeit
 CAUTION = 0.01  # of the rewards' spread: the cost of an entry that is half its range from the data's mean
-RISK = 0.1  # of the mean loss from endings in a step: what is added to that cost
+RISK = 10.0  # of the mean loss from endings in a step: what is added to that cost
 
 
 def fit_goal(data: Transitions, rewards: Floats, ended: NDArray[np.bool_], periods: Floats) -> LearnedGoal:
@@ -26,20 +31,42 @@ def fit_goal(data: Transitions, rewards: Floats, ended: NDArray[np.bool_], perio
     if not usual.any():  # every episode is one step long, so ending is no choice
         usual, ended = ended, usual
     reward, unexplained = _fit_reward(points[:, usual], rewards[usual], np.tile(periods, 2))
-    ending, loss = Expansion((), np.zeros(0), _range(data.following, 0)), 0.0
-    if ended.any():
-        ending = _fit_ending(data.following, ended, periods)
-        bonus = np.mean(rewards[ended] - reward(points[:, ended]))
-        loss = float(FUTURE * rewards[usual].mean() - bonus)
+    states, endings, risk = data.following[:, usual], [], 0.0
+    for cause in _causes(data.following, ended):
+        bonus = np.mean(rewards[cause] - reward(points[:, cause]))
+        loss, rows = float(rewards[usual].mean() - bonus / FUTURE), usual | cause
+        odds = _fit_odds(data.following[:, rows], cause[rows], periods)
+        if loss < 0:  # a plan has to feel the pull from afar
+            odds = replace(odds, weights=odds.weights / max(odds(states).std(), 1))
+        risk += max(loss, 0) * cause.mean()
+        if loss and any(odds.terms):
+            endings.append(Ending(odds, loss))
 
-    states = data.following[:, usual]
-    cost = CAUTION * rewards[usual].std() + RISK * max(loss, 0) * ended.mean()
+    cost = CAUTION * rewards[usual].std() + RISK * risk
     halves = np.ptp(states, axis=1) / 2
     varies = (halves > ROUNDING * abs(states).max(axis=1)) & (periods == 0)
     caution = 2 * cost / np.where(varies, halves, np.inf) ** 2
-    goal = LearnedGoal(reward, ending, loss, np.zeros(len(states)), caution, unexplained)
+    goal = LearnedGoal(reward, tuple(endings), np.zeros(len(states)), caution, unexplained)
     values = goal.value(data.x, data.u, data.following)[usual]
     return goal._replace(centre=np.median(states[:, values >= np.quantile(values, 0.75)], axis=1))
+
+
+def _causes(states: Floats, ended: NDArray[np.bool_]) -> Iterator[NDArray[np.bool_]]:
+    """Group the endings by an entry in which they are extreme, the largest group first.
+
+    One logistic model can say that an ending needs several conditions, but hardly that any of them will do.
+    """
+    signed = np.vstack([states, -states])
+    is_extreme, left = signed > np.quantile(signed[:, ~ended], 1 - TAIL, axis=1, keepdims=True), ended
+    for _ in range(MOST_CAUSES - 1):
+        groups = is_extreme & left
+        if not groups.any():
+            break
+        cause = groups[groups.sum(axis=1).argmax()]
+        yield cause
+        left = left & ~cause
+    if left.any():
+        yield left
 
 
 def _range(points: Floats, reach: float) -> Floats:
@@ -48,7 +75,9 @@ def _range(points: Floats, reach: float) -> Floats:
 
 
 def _screen(points: Floats, periods: Floats) -> Screen:
-    return Screen(Library(points, periods, 0, LEAST_ANGLE), points, _range(points, 0))
+    library = Library(points, periods, 0, LEAST_ANGLE)
+    library.add_distances()
+    return Screen(library, points, _range(points, 0))
 
 
 def _fit_reward(points: Floats, rewards: Floats, periods: Floats) -> tuple[Expansion, float]:
@@ -68,7 +97,7 @@ def _fit_reward(points: Floats, rewards: Floats, periods: Floats) -> tuple[Expan
     return Expansion(tuple(in_use), fit.weights, bounds), unexplained
 
 
-def _fit_ending(points: Floats, ended: NDArray[np.bool_], periods: Floats) -> Expansion:
+def _fit_odds(points: Floats, ended: NDArray[np.bool_], periods: Floats) -> Expansion:
     """Return the log-odds of an ending."""
     screen = _screen(points, periods)
     in_use: list[Term] = [()]
