@@ -92,17 +92,9 @@ def most_informative(
     n, m = model.sizes
     if data is None or len(data.episode) < n + m + 1 + SPARE_STEPS:
         return candidates[..., 0]
-    x, visited = np.tile(problem.x0[:, None], CANDIDATES), []
-    for u, w in zip(candidates, problem.disturbance, strict=False):
-        visited.append(np.vstack([x, u, np.tile(w[:, None], CANDIDATES)]))
-        x = (x + model.change(visited[-1])).clip(*model.bounds[:, :n, None])
-    ahead, seen = np.hstack(visited), data.points
-
-    affine = [(Factor("linear", i),) for i in range(n + m) if i >= n or not model.periods[i]]
-    basis = Basis(list(dict.fromkeys([(), *affine, *model.terms])), *model.bounds)
+    best, ahead = least_known(model, data, problem, candidates)
+    basis, seen = _basis(model), data.points
     at_data = basis(seen)
-    leverages = _leverages(at_data, basis(ahead)).reshape(-1, CANDIDATES).mean(axis=0)
-    best = int(leverages.argmax())
 
     def is_unsure(leverage: float, points: Floats) -> bool:
         signal = (model.change(points) ** 2).mean(axis=1)
@@ -110,14 +102,30 @@ def most_informative(
 
     steps = int(len(data.episode) / amount)
     untried = (np.ptp(data.u, axis=1) == 0) & (np.ptp(candidates, axis=(0, 2)) > 0)
-    stuck = steps in STUCK and _has_distant_target(data, problem)
-    if stuck or untried.any() or model.goal:
+    if untried.any() or (steps in STUCK and _has_distant_target(data, problem)):
         return candidates[..., best]
-    unsure = is_unsure(leverages[best], ahead[:, best::CANDIDATES]) or _has_rare_level(data, candidates)
+    unsure = is_unsure(_leverages(at_data, basis(ahead)).mean(), ahead) or _has_rare_level(data, candidates)
     unsure = unsure and steps < PATIENCE * len(at_data)
     if unsure and steps >= GENERAL:
         unsure = is_unsure(np.median(_leverages(at_data, basis(planned()))), seen)
     return candidates[..., best] if unsure else None
+
+
+def least_known(model: LearnedModel, data: Transitions, problem: Problem, candidates: Floats) -> tuple[int, Floats]:
+    """Return the index of the candidate with the greatest mean leverage, and x, u and w along it."""
+    x, visited = np.tile(problem.x0[:, None], CANDIDATES), []
+    for u, w in zip(candidates, problem.disturbance, strict=False):
+        visited.append(np.vstack([x, u, np.tile(w[:, None], CANDIDATES)]))
+        x = (x + model.change(visited[-1])).clip(*model.bounds[:, : len(x), None])
+    ahead, basis = np.hstack(visited), _basis(model)
+    best = int(_leverages(basis(data.points), basis(ahead)).reshape(-1, CANDIDATES).mean(axis=0).argmax())
+    return best, ahead[:, best::CANDIDATES]
+
+
+def _basis(model: LearnedModel) -> Basis:
+    n, m = model.sizes
+    affine = [(Factor("linear", i),) for i in range(n + m) if i >= n or not model.periods[i]]
+    return Basis(list(dict.fromkeys([(), *affine, *model.terms])), *model.bounds)
 
 
 def _leverages(at_data: Floats, at_points: Floats) -> Floats:

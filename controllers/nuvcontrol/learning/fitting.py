@@ -89,6 +89,8 @@ class _Fit:
         self.rounding = ROUNDING * np.maximum(abs(data.x), abs(data.following)).max(axis=1) + 1e-100
         self.negligible = np.maximum((COARSE if coarse else NEGLIGIBLE) * self.changes.std(axis=1), self.rounding)
         self.floors = self.negligible if nonlinear else self.rounding / 4
+        if len(periods) > VERY_WIDE:  # rounding would keep the search among so many terms going
+            self.floors = np.maximum(self.floors, NEGLIGIBLE / 10 * self.changes.std(axis=1))
         self.points = data.points
         self.gains, self.gain_deviations = np.ones_like(data.u), np.zeros(len(data.u))
         self.library = Library(self.points, periods, len(periods), LEAST_ANGLE * coarse)

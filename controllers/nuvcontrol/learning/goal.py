@@ -87,12 +87,18 @@ class LearnedGoal(NamedTuple):
         observed = 2 * len(self.centre)
         return not (self.endings or any(f.variable < observed for term in self.reward.terms for f in term))
 
-    def value(self, x: Floats, u: Floats, following: Floats) -> Floats:
-        """Return the reward less the price of the risk, for columns of steps."""
-        reward = self.reward(np.concatenate([x, following, u]))
+    def value(self, x: Floats, u: Floats, following: Floats, risk: Floats) -> tuple[Floats, Floats]:
+        """Return the value of steps, which are columns, and their c, given that of the steps before."""
+        value = self.reward(np.concatenate([x, following, u]))
+        worst = max((ending.loss for ending in self.endings), default=0.0)
         for odds, loss in self.endings:
-            reward = reward - loss * np.log1p(np.exp(MOST_ODDS * np.tanh(odds(following) / MOST_ODDS)))
-        return reward
+            hazard = np.log1p(np.exp(MOST_ODDS * np.tanh(odds(following) / MOST_ODDS)))
+            if loss > 0:
+                risk = risk + loss / worst * hazard
+            else:
+                value = value - loss * hazard
+        distance = self.caution @ (following - self.centre[:, None]) ** 2
+        return value - max(worst, 0) * np.log1p(risk) - distance / 2, risk
 
     def to_dict(self) -> dict[str, Any]:
         functions = {"reward": self.reward.to_dict(), "endings": [(g.to_dict(), L) for g, L in self.endings]}

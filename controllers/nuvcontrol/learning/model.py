@@ -12,7 +12,7 @@ from ..modelling.system import LinearSystem
 from ..modelling.uncertainty import Uncertainty
 from .experience import Steps, Transitions, wrapped
 from .features import Basis, Term, is_affine, read_terms
-from .goal import Expansion, LearnedGoal
+from .goal import LearnedGoal
 
 DIFFERENCE = 1e-6  # of a variable's range, for derivatives
 
@@ -105,15 +105,6 @@ class LearnedModel:
             _Transition(self), n, m, h=None if plain else _Readout(stated), feedthrough=stated.feedthrough
         )
 
-    @cached_property
-    def rewarded_system(self) -> NonlinearSystem:
-        """The plant with one more state, which is the goal's value of the latest step."""
-        n, m = self.sizes
-        return NonlinearSystem(_RewardedTransition(self), n + 1, m, jit=True)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "rewarded_system"}
-
     def to_dict(self) -> dict[str, Any]:
         """Return the model, without its `memory`, as lists and numbers for JSON."""
         noise = self.uncertainty and {
@@ -154,27 +145,6 @@ class _Transition:
     def __call__(self, x: Floats, u: Floats) -> Floats:
         points = np.concatenate([x, u])
         return x + (self.weights @ self.basis(points.reshape(len(points), -1))).reshape(x.shape)
-
-
-class _RewardedTransition:
-    """The f(x, u) of a model's `rewarded_system`."""
-
-    __name__ = "learned"
-
-    def __init__(self, model: LearnedModel) -> None:
-        assert model.goal is not None
-        self.goal, own = model.goal, [j for j, term in enumerate(model.terms) if not is_affine(term)]
-        self.curved = Expansion(tuple(model.terms[j] for j in own), model.weights[:, own], model.bounds)
-        self.on_states, self.on_inputs, _, self.constant = model._affine
-        centre = self.goal.centre[:, None]  # the solver's tolerances are relative to the size of the cost
-        self.offset = self.goal.reward(np.vstack([centre, centre, np.zeros((model.sizes[1], 1))]))
-
-    def __call__(self, x: Floats, u: Floats) -> Floats:
-        states, inputs = x.reshape(len(x), -1)[:-1], u.reshape(len(u), -1)
-        following = states + self.on_states @ states + self.on_inputs @ inputs + self.constant
-        following = following + self.curved(np.concatenate([states, inputs]))
-        value = self.goal.value(states, inputs, following) - self.offset
-        return np.concatenate([following, value[None]]).reshape(x.shape)
 
 
 class _Readout:

@@ -20,7 +20,7 @@ class PlainEnv:
     """
 
     def __init__(self, env: Any, horizon: int, states: Priors, inputs: Priors, input_changes: Priors) -> None:
-        self.observation_space, self.action_space = observations, actions = _spaces(env)
+        self.observation_space, self.action_space = observations, actions = spaces_of(env)
         (n,), self._discrete = observations.shape, is_space(actions, "Discrete")
         self.bounds = np.array([observations.low, observations.high], float)
         limits: Prior
@@ -92,7 +92,7 @@ def is_space(space: Any, kind: str) -> bool:
     return any(each.__name__ == kind for each in type(space).__mro__)
 
 
-def _spaces(env: Any) -> tuple[Any, Any]:
+def spaces_of(env: Any) -> tuple[Any, Any]:
     """Return the spaces of one env's observations and actions, if a plant can be learned from them."""
     observations, actions = (
         getattr(env, f"single_{name}", None) or getattr(env, name, None)

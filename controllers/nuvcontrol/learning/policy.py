@@ -14,7 +14,6 @@ from ..control.layers import DEFAULT_HORIZON, _layers, find_plant
 from ..control.loop import Loop
 from ..control.policies import PlanningPolicy
 from ..modelling.nonlinear import System
-from ..modelling.priors import Linear, Quadratic
 from ..modelling.problem import Priors, Problem
 from ..modelling.uncertainty import Uncertainty
 from . import exploration
@@ -22,11 +21,11 @@ from .experience import MEMORY, wrapped
 from .learner import Learner
 from .logs import checked_rows
 from .model import LearnedModel
-from .plain import PlainEnv
+from .plain import PlainEnv, is_space, spaces_of
+from .planning import RewardLoop
 
-EFFORT = 1.0
-DISCOUNT = 1.0
-REWARD_HORIZON = 40
+# With a learned goal, for continuous and for discrete actions. SQP is slow on a long horizon, and a search is not.
+REWARD_HORIZONS = 40, 60
 TRAINING_SEEDS = 2_000_000_000, 2**32  # the range of `learn`'s env seeds, far above those that people test on
 UNEXPLAINED = 0.25  # of the rewards' variance. A fit that leaves more gets a warning,
 SETTLED = 1000  # from so many steps on even while learning goes on
@@ -52,7 +51,7 @@ class LearningPolicy(PlanningPolicy):
         env: any env whose observation is a vector and whose actions are `Discrete` or a bounded `Box`. Or one
             with `control_problem(obs, horizon)` and `to_action(u)`, whose costs, limits, outputs and
             disturbance forecast then state the goal.
-        horizon: steps to plan ahead. By default 40 from rewards; otherwise the env's `default_horizon`, or 50.
+        horizon: steps to plan ahead. From rewards it is 40, or 60 with discrete actions; otherwise the env's `default_horizon`, or 50.
         goal: "rewards" or "stated". By default it is that of `model`, or else "stated" wherever `states` or
             the env states one.
         states: priors on the observation, which is then taken for the state. They state the goal.
@@ -99,7 +98,8 @@ class LearningPolicy(PlanningPolicy):
         self.goal, self.exploration = _chosen_goal(goal, env, states, model), float(exploration)
         self._source = env
         if self.goal == "rewards" or states is not None:
-            usual = REWARD_HORIZON if self.goal == "rewards" else DEFAULT_HORIZON
+            is_discrete = is_space(spaces_of(env)[1], "Discrete")
+            usual = REWARD_HORIZONS[is_discrete] if self.goal == "rewards" else DEFAULT_HORIZON
             horizon = positive_integer("horizon", usual if horizon is None else horizon)
             env = PlainEnv(env, horizon, () if states is None else states, inputs, input_changes)
             _check_sizes(model, env.control_problem(np.zeros(env.observation_space.shape)))
@@ -375,9 +375,9 @@ class _Episode:
 
     def _preview(self, problem: Problem) -> Floats:
         """Return x, u and w along the plan from here, as columns. It takes no step."""
-        trial = type(self)(self.policy)
+        trial = _Episode(self.policy)
         trial._plan(problem)
-        x = np.vstack([problem.x0, trial.plan.x[:-1, : len(problem.x0)]])
+        x = np.vstack([problem.x0, trial.plan.x[:-1]])
         return np.hstack([x, trial.plan.u, problem.disturbance]).T
 
     def _check_forecast(self, w: Floats) -> None:
@@ -423,38 +423,45 @@ class _Episode:
         return self.applied
 
 
-class _RewardedEpisode(_Episode):
+class _RewardedEpisode:
     """The same where the goal is learned. Its data come through `observe`."""
 
-    calls = 0
+    estimate = margins = None
+
+    def __init__(self, policy: LearningPolicy) -> None:
+        self.policy, self.calls = policy, 0
+        self.mpc: RewardLoop | None = None
+        self.model: LearnedModel | None = None
+        self.start: Floats | None = None  # x, with the turns that its angles have made
+        self.applied: Floats | None = None
+        self.exploring: list[Floats] = []
+
+    plan = property(lambda self: self.mpc and self.mpc.plan)
 
     def follow(self, problem: Problem) -> Floats:
-        policy, self.calls = self.policy, self.calls + 1
+        """Return the input for the observation, which is the problem's x0."""
+        policy, model, x0 = self.policy, self.policy.model, problem.x0
         is_taught, policy._is_taught, policy._stated = policy._is_taught, False, problem.system
-        if policy.model is None and self.calls == 2 and not len(policy._learner.experience):
+        self.calls += 1
+        if self.calls == 2 and model is None and not policy.steps:
             warnings.warn("the policy has seen no reward, so it acts at random; call learn or observe", stacklevel=5)
-        model = policy.model
-        is_blind = model is not None and model.goal is not None and model.goal.is_blind
-        if model is None or (is_blind and is_taught and policy.exploration):
-            if not self.exploring:
-                candidates = exploration.draw_inputs(problem, policy.env, problem.horizon, policy._rng)
-                self.exploring = list(exploration.softened(candidates[..., 0], policy.env.action_space, policy._rng) if model is None else exploration.most_informative(model, policy._learner.data, problem, candidates, 1, None))
+        if model is None or (is_taught and policy.exploration and model.goal and model.goal.is_blind):
+            self.exploring = self.exploring or self._draw(problem)
             self.mpc, self.applied = None, self.exploring.pop(0)
             return self.applied
-        return self._plan(problem)
-
-    def _plan(self, problem: Problem) -> Floats:
-        model, n = self.policy.model, len(problem.x0)
-        assert model is not None and model.goal is not None
         if self.mpc is None or self.model is not model:
-            weights = DISCOUNT ** np.arange(problem.horizon)[:, None]
-            priors = [Linear(-weights, on=n), Quadratic(model.goal.caution, model.goal.centre, on=range(n))]
-            self.learned = Problem(
-                model.rewarded_system, np.zeros(n + 1), problem.horizon, inputs=problem.inputs, states=priors
-            )
-            self.mpc, self.model = Loop(self.learned, effort=EFFORT), model
-        x0 = problem.x0
+            self.mpc, self.model = RewardLoop(model, problem), model
         self.start = x0 if self.start is None else self.start + wrapped(x0 - self.start, model.periods)
-        value = self.plan.x[0, n] if self.plan else 0.0  # nothing reads it, but a jump would pass for a push
-        self.applied = self.mpc.follow(self.learned.replace(x0=np.append(self.start, value)))
+        self.applied = self.mpc.follow(self.start)
         return self.applied
+
+    def _draw(self, problem: Problem) -> list[Floats]:
+        """Return inputs to try: at first gentle ones too, and then those that lead to what is new."""
+        policy, data = self.policy, self.policy._learner.data
+        candidates = exploration.draw_inputs(problem, policy.env, problem.horizon, policy._rng)
+        if policy.model is None or data is None:
+            return list(exploration.softened(candidates[..., 0], policy.env.action_space, policy._rng))
+        return list(candidates[..., exploration.least_known(policy.model, data, problem, candidates)[0]])
+
+    def set_applied(self, u: Floats) -> None:
+        """`observe` is told the action that was applied, and no plan depends on it."""

@@ -42,13 +42,13 @@ def fit_goal(data: Transitions, rewards: Floats, ended: NDArray[np.bool_], perio
         if loss and any(odds.terms):
             endings.append(Ending(odds, loss))
 
-    cost = CAUTION * rewards[usual].std() + RISK * risk
+    cost = RISK * risk
     halves = np.ptp(states, axis=1) / 2
     varies = (halves > ROUNDING * abs(states).max(axis=1)) & (periods == 0)
     caution = 2 * cost / np.where(varies, halves, np.inf) ** 2
-    goal = LearnedGoal(reward, tuple(endings), np.zeros(len(states)), caution, unexplained)
-    values = goal.value(data.x, data.u, data.following)[usual]
-    return goal._replace(centre=np.median(states[:, values >= np.quantile(values, 0.75)], axis=1))
+    goal = LearnedGoal(reward, tuple(endings), np.zeros(len(states)), 0 * caution, unexplained)
+    values = goal.value(data.x, data.u, data.following, np.zeros(len(usual)))[0][usual]
+    return goal._replace(caution=caution, centre=np.median(states[:, values >= np.quantile(values, 0.75)], axis=1))
 
 
 def _causes(states: Floats, ended: NDArray[np.bool_]) -> Iterator[NDArray[np.bool_]]:

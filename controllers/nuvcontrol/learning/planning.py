@@ -1,0 +1,100 @@
+"""Plan on a model whose goal was learned.
+
+The solver gets a plant whose state is (z, v, c). v is the value of the latest step, whose sum is maximised, and
+c the risk so far; `goal` defines both. Usually z is the observation x. But most of a wide observation, such as
+a preview, is beyond the inputs' reach. If its model is linear, then x = V z + p, where V spans the controllable
+subspace (Kalman's decomposition). p is simulated beforehand, and is a parameter of the solver's small plant.
+"""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from ..arrays import Floats
+from ..control.loop import Loop
+from ..modelling.nonlinear import NonlinearSystem
+from ..modelling.plan import Plan
+from ..modelling.priors import Linear
+from ..modelling.problem import Problem
+from .features import is_affine
+from .fitting import VERY_WIDE
+from .goal import Expansion
+from .model import LearnedModel
+
+RANK_TOLERANCE = 1e-3  # of the largest singular value of the controllability matrix
+
+
+class RewardLoop:
+    """One run of the controller. Of the `stated` problem it takes the horizon and the limits on the inputs."""
+
+    def __init__(self, model: LearnedModel, stated: Problem) -> None:
+        self.step, system = _plant(model, stated.horizon)
+        self.size = size = system.n_states - 2
+        self.free = np.zeros((stated.horizon + 1, len(stated.x0)))
+        self.problem = Problem(
+            system, np.zeros(size + 2), stated.horizon, inputs=stated.inputs, states=Linear(-1, on=size), p=self.free[1:]
+        )
+        self.loop = Loop(self.problem)
+
+    def follow(self, x: Floats) -> Floats:
+        """Return the input for an observation."""
+        step, before = self.step, self.loop.plan
+        if self.size < len(x):
+            self.free[0] = step.uncontrollable @ x
+            for k in range(self.problem.horizon):
+                self.free[k + 1] = step.uncontrollable @ (step.A @ self.free[k] + step.constant[:, 0])
+        value = before.x[0, self.size] if before else 0.0  # nothing reads it, but a jump would pass for a push
+        return self.loop.follow(self.problem.replace(x0=np.append(step.W @ x, [value, 0]), p=self.free[:-1]))
+
+    @property
+    def plan(self) -> Plan | None:
+        """The latest plan, whose states and outputs are the observations."""
+        if (plan := self.loop.plan) is None:
+            return None
+        x = plan.x[:, : self.size] @ self.step.V.T + self.free[1:]
+        return replace(plan, x=x, y=x)
+
+
+@lru_cache(maxsize=1)  # tracing takes longer than a short episode
+def _plant(model: LearnedModel, horizon: int) -> tuple["_Step", NonlinearSystem]:
+    step, (n, m) = _Step(model, horizon), model.sizes
+    return step, NonlinearSystem(step, len(step.W) + 2, m, n_parameters=n, jit=True)
+
+
+class _Step:
+    """The solver's f(state, u, p), for one point or for columns of them. W is the left inverse of V."""
+
+    __name__ = "learned"
+
+    def __init__(self, model: LearnedModel, horizon: int) -> None:
+        assert model.goal is not None
+        self.goal, (n, m) = model.goal, model.sizes
+        own = [j for j, term in enumerate(model.terms) if not is_affine(term)]
+        self.nonlinear = Expansion(tuple(model.terms[j] for j in own), model.weights[:, own], model.bounds)
+        on_states, self.B, _, self.constant = model._affine
+        self.A, self.V, self.W = np.eye(n) + on_states, np.eye(n), np.eye(n)
+        if model.linear and n > VERY_WIDE and self.B.any():
+            self._reduce(np.ptp(model.bounds, axis=0), horizon)
+        self.uncontrollable = np.eye(n) - self.V @ self.W
+        centre = self.goal.centre[:, None]  # the solver's tolerances are relative to the size of the cost
+        self.offset = self.goal.reward(np.vstack([centre, centre, np.zeros((m, 1))]))
+
+    def _reduce(self, ranges: Floats, horizon: int) -> None:
+        n, m = self.B.shape
+        sizes, responses = np.where(ranges[:n] > 0, ranges[:n], 1)[:, None], [self.B * ranges[n : n + m]]
+        for _ in range(horizon - 1):
+            responses.append(self.A @ responses[-1])
+        scaled = np.hstack(responses) / sizes
+        scaled /= np.maximum(np.linalg.norm(scaled, axis=0), 1)  # or an unstable mode would hide the others
+        directions, gains, _ = np.linalg.svd(scaled, full_matrices=False)
+        kept = directions[:, gains > RANK_TOLERANCE * gains[0]]
+        if 2 * kept.shape[1] < n:
+            self.V, self.W = kept * sizes, (kept / sizes).T
+
+    def __call__(self, state: Floats, u: Floats, p: Floats) -> Floats:
+        columns, u, p = (each.reshape(len(each), -1) for each in (state, u, p))
+        x = self.V @ columns[:-2] + p
+        following = self.A @ x + self.B @ u + self.constant + self.nonlinear(np.concatenate([x, u]))
+        value, risk = self.goal.value(x, u, following, columns[-1])
+        return np.concatenate([self.W @ following, (value - self.offset)[None], risk[None]]).reshape(state.shape)
