@@ -65,6 +65,10 @@ class Expansion:
         return cls(terms, weights, bounds)
 
 
+def _softplus(z: Floats) -> Floats:
+    return np.log1p(np.exp(MOST_ODDS * np.tanh(z / MOST_ODDS)))
+
+
 class Ending(NamedTuple):
     """One way in which episodes end."""
 
@@ -76,6 +80,8 @@ class LearnedGoal(NamedTuple):
     """What the rewards and the endings have shown. The module's docstring has the symbols."""
 
     reward: Expansion  # of the observation, the next one and the action, at steps that end no episode
+    best: float  # the most that it is believed to be,
+    leeway: float  # and how gradually it levels off there; 0 if it is believed everywhere
     endings: tuple[Ending, ...]
     centre: Floats
     caution: Floats
@@ -90,9 +96,11 @@ class LearnedGoal(NamedTuple):
     def value(self, x: Floats, u: Floats, following: Floats, risk: Floats) -> tuple[Floats, Floats]:
         """Return the value of steps, which are columns, and their c, given that of the steps before."""
         value = self.reward(np.concatenate([x, following, u]))
+        if self.leeway:
+            value = value - self.leeway * _softplus((value - self.best) / self.leeway)
         worst = max((ending.loss for ending in self.endings), default=0.0)
         for odds, loss in self.endings:
-            hazard = np.log1p(np.exp(MOST_ODDS * np.tanh(odds(following) / MOST_ODDS)))
+            hazard = _softplus(odds(following))
             if loss > 0:
                 risk = risk + loss / worst * hazard
             else:
@@ -109,4 +117,5 @@ class LearnedGoal(NamedTuple):
         reward = Expansion.from_dict(stored["reward"], 2 * n + m)
         endings = tuple(Ending(Expansion.from_dict(g, n), float(floats("loss", L))) for g, L in stored["endings"])
         centre, caution = (floats(name, stored[name]).reshape(n) for name in ("centre", "caution"))
-        return cls(reward, endings, centre, caution, float(stored["unexplained"]))
+        best, leeway, unexplained = (float(floats(name, stored[name])) for name in ("best", "leeway", "unexplained"))
+        return cls(reward, best, leeway, endings, centre, caution, unexplained)

@@ -2,8 +2,8 @@
 
 The solver gets a plant whose state is (z, v, c). v is the value of the latest step, whose sum is maximised, and
 c the risk so far; `goal` defines both. Usually z is the observation x. But most of a wide observation, such as
-a preview, is beyond the inputs' reach. If its model is linear, then x = V z + p, where V spans the controllable
-subspace (Kalman's decomposition). p is simulated beforehand, and is a parameter of the solver's small plant.
+a preview, is beyond the inputs' reach. Then x = V z + p, where V spans the controllable
+subspace, as in Kalman's decomposition. p is simulated beforehand, and is a parameter of the solver's small plant.
 """
 
 from dataclasses import replace
@@ -30,6 +30,7 @@ class RewardLoop:
 
     def __init__(self, model: LearnedModel, stated: Problem) -> None:
         self.step, system = _plant(model, stated.horizon)
+        self.model, self.is_linear = model, model.linear
         self.size = size = system.n_states - 2
         self.free = np.zeros((stated.horizon + 1, len(stated.x0)))
         self.problem = Problem(
@@ -41,11 +42,19 @@ class RewardLoop:
         """Return the input for an observation."""
         step, before = self.step, self.loop.plan
         if self.size < len(x):
-            self.free[0] = step.uncontrollable @ x
-            for k in range(self.problem.horizon):
-                self.free[k + 1] = step.uncontrollable @ (step.A @ self.free[k] + step.constant[:, 0])
+            self._simulate(x)
         value = before.x[0, self.size] if before else 0.0  # nothing reads it, but a jump would pass for a push
         return self.loop.follow(self.problem.replace(x0=np.append(step.W @ x, [value, 0]), p=self.free[:-1]))
+
+    def _simulate(self, x: Floats) -> None:
+        """Work out p at each step. The part of x that the inputs do reach is held where it is."""
+        step, point = self.step, np.zeros((self.model.bounds.shape[1], 1))
+        self.free[0] = step.uncontrollable @ x
+        held = x - self.free[0]
+        for k in range(self.problem.horizon):
+            point[: len(x), 0] = x = self.free[k] + held
+            following = step.A @ x + step.constant[:, 0] if self.is_linear else x + self.model.change(point)[:, 0]
+            self.free[k + 1] = step.uncontrollable @ following
 
     @property
     def plan(self) -> Plan | None:
@@ -62,6 +71,17 @@ def _plant(model: LearnedModel, horizon: int) -> tuple["_Step", NonlinearSystem]
     return step, NonlinearSystem(step, len(step.W) + 2, m, n_parameters=n, jit=True)
 
 
+def _affected(model: LearnedModel, horizon: int) -> tuple[Floats, Floats]:
+    """Return V and W for the entries that a chain of terms links to an input, within half the horizon."""
+    n, m = model.sizes
+    reached = set(range(n, n + m))
+    for _ in range(max(horizon // 2, 1)):
+        acting = [any(factor.variable in reached for factor in term) for term in model.terms]
+        reached.update(np.flatnonzero(model.weights[:, acting].any(axis=1)).tolist())
+    W = np.eye(n)[sorted(reached)[:-m]]
+    return W.T, W
+
+
 class _Step:
     """The solver's f(state, u, p), for one point or for columns of them. W is the left inverse of V."""
 
@@ -74,14 +94,16 @@ class _Step:
         self.nonlinear = Expansion(tuple(model.terms[j] for j in own), model.weights[:, own], model.bounds)
         on_states, self.B, _, self.constant = model._affine
         self.A, self.V, self.W = np.eye(n) + on_states, np.eye(n), np.eye(n)
-        if model.linear and n > VERY_WIDE and self.B.any():
-            self._reduce(np.ptp(model.bounds, axis=0), horizon)
+        if n > VERY_WIDE:
+            V, W = self._controllable(model, horizon) if model.linear else _affected(model, horizon)
+            self.V, self.W = (V, W) if 0 < 2 * len(W) < n else (self.V, self.W)
         self.uncontrollable = np.eye(n) - self.V @ self.W
         centre = self.goal.centre[:, None]  # the solver's tolerances are relative to the size of the cost
         self.offset = self.goal.reward(np.vstack([centre, centre, np.zeros((m, 1))]))
 
-    def _reduce(self, ranges: Floats, horizon: int) -> None:
-        n, m = self.B.shape
+    def _controllable(self, model: LearnedModel, horizon: int) -> tuple[Floats, Floats]:
+        """Return V and W for a linear model."""
+        (n, m), ranges = model.sizes, np.ptp(model.bounds, axis=0)
         sizes, responses = np.where(ranges[:n] > 0, ranges[:n], 1)[:, None], [self.B * ranges[n : n + m]]
         for _ in range(horizon - 1):
             responses.append(self.A @ responses[-1])
@@ -89,8 +111,7 @@ class _Step:
         scaled /= np.maximum(np.linalg.norm(scaled, axis=0), 1)  # or an unstable mode would hide the others
         directions, gains, _ = np.linalg.svd(scaled, full_matrices=False)
         kept = directions[:, gains > RANK_TOLERANCE * gains[0]]
-        if 2 * kept.shape[1] < n:
-            self.V, self.W = kept * sizes, (kept / sizes).T
+        return kept * sizes, (kept / sizes).T
 
     def __call__(self, state: Floats, u: Floats, p: Floats) -> Floats:
         columns, u, p = (each.reshape(len(each), -1) for each in (state, u, p))

@@ -11,6 +11,7 @@ from .experience import Transitions
 from .features import Library, Term
 from .fitting import LEAST_ANGLE, ROUNDING
 from .goal import Ending, Expansion, LearnedGoal
+from .model import LearnedModel
 from .regression import Errors, classify, regress
 from .screening import Screen
 
@@ -20,17 +21,22 @@ REACH = 0.1  # and any other this share of it
 NEGLIGIBLE = 0.003  # of the rewards' spread: an error that no term is added for
 TAIL = 0.15
 MOST_CAUSES = 4
+LEEWAY = 0.1
 FUTURE = 50  # the steps whose rewards an ending is taken to forfeit
 CAUTION = 0.01  # of the rewards' spread: the cost of an entry that is half its range from the data's mean
 RISK = 10.0  # of the mean loss from endings in a step: what is added to that cost
 
 
-def fit_goal(data: Transitions, rewards: Floats, ended: NDArray[np.bool_], periods: Floats) -> LearnedGoal:
+def fit_goal(data: Transitions, rewards: Floats, ended: NDArray[np.bool_], model: LearnedModel) -> LearnedGoal:
     """Return the goal. `ended` marks the steps that terminated an episode, which a time limit does not."""
+    periods = model.periods
     points, usual = np.vstack([data.x, data.following, data.u]), ~ended
     if not usual.any():  # every episode is one step long, so ending is no choice
         usual, ended = ended, usual
     reward, unexplained = _fit_reward(points[:, usual], rewards[usual], np.tile(periods, 2))
+    is_exact = model.linear and unexplained < EXACT
+    reward = replace(reward, bounds=_range(points, 1.0 if is_exact else REACH))
+    leeway = 0.0 if is_exact else LEEWAY * float(rewards[usual].max() - np.median(rewards[usual]))
     states, endings, risk = data.following[:, usual], [], 0.0
     for cause in _causes(data.following, ended):
         bonus = np.mean(rewards[cause] - reward(points[:, cause]))
@@ -42,11 +48,11 @@ def fit_goal(data: Transitions, rewards: Floats, ended: NDArray[np.bool_], perio
         if loss and any(odds.terms):
             endings.append(Ending(odds, loss))
 
-    cost = RISK * risk
+    cost = CAUTION * rewards[usual].std() * (not model.linear) + RISK * risk
     halves = np.ptp(states, axis=1) / 2
     varies = (halves > ROUNDING * abs(states).max(axis=1)) & (periods == 0)
     caution = 2 * cost / np.where(varies, halves, np.inf) ** 2
-    goal = LearnedGoal(reward, tuple(endings), np.zeros(len(states)), 0 * caution, unexplained)
+    goal = LearnedGoal(reward, float(rewards[usual].max()) + 2 * leeway, leeway, tuple(endings), np.zeros(len(states)), 0 * caution, unexplained)
     values = goal.value(data.x, data.u, data.following, np.zeros(len(usual)))[0][usual]
     return goal._replace(caution=caution, centre=np.median(states[:, values >= np.quantile(values, 0.75)], axis=1))
 
@@ -93,8 +99,7 @@ def _fit_reward(points: Floats, rewards: Floats, periods: Floats) -> tuple[Expan
         if fit.chosen == start:
             break
     unexplained = float(np.mean(fit.residuals**2) / (rewards.var() + floor**2 / EXACT * (not rewards.var())))
-    bounds = _range(points, 1.0 if unexplained < EXACT else REACH)
-    return Expansion(tuple(in_use), fit.weights, bounds), unexplained
+    return Expansion(tuple(in_use), fit.weights, screen.bounds), unexplained
 
 
 def _fit_odds(points: Floats, ended: NDArray[np.bool_], periods: Floats) -> Expansion:
