@@ -22,7 +22,7 @@ from .fitting import VERY_WIDE
 from .goal import Expansion
 from .model import LearnedModel
 
-RANK_TOLERANCE = 1e-3  # of the largest singular value of the controllability matrix
+RANK_TOLERANCE = 0.03  # of the controllability matrix, in the ranges of the data. Feedback deals with less
 
 
 class RewardLoop:

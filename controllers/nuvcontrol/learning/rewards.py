@@ -12,16 +12,17 @@ from .features import Library, Term
 from .fitting import LEAST_ANGLE, ROUNDING
 from .goal import Ending, Expansion, LearnedGoal
 from .model import LearnedModel
-from .regression import Errors, classify, regress
+from .regression import Errors, Regression, classify, regress
 from .screening import Screen
 
 ROUNDS = 6  # each can lengthen the terms by one factor
 EXACT = 1e-4  # of the rewards' variance. A fit that leaves less is trusted a whole range beyond the data,
-REACH = 0.1  # and any other this share of it
+TRUSTED_REACH = 10.0
+REACH = 0.25  # and any other this share of it
 NEGLIGIBLE = 0.003  # of the rewards' spread: an error that no term is added for
 TAIL = 0.15
 MOST_CAUSES = 4
-LEEWAY = 0.1
+LEEWAY = 0.05
 FUTURE = 50  # the steps whose rewards an ending is taken to forfeit
 CAUTION = 0.01  # of the rewards' spread: the cost of an entry that is half its range from the data's mean
 RISK = 10.0  # of the mean loss from endings in a step: what is added to that cost
@@ -33,10 +34,11 @@ def fit_goal(data: Transitions, rewards: Floats, ended: NDArray[np.bool_], model
     points, usual = np.vstack([data.x, data.following, data.u]), ~ended
     if not usual.any():  # every episode is one step long, so ending is no choice
         usual, ended = ended, usual
-    reward, unexplained = _fit_reward(points[:, usual], rewards[usual], np.tile(periods, 2))
-    is_exact = model.linear and unexplained < EXACT
-    reward = replace(reward, bounds=_range(points, 1.0 if is_exact else REACH))
-    leeway = 0.0 if is_exact else LEEWAY * float(rewards[usual].max() - np.median(rewards[usual]))
+    reward, unexplained = _fit_reward(points[:, usual], rewards[usual], periods)
+    is_quadratic = all(len(term) <= 2 and all(f.kind == "linear" for f in term) for term in reward.terms)
+    is_trusted = is_quadratic and (model.linear or unexplained < EXACT)
+    reward = replace(reward, bounds=_range(points, TRUSTED_REACH if is_trusted else REACH))
+    leeway = 0.0 if is_trusted else LEEWAY * float(rewards[usual].std())
     states, endings, risk = data.following[:, usual], [], 0.0
     for cause in _causes(data.following, ended):
         bonus = np.mean(rewards[cause] - reward(points[:, cause]))
@@ -87,19 +89,33 @@ def _screen(points: Floats, periods: Floats) -> Screen:
 
 
 def _fit_reward(points: Floats, rewards: Floats, periods: Floats) -> tuple[Expansion, float]:
-    """Return the reward, and the share of its variance that is left."""
-    screen, errors = _screen(points, periods), Errors(np.zeros(len(rewards)))
+    """Return the reward, and the share of its variance that is left.
+
+    The two observations are nearly collinear, which misleads a greedy search. So each is also tried alone.
+    """
+    n, fits = len(periods), []
     floor = NEGLIGIBLE * rewards.std() + ROUNDING * abs(rewards).max() + 1e-100
+    for hidden in slice(n, 2 * n), slice(n), slice(0):
+        shown = points.copy()
+        shown[hidden] = 0
+        fits.append(_search(_screen(shown, np.tile(periods, 2)), rewards, floor))
+    _, terms, fit = min(fits, key=lambda each: each[0])
+    unexplained = np.mean(fit.residuals**2) / max(rewards.var(), floor**2)
+    return Expansion(tuple(terms), fit.weights, _range(points, 0)), float(unexplained)
+
+
+def _search(screen: Screen, rewards: Floats, floor: float) -> tuple[float, list[Term], Regression]:
+    """Return the negative log evidence of a fit, its terms, and the fit."""
+    errors, affine = Errors(np.zeros(len(rewards))), len(screen.library.affine)
     in_use: list[Term] = [()]
     for _ in range(ROUNDS):
         terms = screen.shortlist(in_use, rewards, errors.scales)
-        start, affine = [terms.index(term) for term in in_use], len(screen.library.affine)
+        start = [terms.index(term) for term in in_use]
         fit = regress(screen.values(terms), rewards, screen.penalties(terms), affine, errors, floor, start)
         in_use, errors = [terms[j] for j in fit.chosen], fit.errors
         if fit.chosen == start:
             break
-    unexplained = float(np.mean(fit.residuals**2) / (rewards.var() + floor**2 / EXACT * (not rewards.var())))
-    return Expansion(tuple(in_use), fit.weights, screen.bounds), unexplained
+    return errors.cost(fit.residuals, floor) + screen.penalties(in_use).sum(), in_use, fit
 
 
 def _fit_odds(points: Floats, ended: NDArray[np.bool_], periods: Floats) -> Expansion:
