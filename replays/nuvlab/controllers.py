@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from .environments.recipes import planning_layer
+from .environments.recipes import planning_layer, requested_horizon
 from .user_code import importing
 from .user_code.adapters import Controller, UnsuitableController, adapt, check_adaptable, is_sb3
 
 __all__ = ["UnsuitableController", "controller_names", "make_controller"]
 
-LEARNER = "nuv-learning"
+LEARNERS = {"nuv-learning": "nuv", "nuv-rewards": "nuv-rewards"}  # and the algorithm that trains each
 
 
 class Entry(NamedTuple):
@@ -59,7 +59,7 @@ def _planning_layer(env: gym.Env, task: str) -> Any:
     if (layer := planning_layer(env)) is None:
         raise UnsuitableController(
             f"{task} states no control problem, so no planner can run it. Give it the methods "
-            "control_problem(obs, horizon) and to_action(u), or choose another controller, such as random"
+            "control_problem(obs, horizon) and to_action(u), or choose another controller, such as nuv-rewards or random"
         )
     return layer
 
@@ -76,6 +76,15 @@ def _learner(env: gym.Env, task: str, seed: int) -> Controller:
 
     _planning_layer(env, task)
     return LearningPolicy(env, seed=seed)
+
+
+def _reward_learner(env: gym.Env, task: str, seed: int, model: Any = None) -> Controller:
+    from nuvcontrol import LearningPolicy
+
+    try:
+        return LearningPolicy(env, requested_horizon(env), goal="rewards", seed=seed, model=model)
+    except ValueError as error:
+        raise UnsuitableController(f"a learner from rewards cannot run {task}: {error}") from None
 
 
 def _peer(solver: str, env: gym.Env, task: str, seed: int) -> Controller:
@@ -121,7 +130,8 @@ def _classical(rule: str | None, env: gym.Env, task: str, seed: int) -> Controll
 REGISTRY: dict[str, Entry] = {
     "nuv": Entry(partial(_nuv, "auto"), "receding-horizon control with NUV priors"),
     "nuv-reweighted": Entry(partial(_nuv, "reweighted"), "the same, with the paper's own updates"),
-    LEARNER: Entry(_learner, "the same, on a model that it learns from its own steps", given="goal"),
+    "nuv-learning": Entry(_learner, "the same, on a model that it learns from its own steps", given="goal"),
+    "nuv-rewards": Entry(_reward_learner, "the same, and it learns the goal from rewards", given="rewards"),
     "ppo": _agent("ppo", None, "PPO, trained on the env's difficulty where there is one"),
     "ppo-nominal": _agent("ppo", "nominal", "PPO trained without noise"),
     "ppo-noisy": _agent("ppo", "noisy", "PPO trained with noise"),
@@ -233,6 +243,9 @@ class Flattening:
 
 def _planning(agent: Any, env: gym.Env, name: str, task: str) -> Controller:
     """Return a learned agent's policy, if its model has as many states and inputs as the env's problem."""
+    if agent.model.goal is not None:
+        _reward_learner(env, task, 0, agent.model)  # which refuses other spaces
+        return agent.policy(env)
     layer = _planning_layer(copy.deepcopy(env), task)
     policy = agent.policy(env)
     system = layer.control_problem(layer.reset(seed=0)[0], policy.horizon).system

@@ -1,7 +1,7 @@
 """Trained agents and their file: a policy network, or a learned model of the plant."""
 
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from os import PathLike
 from typing import IO, TYPE_CHECKING, Any
@@ -9,12 +9,14 @@ from typing import IO, TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..storage.archives import WrongFormat, check_version, open_archive
+from ..environments.recipes import requested_horizon
+from ..storage.archives import Archive, WrongFormat, check_version, open_archive
 
 if TYPE_CHECKING:
     from nuvcontrol.learning.model import LearnedModel
 
-FORMAT, VERSION = "nuvgym-agent", 3  # 2 added `bounds`, and 3 `model`
+FORMAT, VERSION = "nuvgym-agent", 4  # 2 added `bounds`, 3 `model`, and 4 its goal and its steps
+STEPS = "steps_"  # before the name of each column of a learned model's memory
 HEADS = ("argmax", "clip", "tanh")
 ACTIVATIONS = ("relu", "tanh")
 
@@ -109,10 +111,10 @@ class Agent:
 
 @dataclass(frozen=True, eq=False)
 class LearnedAgent:
-    """What a `LearningPolicy` has learned. It needs an env to state the goal: `agent.policy(env)`.
+    """What a `LearningPolicy` has learned. `agent.policy(env)` acts on it, and can learn more.
 
     Attributes:
-        model: the plant and its noise.
+        model: the plant and its noise, any goal that was learned, and the steps behind them.
         training: how it was trained: its settings, steps and CPU seconds.
     """
 
@@ -123,19 +125,20 @@ class LearnedAgent:
         """Return a frozen `LearningPolicy` for an env, with `training` as a further attribute."""
         from nuvcontrol import LearningPolicy
 
-        policy: Any = LearningPolicy(env, model=self.model)
+        policy: Any = LearningPolicy(env, self.model.goal and requested_horizon(env), model=self.model)
         policy.training = self.training
         return policy
 
     def write(self, file: IO[bytes]) -> None:
-        """Write an .npz whose only array, `meta`, holds everything as JSON."""
+        """Write an .npz with the model's steps as plain arrays, and everything else as JSON in `meta`."""
         meta = {
             "format": FORMAT,
             "version": VERSION,
             "model": self.model.to_dict(),
             "training": self.training,
         }
-        np.savez_compressed(file, meta=json.dumps(meta))
+        arrays: dict[str, Any] = {STEPS + name: column for name, column in (self.model.memory or {}).items()}
+        np.savez(file, meta=json.dumps(meta), **arrays)  # previews compress so well as to fail the check of size
 
 
 def load_agent(file: str | PathLike[str] | IO[bytes]) -> Agent | LearnedAgent:
@@ -148,12 +151,21 @@ def load_agent(file: str | PathLike[str] | IO[bytes]) -> Agent | LearnedAgent:
         check_version(file, "an agent file", meta["version"], VERSION)
         archive.require_size_of_weights()
         if "model" in meta:
-            from nuvcontrol.learning.model import LearnedModel
-
-            return LearnedAgent(LearnedModel.from_dict(meta["model"]), dict(meta["training"]))
+            return LearnedAgent(_read_model(meta["model"], archive), dict(meta["training"]))
         layers = tuple(
             (archive.array(f"weight{i}"), archive.array(f"bias{i}")) for i in range(meta["layers"])
         )
         normalisation = archive.array("mean"), archive.array("std"), float(meta["clip"])
         bounds = archive.array("bounds") if meta.get("bounded") else None
         return Agent(*normalisation, layers, meta["activation"], meta["head"], dict(meta["training"]), bounds)
+
+
+def _read_model(stored: dict[str, Any], archive: Archive) -> "LearnedModel":
+    from nuvcontrol.learning.experience import COLUMNS, checked_steps
+    from nuvcontrol.learning.model import LearnedModel
+
+    model = LearnedModel.from_dict(stored)
+    steps = {name: archive.array(STEPS + name) for name in COLUMNS if archive.has_array(STEPS + name)}
+    if not steps:
+        return model
+    return replace(model, memory=checked_steps(steps, *model.sizes, model.goal is not None))

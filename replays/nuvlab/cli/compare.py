@@ -1,6 +1,8 @@
 """`nuvgym compare` and `report`."""
 
+import glob
 import json
+import re
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -28,9 +30,14 @@ def compare(
         str | None,
         typer.Option(
             metavar="A,B",
-            help="Names of `nuvgym list`, agent files or module:name. "
+            help="Names of `nuvgym list`, agent files or module:name. NAME=A shows A under a name, and "
+            "NAME=A+B+C, or a pattern such as 'runs/*/agent.npz', is one row of several training seeds. "
             "By default nuv, nuv-learning, the shipped agents, classical and random.",
         ),
+    ] = None,
+    baseline: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Take differences from this controller. By default nuv, or the first."),
     ] = None,
     episodes: Annotated[int, typer.Option(min=1, metavar="N", help="Seeds for each controller.")] = 12,
     seed: Annotated[int, typer.Option(min=0, metavar="N", help="The first seed.")] = 0,
@@ -73,10 +80,10 @@ def compare(
     options = [a.env_options(env, option, None, target, rain, column, scale) for env in envs]
     chosen: dict[str, Any] = {"options": options[0], "horizon": horizon, "sweep": _parse_sweep(sweep or [])}
     if controllers is not None:
-        chosen["controllers"] = [name.strip() for name in controllers.split(",") if name.strip()]
+        chosen["controllers"] = _parse_controllers(controllers)
     if difficulty is not None:
         chosen["difficulties"] = ["nominal", "noisy"] if difficulty == "both" else [difficulty]
-    study, out = comparison.Study(envs, episodes=episodes, seed=seed, **chosen), out.expanduser()
+    study, out = comparison.Study(envs, episodes=episodes, seed=seed, baseline=baseline, **chosen), out.expanduser()
 
     with ExitStack() as bar:
         stages: dict[str, Callable[[int], bool]] = {}
@@ -115,6 +122,34 @@ def report(
     _print_result(comparison.report(folder), folder if folder.is_dir() else folder.parent)
 
 
+def _parse_controllers(text: str) -> list[str] | dict[str, Any]:
+    """Return the controllers by name, or as a list if each is one that names itself."""
+    named: dict[str, Any] = {}
+    for item in filter(None, map(str.strip, text.split(","))):
+        name, is_named, given = item.partition("=")
+        is_plain = not is_named or "/" in name or Path(item.removesuffix("+safe")).expanduser().exists()
+        name, given = (item, item) if is_plain else (name.strip(), given.strip())
+        if not (name and given):
+            raise ValueError(f"--controllers takes NAME=CONTROLLER, but got {item!r}")
+        if given.endswith("+safe") and not name.endswith("+safe"):
+            name += "+safe"
+        parts = re.split(r"(?:(?<=\.npz)|(?<=\.zip))\+", given.removesuffix("+safe"), flags=re.IGNORECASE)
+        files = [file for part in parts for file in _matches(part)]
+        given = files if len(files) > 1 else files[0] + "+safe" * given.endswith("+safe")
+        if named.setdefault(name, given) != given:
+            raise ValueError(f"two controllers are called {name}")
+    return list(named) if all(name == given for name, given in named.items()) else named
+
+
+def _matches(pattern: str) -> list[str]:
+    path = Path(pattern).expanduser()
+    if not re.search(r"[*?[]", pattern) or path.exists():
+        return [pattern]
+    if found := sorted(glob.glob(str(path))):
+        return found
+    raise ValueError(f"no file matches {pattern}")
+
+
 def _parse_sweep(sweeps: list[str]) -> dict[str, list[Any]]:
     if len(sweeps) > 1:
         raise ValueError("--sweep can be given only once: a comparison varies one thing")
@@ -138,13 +173,15 @@ def _print_tables(rows: Sequence["Row"]) -> None:
     from rich.table import Table
     from rich.text import Text
 
-    from ..comparison.tables import HEADINGS, blocks, entries
+    from ..comparison.tables import blocks, entries, headings
+
+    titles = [printable(title) for title in headings(rows[0])] if rows else []
 
     def table(block: Sequence["Row"], columns: Sequence[int]) -> Table:
         made = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
         for i in columns:
             made.add_column(
-                HEADINGS[i].replace(" ", "\n", 1), justify="right" if i else "left", overflow="fold"
+                Text(titles[i].replace(" ", "\n", 1)), justify="right" if i else "left", overflow="fold"
             )
         for cells in map(entries, block):
             made.add_row(
@@ -157,9 +194,9 @@ def _print_tables(rows: Sequence["Row"]) -> None:
     for group in blocks(rows):
         block = group.rows
         console.print(Text(f"\n{printable(group.title)}", style="bold"))
-        whole = table(block, range(len(HEADINGS)))
+        whole = table(block, range(len(titles)))
         if unlimited.measure(whole).maximum <= console.width:
             console.print(whole)
         else:  # two tables, so that no figure is cut short
-            console.print(table(block, range(4)), "", table(block, [0, *range(4, len(HEADINGS))]))
+            console.print(table(block, range(4)), "", table(block, [0, *range(4, len(titles))]))
     console.print("\nBrackets are 95% intervals. IQM is the interquartile mean.")

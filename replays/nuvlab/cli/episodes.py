@@ -47,11 +47,11 @@ def run(
     options = a.env_options(task, option, difficulty, target, rain, column, scale)
     recipe = recipe_for(task, options, horizon).behind_filter(safe)
     task, env = recipe.name, recipe.make(draws=True)
-    from ..controllers import LEARNER, make_controller
+    from ..controllers import LEARNERS, make_controller
 
     def policy_for(episode_seed: int) -> Any:
         """A learner keeps what it has learned."""
-        return made_for(seed if controller == LEARNER else episode_seed)
+        return made_for(seed if controller in LEARNERS else episode_seed)
 
     @lru_cache(maxsize=1)
     def made_for(seed: int) -> Any:
@@ -72,6 +72,7 @@ def run(
 
     def roll(seed: int, watch: Callable[[int], bool]) -> Rollout:
         policy, step = policy_for(seed), 0
+        observe = policy.observe if controller == "nuv-rewards" else None
         name = f"{controller}, episode {len(rollouts) + 1}" if episodes > 1 else controller
 
         def count(done: int) -> bool:
@@ -80,7 +81,7 @@ def run(
             return watch(done)
 
         with _blamed_on(controller, lambda: f"at step {step}"):
-            rollout = roll_out(env, policy, seed=seed, name=name, keep_plans=keep_plans, watch=count)
+            rollout = roll_out(env, policy, seed=seed, name=name, keep_plans=keep_plans, watch=count, observe=observe)
         if rollout.seconds is not None and len(rollout):
             print(f"{describe(rollout)}, {np.median(rollout.seconds) * 1e3:,.2f} ms an action", flush=True)
             rollouts.append(rollout)

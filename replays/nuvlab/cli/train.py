@@ -12,7 +12,7 @@ from .console import progress, say
 def train(
     task: a.Env,
     algo: Annotated[
-        str, typer.Option(metavar="ppo|dqn|sac|nuv", help="The algorithm; nuv learns the plant.")
+        str, typer.Option(metavar="NAME", help="ppo, dqn or sac; nuv, which learns the plant; or nuv-rewards, which learns the goal too.")
     ] = "ppo",
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="The folder for the run; ENV-ALGO by default.")
@@ -55,7 +55,7 @@ def train(
     recipe = settings.recipe()
     folder = (out or Path(f"{recipe.stem}-{settings.algo}{'-safe' * safe}")).expanduser()
     shown: list[Point | None] = []
-    learner = settings.algo == "nuv"
+    learner = settings.is_model_based
 
     with progress(f"training {settings.algo} on {recipe.name}", settings.steps) as report:
 

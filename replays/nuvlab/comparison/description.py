@@ -15,7 +15,8 @@ from ..controllers import REGISTRY, is_users_own
 from ..environments.tasks import make_env
 from ..training.checkpoint import read_curve
 from .episodes import Episode
-from .study import SAFE, Study
+from .statistics import REFERENCE
+from .study import SAFE, Study, members
 from .trials import Layout, Trial
 
 MAX_TRAINING_SEEDS = 10  # of a shipped agent
@@ -64,6 +65,7 @@ class Description:
         tasks, controllers: a line about each, by name.
         notes: what was left out, and why.
         given: for each controller, a key of `GIVEN`.
+        baseline: the controller from which differences are taken.
     """
 
     rows: list[list[str]] = field(default_factory=list)
@@ -75,6 +77,7 @@ class Description:
     software: str = ""
     curves: list[Curve] = field(default_factory=list)
     given: dict[str, str] = field(default_factory=dict)
+    baseline: str = REFERENCE
 
     def given_to(self, name: str) -> tuple[str, ...]:
         """Return a controller's cells under `GIVEN_HEADINGS`."""
@@ -116,9 +119,10 @@ def describe(study: Study, layout: Layout) -> Description:
             tasks[trial.cell.task] = str(getattr(env.unwrapped, "summary", ""))
             records = _training_records(trial, env, study.seeds)
         given[trial.cell.controller] = _given(trial, records)
-        for record in (record for record in records if record["curve"]):
-            curve = _curve(trial, record)
-            curves[curve.task, curve.label, curve.difficulty, record["settings"]["seed"]] = curve
+        for place, record in enumerate(records):
+            if record["curve"]:
+                curve, is_list = _curve(trial, record), isinstance(trial.controller, tuple)
+                curves[curve.task, curve.label, curve.difficulty, place if is_list else record["settings"]["seed"]] = curve
     return Description(
         rows=[[*trial.cell, trial.sweep] for trial in layout.trials],
         episodes=study.episodes,
@@ -129,6 +133,7 @@ def describe(study: Study, layout: Layout) -> Description:
         software=f"nuvgym {version('nuvgym')}, Python {platform.python_version()}, {platform.machine()}",
         curves=list(curves.values()),
         given=given,
+        baseline=study.baseline_name(),
     )
 
 
@@ -139,7 +144,7 @@ def _about_controller(given: Any) -> str:
 def _given(trial: Trial, records: list[dict[str, Any]]) -> str:
     if isinstance(trial.controller, str) and trial.controller in REGISTRY:
         return REGISTRY[trial.controller].given
-    if is_users_own(trial.controller):
+    if any(map(is_users_own, members(trial.controller))):
         return "unknown"
     return "goal" if records and records[0]["settings"]["algo"] == "nuv" else "rewards"
 
@@ -147,11 +152,11 @@ def _given(trial: Trial, records: list[dict[str, Any]]) -> str:
 def _training_records(trial: Trial, env: Any, seeds: range) -> list[dict[str, Any]]:
     """Return the record of each agent from `nuvgym train` that the trial's seeds choose."""
     records: list[dict[str, Any]] = []
-    if is_users_own(trial.controller) or trial.controller.lower().endswith(".zip"):
+    if any(is_users_own(each) or each.lower().endswith(".zip") for each in members(trial.controller)):
         return records
     if trial.learned:
         return [agent.training for _, agent in sorted(trial.learned.items()) if not isinstance(agent, str)]
-    for seed in seeds[:MAX_TRAINING_SEEDS]:
+    for seed in seeds[: max(MAX_TRAINING_SEEDS, len(members(trial.controller)))]:
         record = getattr(trial.make_controller(env, seed), "training", {})
         if "curve" not in record or record in records:
             break
@@ -162,7 +167,8 @@ def _training_records(trial: Trial, env: Any, seeds: range) -> list[dict[str, An
 def _curve(trial: Trial, record: dict[str, Any]) -> Curve:
     algo, trained_on = record["settings"]["algo"], record["settings"]["difficulty"]
     if trial.controller in REGISTRY:
-        label = like = trial.controller if algo == "nuv" else algo
+        label = trial.controller if algo == "nuv" else algo
+        like = label if trial.cell.controller.removesuffix(SAFE) == trial.controller else trial.cell.controller
     else:
         label, like = Path(trial.cell.controller).with_suffix("").as_posix()[-30:], trial.cell.controller
     return Curve(trial.cell.task, label, like, [list(point) for point in record["curve"]], trained_on)

@@ -76,6 +76,8 @@ def run_episode(trial: Trial, seed: int) -> Episode:
     try:
         controller = trial.make_controller(env, seed)
         about |= _training_of(controller)
+        if isinstance(trial.controller, tuple):  # files may record no seed, or all the same one
+            about["training_seed"] = seed % len(trial.controller)
         with event.install_listener("numba:compiler_lock", compiles):
             rollout = roll_out(env, controller, seed=seed, keep_plans=False, watch=watch)
     except (Exception, SystemExit) as error:

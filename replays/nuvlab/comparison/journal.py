@@ -1,7 +1,8 @@
 """A stored comparison: a line of JSON that describes it, and one for each episode, written as they come.
 
 Version 2 added the description, `sweep`, and a `success` of null for envs that report none. Version 3 added
-what each controller is given, and the difficulty of each learning curve.
+what each controller is given, and the difficulty of each learning curve. Version 4 added the baseline, which
+was always `nuv` before.
 """
 
 import dataclasses
@@ -18,7 +19,7 @@ from ..storage.files import write_text
 from .description import Curve, Description
 from .episodes import Episode
 
-FORMAT, VERSION = "nuvgym-comparison", 3
+FORMAT, VERSION = "nuvgym-comparison", 4
 MAX_LINE = 16_000_000  # bytes; an episode takes a few thousand, and a description some for each row
 MAX_BIN = 5000  # beyond it, a time is longer than any run or shorter than any clock
 

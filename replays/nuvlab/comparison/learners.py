@@ -6,10 +6,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from ..agents import LearnedAgent, load_agent
-from ..controllers import LEARNER, seed_globals
+from ..controllers import LEARNERS, seed_globals
 from ..storage.files import atomic
 from ..training.model_based import learn
-from ..training.settings import LEARNER_STEPS, SELECTION_SEEDS, Settings
+from ..training.settings import LEARNER_STEPS, REWARD_STEPS, SELECTION_SEEDS, Settings
 from .episodes import failure
 from .trials import Trial
 from .workers import Map
@@ -20,9 +20,9 @@ FOLDER = "learned"
 def with_learners(
     trials: list[Trial], seeds: range, folder: Path, spread: Map, progress: Callable[[int, int], None]
 ) -> list[Trial]:
-    """Return the trials, each of `nuv-learning` with the agents that these episode seeds call for."""
+    """Return the trials, each of a learning controller with the agents that these episode seeds call for."""
     learning = [
-        trial for trial in trials if isinstance(trial.controller, str) and trial.controller == LEARNER
+        trial for trial in trials if isinstance(trial.controller, str) and trial.controller in LEARNERS
     ]
     wanted = [(trial, seed % trial.learners) for trial in learning for seed in seeds[: trial.learners]]
     paths = {
@@ -58,10 +58,9 @@ def _train(trial: Trial, seed: int, scored: int) -> tuple[tuple[object, int], Le
     The learners share `scored` selection seeds, so that their mean is over the scenarios of an agent's curve.
     """
     seed_globals(seed)
-    difficulty = trial.cell.difficulty
-    settings = Settings(
-        trial.recipe.name, "nuv", difficulty, seed, LEARNER_STEPS[difficulty], selection_episodes=scored
-    )
+    difficulty, algo = trial.cell.difficulty, LEARNERS[trial.controller]
+    steps = LEARNER_STEPS[difficulty] if algo == "nuv" else REWARD_STEPS
+    settings = Settings(trial.recipe.name, algo, difficulty, seed, steps, selection_episodes=scored)
     scored_on = range(SELECTION_SEEDS, SELECTION_SEEDS + scored * trial.has_curve)
     try:
         agent = learn(trial.recipe.behind_filter(False), settings, scored_on[seed :: trial.learners])

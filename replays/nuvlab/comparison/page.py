@@ -12,8 +12,8 @@ import jinja2
 from ..storage.files import write_text
 from .description import GIVEN_HEADINGS, Description
 from .episodes import Episode
-from .statistics import REFERENCE, RESAMPLES, Row
-from .tables import HEADINGS, blocks, entries, number
+from .statistics import RESAMPLES, Row
+from .tables import blocks, entries, headings, number
 
 FILM = re.compile(
     r'aria-label="The controllers side by side on ([^"]*)"\s+'
@@ -42,7 +42,7 @@ def write_page(
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters.update(
         base64=lambda data: base64.b64encode(data).decode(),
-        colour=plots.colour,
+        colour=plots.palette(row.cell.controller for row in rows).get,
         entries=entries,
         number=number,
         verdict=_verdict,
@@ -54,12 +54,12 @@ def write_page(
         blocks=blocks(rows),
         tasks=dict.fromkeys(row.cell.task for row in rows),
         controllers=dict.fromkeys(row.cell.controller for row in rows),
-        headings=HEADINGS,
+        headings=headings(rows[0]),
         given_headings=GIVEN_HEADINGS,
         notes=notes,
         plots=plots.save_plots(rows, episodes, description, path.parent),
         films=films,
-        reference=REFERENCE,
+        reference=description.baseline,
         resamples=RESAMPLES,
     )
     write_text(path, page)

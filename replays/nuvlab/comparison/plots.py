@@ -1,7 +1,7 @@
 """The comparison's figures."""
 
 import io
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -10,40 +10,53 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
-from ..controllers import REGISTRY
+from ..plots.style import TRUETYPE
 from ..storage.files import atomic
 from ..training.checkpoint import read_curve
 from ..training.curves import draw_curves, label_log_axis
 from .description import Curve, Description
 from .episodes import Episode
 from .statistics import Estimate, Row
-from .study import SAFE
 from .tables import Block, blocks
 
 WIDE, SINGLE, NARROW = 11, 6.5, 4.6  # inches: several panels across, one alone, and one on a phone
 MOST_ON_A_PHONE = 24  # panels; a WebP can be only so high
 MARKERS = "os^Dv<>P"
 
-# Okabe and Ito's colours, which readers with colour blindness can tell apart.
+# Okabe and Ito's colours, and then those of Paul Tol's that differ most from them. Both sets are made for
+# readers with colour blindness.
 COLOURS = {
     "nuv": "#0072b2",
-    "nuv-reweighted": "#56b4e9",
+    "nuv-rewards": "#332288",
     "nuv-learning": "#000000",
     "ppo": "#d55e00",
-    "ppo-nominal": "#e69f00",
-    "ppo-noisy": "#d55e00",
-    "dqn": "#cc79a7",
     "sac": "#cc79a7",
     "classical": "#009e73",
+    "ppo-nominal": "#e69f00",
+    "nuv-reweighted": "#56b4e9",
+    "dqn": "#882255",
     "random": "#8a8f98",
 }
+SPARE = ("#0072b2", "#d55e00", "#000000", "#56b4e9", "#e69f00", "#009e73", "#332288", "#882255", "#cc79a7", "#ddcc77", "#8a8f98", "#225522")
+
+Palette = Mapping[str, str]
 
 
-def colour(controller: str) -> str:
-    controller = controller.removesuffix(SAFE)
-    return COLOURS.get(controller, "#3b3f46" if controller in REGISTRY else "#7048c8")
+def palette(controllers: Iterable[str]) -> dict[str, str]:
+    """Give each controller a colour of its own. Ours keep theirs from figure to figure."""
+    names = list(dict.fromkeys(controllers))
+    colours = {name: COLOURS[name] for name in names if name in COLOURS}
+    others = [name for name in names if name not in colours]
+    free = [colour for colour in SPARE if colour not in colours.values()]
+    free += map(to_hex, matplotlib.colormaps["cividis"](np.linspace(0.1, 0.9, max(len(others) - len(free), 0))))
+    return colours | dict(zip(others, free, strict=False))
+
+
+def _palette_of(rows: Iterable[Row], curves: Iterable[Curve] = ()) -> Palette:
+    return palette([*(row.cell.controller for row in rows), *(curve.like for curve in curves)])
 
 
 class Picture(NamedTuple):
@@ -77,9 +90,9 @@ def save_plots(
         "returns": returns_panels(rows, episodes),
         "times": _by_block(rows, _times),
         "sweep": sweep_panels(rows),
-        "learning": learning_panels(description.curves),
+        "learning": learning_panels(description.curves, rows),
     }
-    with matplotlib.rc_context({"text.parse_math": False, "axes.formatter.use_mathtext": False}):
+    with matplotlib.rc_context({"text.parse_math": False, "axes.formatter.use_mathtext": False, **TRUETYPE}):
         pictures = {name: _save(panels, folder / name) for name, panels in figures.items() if panels.drawers}
     if not description.rows and (kept := folder / "learning.png").is_file():  # its journal has no curves
         pictures["learning"] = Picture(kept.read_bytes())
@@ -107,11 +120,11 @@ def _short(name: str) -> str:
     return name if len(name) <= 24 else "…" + name[-23:]
 
 
-def _by_block(rows: Sequence[Row], draw: Callable[[Axes, list[Row]], None]) -> Panels:
+def _by_block(rows: Sequence[Row], draw: Callable[[Axes, list[Row], Palette], None]) -> Panels:
     """Return a panel for each task and setting, with a line in it for each controller."""
 
     def panel(block: Block, axes: Axes) -> None:
-        draw(axes, block.rows)
+        draw(axes, block.rows, _palette_of(rows))
         axes.set_yticks(range(len(block.rows)), [_short(row.cell.controller) for row in block.rows])
         axes.set_ylim(len(block.rows) - 0.5, -0.5)
         _title(axes, block.title)
@@ -128,7 +141,7 @@ def returns_panels(rows: Sequence[Row], episodes: Sequence[Episode]) -> Panels:
     return _by_block(rows, partial(_returns, episodes=episodes))
 
 
-def _returns(axes: Axes, block: list[Row], episodes: Sequence[Episode]) -> None:
+def _returns(axes: Axes, block: list[Row], colours: Palette, episodes: Sequence[Episode]) -> None:
     """Draw every episode, and the mean with its interval. Costs of very different sizes get a log scale."""
     finished = [episode for episode in episodes if episode.total_reward is not None]
     returns = [
@@ -138,7 +151,7 @@ def _returns(axes: Axes, block: list[Row], episodes: Sequence[Episode]) -> None:
     costs = pooled.size > 0 and pooled.max() < 0 and pooled.min() < 20 * pooled.max()
     sign, rng = -1 if costs else 1, np.random.default_rng(0)
     for y, (row, values) in enumerate(zip(block, returns, strict=True)):
-        ink = colour(row.cell.controller)
+        ink = colours[row.cell.controller]
         axes.plot(
             sign * values, y + rng.uniform(-0.28, 0.28, len(values)), ".", ms=4, color=ink, alpha=0.35, mew=0
         )
@@ -153,10 +166,10 @@ def _returns(axes: Axes, block: list[Row], episodes: Sequence[Episode]) -> None:
         label_log_axis(axes.xaxis, pooled.min() / pooled.max())
 
 
-def _times(axes: Axes, block: list[Row]) -> None:
+def _times(axes: Axes, block: list[Row], colours: Palette) -> None:
     for y, row in enumerate(block):
         if row.median_seconds and row.p99_seconds:
-            span, ink = [1e6 * row.median_seconds, 1e6 * row.p99_seconds], colour(row.cell.controller)
+            span, ink = [1e6 * row.median_seconds, 1e6 * row.p99_seconds], colours[row.cell.controller]
             axes.plot(span, [y, y], "-|", color=ink, lw=1.5, ms=8)
             axes.plot(span[0], y, "o", color=ink, mec="white", ms=8)
     axes.set(xscale="log", xlabel="µs per action: median ● to 99th percentile |")
@@ -177,14 +190,15 @@ def sweep_panels(rows: Sequence[Row]) -> Panels:
     drawers = [_sweep_return, _sweep_success, _sweep_time]
     if all(row.success is None for row in rows):
         drawers.remove(_sweep_success)
-    return Panels([partial(draw, own) for own in groups.values() for draw in drawers], len(drawers), 3.0)
+    colours = _palette_of(rows)
+    return Panels([partial(draw, own, colours) for own in groups.values() for draw in drawers], len(drawers), 3.0)
 
 
-def _sweep_return(rows: list[Row], axes: Axes) -> None:
+def _sweep_return(rows: list[Row], colours: Palette, axes: Axes) -> None:
     means = [row.mean.value for row in rows if row.mean]
     ends = [end for row in rows for end in row.mean or () if end is not None]
     costs = bool(means) and max(ends) < 0 and min(means) < 10 * max(means)
-    _against_sweep(axes, rows, lambda row: row.mean, -1 if costs else 1)
+    _against_sweep(axes, rows, colours, lambda row: row.mean, -1 if costs else 1)
     if costs:
         axes.set_yscale("log")
         axes.invert_yaxis()
@@ -195,23 +209,23 @@ def _sweep_return(rows: list[Row], axes: Axes) -> None:
     _title(axes, f"{rows[0].cell.task}, {rows[0].cell.difficulty}")
 
 
-def _sweep_success(rows: list[Row], axes: Axes) -> None:
-    _against_sweep(axes, rows, lambda row: row.success, 100)
+def _sweep_success(rows: list[Row], colours: Palette, axes: Axes) -> None:
+    _against_sweep(axes, rows, colours, lambda row: row.success, 100)
     axes.set(ylabel="success, %", ylim=(-4, 104))
 
 
-def _sweep_time(rows: list[Row], axes: Axes) -> None:
+def _sweep_time(rows: list[Row], colours: Palette, axes: Axes) -> None:
     def times(row: Row) -> Estimate | None:
         return (
             Estimate(row.median_seconds, row.median_seconds, row.p99_seconds) if row.median_seconds else None
         )
 
-    _against_sweep(axes, rows, times, 1e6)
+    _against_sweep(axes, rows, colours, times, 1e6)
     axes.set(ylabel="µs per action: median to p99", yscale="log")
     _label_times(axes.yaxis)
 
 
-def _against_sweep(axes: Axes, rows: list[Row], read: Callable[[Row], Estimate | None], scale: float) -> None:
+def _against_sweep(axes: Axes, rows: list[Row], colours: Palette, read: Callable[[Row], Estimate | None], scale: float) -> None:
     """Draw a line with its band for each controller."""
     places = _sweep_axis(axes, list(dict.fromkeys(row.sweep for row in rows)))
     for i, name in enumerate(dict.fromkeys(row.cell.controller for row in rows)):
@@ -219,8 +233,8 @@ def _against_sweep(axes: Axes, rows: list[Row], read: Callable[[Row], Estimate |
             (places[row.sweep], *(read(row) or [None] * 3)) for row in rows if row.cell.controller == name
         ]
         x, value, low, high = np.array(sorted(points, key=lambda point: point[0]), dtype=float).T
-        axes.fill_between(x, scale * low, scale * high, color=colour(name), alpha=0.15, lw=0)
-        axes.plot(x, scale * value, marker=MARKERS[i % len(MARKERS)], ms=4.5, color=colour(name), label=name)
+        axes.fill_between(x, scale * low, scale * high, color=colours[name], alpha=0.15, lw=0)
+        axes.plot(x, scale * value, marker=MARKERS[i % len(MARKERS)], ms=4.5, color=colours[name], label=name)
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(alpha=0.25)
 
@@ -241,11 +255,11 @@ def _sweep_axis(axes: Axes, sweeps: list[str]) -> dict[str, float]:
     return dict(zip(sweeps, places.tolist(), strict=True))
 
 
-def learning_panels(curves: Sequence[Curve]) -> Panels:
+def learning_panels(curves: Sequence[Curve], rows: Sequence[Row] = ()) -> Panels:
     """Return, for each task and difficulty on which agents were trained, their returns against env steps."""
 
     def panel(own: list[Curve], axes: Axes) -> None:
-        lines = [(c.label.lstrip("_"), colour(c.like), read_curve(c.points)) for c in own]
+        lines = [(c.label.lstrip("_"), _palette_of(rows, curves)[c.like], read_curve(c.points)) for c in own]
         draw_curves(axes, lines, log_steps=True)
         _title(axes, f"{own[0].task}, {own[0].difficulty}".removesuffix(", "))
 

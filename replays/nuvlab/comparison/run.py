@@ -117,7 +117,7 @@ def report(folder: StrPath) -> Comparison:
 def _write_tables(stored: Stored, folder: Path) -> Comparison:
     latest = {(episode.key, episode.seed): episode for episode in stored.episodes}
     episodes = stored.description.in_order(list(latest.values()))
-    rows = summarise(episodes)
+    rows = summarise(episodes, stored.description.baseline)
     write_text(folder / "episodes.csv", episodes_csv(episodes))
     write_text(folder / "summary.json", summary_json(rows))
     write_text(folder / "table.md", markdown(rows))

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from scipy import stats
 from .episodes import Episode, action_seconds
 from .study import Cell
 
-REFERENCE = "nuv"
+REFERENCE = "nuv"  # the usual baseline
 RESAMPLES = 5000
 
 mean = partial(np.mean, axis=-1)
@@ -36,7 +36,7 @@ class Row:
     failed: int
     mean: Estimate | None
     interquartile_mean: Estimate | None
-    difference: Estimate | None  # this controller's return less the reference's, seed by seed
+    difference: Estimate | None  # this controller's return less the baseline's, seed by seed
     success: Estimate | None  # None if the env reports none
     violating_steps: float | None  # per episode
     worst_violation: float | None
@@ -48,6 +48,7 @@ class Row:
     training_cpu_seconds: float | None
     sweep: str = ""  # "name=value"
     filtered_share: float | None = None  # of all steps, whose action a safety filter changed
+    baseline: str = REFERENCE  # the controller from which `difference` is taken
 
 
 def bootstrap(
@@ -71,7 +72,7 @@ def bootstrap(
     return Estimate(float(statistic(data)), float(low), float(high))
 
 
-def summarise(episodes: Iterable[Episode]) -> list[Row]:
+def summarise(episodes: Iterable[Episode], baseline: str = REFERENCE) -> list[Row]:
     """Return a row for each cell and swept value, in the order in which they first come."""
     groups: dict[tuple[Cell, str], list[Episode]] = defaultdict(list)
     for episode in episodes:
@@ -81,8 +82,9 @@ def summarise(episodes: Iterable[Episode]) -> list[Row]:
     unjudged = {e.task for own in groups.values() for e in own if e.success is None} - judged
     rows = []
     for (cell, sweep), own in groups.items():
-        reference = groups.get((cell._replace(controller=REFERENCE), sweep), [])
-        rows.append(_row(own, [] if reference is own else reference, cell.task not in unjudged))
+        reference = groups.get((cell._replace(controller=baseline), sweep), [])
+        row = _row(own, [] if reference is own else reference, cell.task not in unjudged)
+        rows.append(replace(row, baseline=baseline))
     return rows
 
 
@@ -91,6 +93,8 @@ def _row(episodes: list[Episode], reference: list[Episode], judged: bool) -> Row
     finished = [episode for episode in episodes if episode.seed in returns]
     agents = {episode.seed: episode.training_seed for episode in finished}
     paired = [seed for seed in returns if seed in baseline]
+    rivals = {episode.seed: episode.training_seed for episode in reference}
+    varying = agents if len(set(agents.values())) >= len(set(rivals.values())) else rivals
     test = stats.binomtest(sum(bool(episode.success) for episode in episodes), len(episodes))
     success = Estimate(float(test.statistic), *map(float, test.proportion_ci(method="wilson")))
     trained = list({e.training_seed: e for e in episodes if e.trained_on}.values())
@@ -103,7 +107,7 @@ def _row(episodes: list[Episode], reference: list[Episode], judged: bool) -> Row
         failed=len(episodes) - len(finished),
         mean=bootstrap([*returns.values()], [*agents.values()], mean),
         interquartile_mean=bootstrap([*returns.values()], [*agents.values()], interquartile_mean),
-        difference=bootstrap([returns[s] - baseline[s] for s in paired], [agents[s] for s in paired], mean),
+        difference=bootstrap([returns[s] - baseline[s] for s in paired], [varying[s] for s in paired], mean),
         success=success if judged else None,
         violating_steps=_average(episode.violating_steps or 0 for episode in constrained),
         worst_violation=max((episode.worst_violation or 0.0 for episode in constrained), default=None),

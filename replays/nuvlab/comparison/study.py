@@ -1,6 +1,7 @@
 """What is to be compared."""
 
 import json
+import os
 import shlex
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -35,10 +36,13 @@ class Study:
         controllers: each is whatever `make_controller` takes, a plain function or an object too.
             Either may be a dictionary, whose keys are the names to show.
             A name that ends in "+safe" runs behind the safety filter.
+            A list in place of one is a row of several training seeds, which take turns by episode seed.
         difficulties: by default both, where the env has them; in a sweep, nominal.
         options: the envs' keyword arguments.
         horizon: how far the controllers plan.
         sweep: one env option, or "horizon", and the values to run it at: `{"sensor_noise": [0, 0.1]}`.
+        baseline: the name of the controller from which differences are taken. By default it is `nuv`, under
+            whatever name, or else the first.
     """
 
     tasks: Sequence[Any] | Mapping[str, Any] = MAIN_TASKS
@@ -49,6 +53,7 @@ class Study:
     options: Mapping[str, Any] = field(default_factory=dict, hash=False)
     horizon: int | None = None
     sweep: Mapping[str, Sequence[Any]] = field(default_factory=dict, hash=False)
+    baseline: str | None = None
 
     def __post_init__(self) -> None:
         options = dict(self.options)
@@ -65,6 +70,14 @@ class Study:
             if not getattr(self, name):
                 raise ValueError(f"there are no {name} to compare")
         self.recipes()
+        named = self.named_controllers()
+        if self.baseline is not None and self.baseline not in named:
+            raise ValueError(f"the baseline {self.baseline!r} is none of the controllers: {', '.join(named)}")
+        for name, given in named.items():
+            if not 1 <= len(members(given)) <= max(self.episodes, 1):
+                raise ValueError(
+                    f"{name} has {len(given)} training seeds, but needs at least one, and an episode for each"
+                )
         for name in self.difficulties:
             if name not in DIFFICULTIES:
                 raise ValueError(f"there is no difficulty called {name!r}; choose from nominal, noisy")
@@ -90,7 +103,12 @@ class Study:
     def named_controllers(self) -> Mapping[str, Any]:
         if isinstance(self.controllers, Mapping):
             return self.controllers
-        return _numbered((name_of(controller), controller) for controller in self.controllers)
+        return _numbered((_name_of(controller), controller) for controller in self.controllers)
+
+    def baseline_name(self) -> str:
+        named = self.named_controllers()
+        planners = (name for name, given in named.items() if isinstance(given, str) and given == "nuv")
+        return self.baseline or next((name for name in planners if not name.endswith(SAFE)), next(iter(named)))
 
     def command(self) -> str:
         """Return the command that runs this study, or nothing if only Python can say it."""
@@ -100,6 +118,8 @@ class Study:
         words = ["nuvgym", "compare", *self.tasks]
         if self.controllers != DEFAULT_CONTROLLERS:
             words += ["--controllers", ",".join(self.controllers)]
+        if self.baseline is not None:
+            words += ["--baseline", self.baseline]
         if len(self.difficulties) == 1:
             words += ["--difficulty", self.difficulties[0]]
         for name, value in self.options.items():
@@ -110,6 +130,17 @@ class Study:
         for name, values in self.sweep.items():
             words += ["--sweep", f"{name}={','.join(map(spelt, values))}"]
         return shlex.join([*words, "--episodes", str(self.episodes), "--seed", str(self.seed)])
+
+
+def members(controller: Any) -> Sequence[Any]:
+    """Return the training seeds of a row, which has one unless it is a list."""
+    return controller if isinstance(controller, list | tuple) else [controller]
+
+
+def _name_of(controller: Any) -> str:
+    """Name several training seeds by how their names begin."""
+    names = [os.fspath(each) if isinstance(each, os.PathLike) else name_of(each) for each in members(controller)]
+    return names[0] if len(set(names)) == 1 else f"{os.path.commonprefix(names)}*"
 
 
 def spelt(value: Any) -> str:

@@ -12,19 +12,9 @@ from typing import Any, NamedTuple
 
 from ..storage.files import spreadsheet_text
 from .episodes import Episode, action_seconds
-from .statistics import REFERENCE, Estimate, Row
+from .statistics import Estimate, Row
 from .study import Cell
 
-HEADINGS = (
-    "controller",
-    "mean return",
-    "IQM return",
-    f"difference from {REFERENCE}",
-    "success",
-    "violating steps",
-    "µs per action",
-    "trained on",
-)
 MISSING = "–"
 
 
@@ -57,8 +47,13 @@ def blocks(rows: Iterable[Row]) -> list[Block]:
     return [Block(*key, list(group)) for key, group in groups]
 
 
+def headings(row: Row) -> list[str]:
+    figures = ["mean return", "IQM return", f"difference from {row.baseline}", "success", "violating steps"]
+    return ["controller", *figures, "µs per action", "trained on"]
+
+
 def entries(row: Row) -> list[Entry]:
-    """Return the cells under `HEADINGS`."""
+    """Return the cells under `headings`."""
     success = violations = times = Entry(MISSING)
     if row.success is not None:
         rate, low, high = (100 * (share or 0.0) for share in row.success)
@@ -115,13 +110,14 @@ def markdown(rows: Iterable[Row]) -> str:
     """Return a table for each task."""
     lines = []
     for task, group in groupby(rows, lambda row: row.cell.task):
+        own = list(group)
         lines += [
             f"### {_escape(task)}",
             "",
-            f"| setting | {' | '.join(HEADINGS)} |",
+            f"| setting | {' | '.join(map(_escape, headings(own[0])))} |",
             "|---|---|" + "--:|" * 6 + "---|",
         ]
-        for row in group:
+        for row in own:
             cells = (
                 _escape(entry.text) + (f" <sub>{_escape(entry.note)}</sub>" if entry.note else "")
                 for entry in entries(row)

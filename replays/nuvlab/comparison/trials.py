@@ -1,6 +1,7 @@
 """Which controller of a study can run where."""
 
 import dataclasses
+import os
 from collections.abc import Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass
@@ -19,7 +20,7 @@ from ..controllers import REGISTRY, find_users_own, fresh_controller, is_file, i
 from ..environments.recipes import Recipe
 from ..user_code.adapters import Controller, UnsuitableController
 from ..user_code.fingerprints import Fingerprint
-from .study import DEFAULT_CONTROLLERS, SAFE, Cell, Study, spelt
+from .study import DEFAULT_CONTROLLERS, SAFE, Cell, Study, members, spelt
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,9 +29,9 @@ class Trial:
 
     Attributes:
         sweep: "name=value" in a sweep, and otherwise empty.
-        controller: its name, or the user's object.
+        controller: its name, the user's object, or a tuple of these, which are training seeds.
         fingerprint: changes with the controller, with the env, and with nuvgym's own source.
-        learners: for `nuv-learning`, how many training seeds take turns by episode seed.
+        learners: for a learning controller, how many training seeds take turns by episode seed.
         has_curve: whether they are scored as they learn.
         learned: by training seed, each one's agent, or else what it raised.
     """
@@ -56,7 +57,8 @@ class Trial:
             raise RuntimeError(f"while learning, {agent}")
         if agent is not None:
             return agent.policy(env)
-        return fresh_controller(self.controller, env, task=self.recipe.usual_name, seed=seed)
+        own = members(self.controller)
+        return fresh_controller(own[seed % len(own)], env, task=self.recipe.usual_name, seed=seed)
 
 
 class Layout(NamedTuple):
@@ -69,10 +71,11 @@ def lay_out(study: Study) -> Layout:
     """Return the trials that can run, having checked that each env can be made and each controller loaded."""
     layout, named = Layout([], [], {}), study.named_controllers()
     safe = {name for name, given in named.items() if name.endswith(SAFE) or str(given).endswith(SAFE)}
-    controllers = {name: c.removesuffix(SAFE) if isinstance(c, str) else c for name, c in named.items()}
+    controllers = {name: _plain(given) for name, given in named.items()}
     refusals: dict[str, list[str]] = {name: [] for name in controllers}
-    users = {name: _users_fingerprint(given) for name, given in controllers.items() if is_users_own(given)}
-    suited = set(users)
+    everyone = [each for given in controllers.values() for each in members(given)]
+    users = {id(each): _users_fingerprint(each) for each in everyone if is_users_own(each)}
+    suited = set()
     for difficulty, sweep, recipe in _settings(study):
         of_env, shipped = recipe.fingerprint(), set()
         layout.modules.update(of_env.modules)
@@ -82,12 +85,15 @@ def lay_out(study: Study) -> Layout:
             )
             with closing(trial.make_env()) as env:
                 try:
-                    identity = str(users.get(name) or _fingerprint(given, trial.make_controller(env, seed=0)))
+                    identity = " ".join(
+                        str(users.get(id(each)) or _fingerprint(each, trial.make_controller(env, seed)))
+                        for seed, each in enumerate(members(given))
+                    )
                 except UnsuitableController as refusal:
                     refusals[name].append(str(refusal))
                     continue
             suited.add(name)
-            if name in REGISTRY and identity in shipped:  # ppo-nominal is often ppo itself
+            if name in REGISTRY and identity in shipped and name != study.baseline:  # ppo-nominal is often ppo itself
                 continue
             shipped.add(identity)
             fingerprint = str(Fingerprint(_own_source(), str(of_env), identity))
@@ -101,6 +107,18 @@ def lay_out(study: Study) -> Layout:
         raise ValueError(refusals[useless[0]][0])
     layout.notes.extend(dict.fromkeys(reason for reasons in refusals.values() for reason in reasons))
     return layout
+
+
+def _plain(given: Any) -> Any:
+    """Return a controller without any "+safe", with text for a path and a tuple for a list."""
+    if isinstance(given, list | tuple):
+        for each in given:
+            if isinstance(each, list | tuple) or (isinstance(each, str) and (each in REGISTRY or each.endswith(SAFE))):
+                raise ValueError(f"training seeds are files or your own controllers, but one is {each!r}")
+        return tuple(map(_plain, given))
+    if isinstance(given, os.PathLike):
+        return os.fspath(given)
+    return given.removesuffix(SAFE) if isinstance(given, str) else given
 
 
 def _settings(study: Study) -> Iterator[tuple[str, str, Recipe]]:

@@ -88,7 +88,7 @@ class Recipe:
 
             if (layer := planning_layer(env)) is None:
                 raise ValueError(f"{self.name} states no control problem, so it has no horizon to set")
-            layer.default_horizon = positive_integer("horizon", self.horizon)
+            layer.default_horizon = layer.requested_horizon = positive_integer("horizon", self.horizon)
         if self.safe:
             from nuvgym import SafetyFilter
 
@@ -181,6 +181,11 @@ def planning_layer(env: Any) -> Any:
     while env is not None and not hasattr(env, "control_problem"):
         env = getattr(env, "env", None)
     return env
+
+
+def requested_horizon(env: Any) -> int | None:
+    """Return the recipe's horizon. The env's own is knowledge of the task, which a learner from rewards lacks."""
+    return getattr(planning_layer(env), "requested_horizon", None)
 
 
 def episode_length(env: Env[Any, Any]) -> int | None:

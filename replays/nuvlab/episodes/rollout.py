@@ -31,6 +31,7 @@ def roll_out(
     name: str | None = None,
     keep_plans: bool = True,
     watch: Callable[[int], bool] | None = None,
+    observe: Callable[..., None] | None = None,
 ) -> Rollout:
     """Reset `env` with `seed`, and step it with `controller(observation)` until the episode ends.
 
@@ -43,6 +44,7 @@ def roll_out(
         keep_plans: false saves memory, but videos then show no plan.
         watch: called with the number of steps so far, from 0 on. The episode stops when it returns false.
             If it pokes the env, the controller's next observation shows that.
+        observe: called with each step, as `LearningPolicy.observe` takes it.
     """
     from nuvgym.outcome import missed_target
 
@@ -51,6 +53,7 @@ def roll_out(
     _check_arguments(env, controller, seed)
     name = name or getattr(controller, "__name__", type(controller).__name__)
     base: Any = env.unwrapped
+    keep_plans = keep_plans and not learns_from_rewards(controller)  # its plans are of observations, which no scene draws
     observation, info = env.reset(seed=int(seed))
     if hasattr(controller, "reset"):
         controller.reset()
@@ -73,7 +76,10 @@ def roll_out(
             plans.append(_snapshot(getattr(controller, "plan", None)) if keep_plans else None)
             if plans[-1] and (estimate := _estimate(controller)):
                 estimates[len(plans) - 1] = estimate
+            seen = np.array(observation)
             observation, reward, terminated, truncated, info = log.step(action)
+            if observe is not None:
+                observe(seen, info.get("applied_action", action), reward, observation, terminated)
             if "filtered" in info and "applied_action" in info:
                 filtered.append(bool(info["filtered"]))
                 with suppress(AttributeError):  # the filter's time is part of finding the action
@@ -108,6 +114,11 @@ def roll_out(
         seconds=np.array(seconds),
         env=env,
     )
+
+
+def learns_from_rewards(controller: Any) -> bool:
+    goal = getattr(controller, "goal", None)
+    return isinstance(goal, str) and goal == "rewards"
 
 
 def _check_arguments(env: Any, controller: Any, seed: Any) -> None:

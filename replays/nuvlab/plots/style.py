@@ -14,7 +14,10 @@ BLUE, ORANGE, GREEN, PURPLE, RED = "#1f63b5", "#e8890c", "#1b8a6b", "#7a52b3", "
 INK, GREY, WALL = "#20252e", "#6b7380", "#d5dae2"
 SERIES = (BLUE, ORANGE, GREEN, PURPLE, GREY)
 
+TRUETYPE: dict[Any, Any] = {"pdf.fonttype": 42, "ps.fonttype": 42}  # publishers refuse the default, Type 3
+
 _SETTINGS: dict[Any, Any] = {
+    **TRUETYPE,
     "font.size": 12,
     "text.color": INK,
     "text.parse_math": False,  # names come from users

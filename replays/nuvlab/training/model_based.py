@@ -1,6 +1,7 @@
 """Let a `LearningPolicy` learn an env, and score it on the way. This needs no extra."""
 
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from itertools import count
@@ -9,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from ..agents import LearnedAgent
-from ..environments.recipes import Recipe, endless, planning_layer, step_limit
+from ..environments.recipes import Recipe, endless, planning_layer, requested_horizon, step_limit
 from ..episodes.rollout import roll_out
 from ..interrupts import stop_if_interrupted
 from .checkpoint import Point
 from .settings import TRAINING_SEEDS, Settings
 
 EPISODES_APART = 1_000_000  # between the env seeds of two training seeds
+FIRST_REWARDED = 300  # steps before a learner from rewards is scored, since a fit ends its first exploring
 
 
 def learn(
@@ -29,20 +31,25 @@ def learn(
 
     curve: list[Point] = []
     with closing(recipe.make()) as env:
-        if planning_layer(env) is None:
+        if settings.algo == "nuv" and planning_layer(env) is None:
             raise ValueError(
                 f"{recipe.name} states no control problem, and nuv has to be told the goal. Give it the "
-                "methods control_problem(obs, horizon) and to_action(u), or in Python use "
-                "LearningPolicy(env, states=...)"
+                "methods control_problem(obs, horizon) and to_action(u), or use nuv-rewards"
             )
-        policy = LearningPolicy(env, seed=settings.seed)
+        if settings.algo == "nuv":
+            policy = LearningPolicy(env, seed=settings.seed)
+        else:
+            policy = LearningPolicy(env, requested_horizon(env), goal="rewards", seed=settings.seed)
         episodes, seconds = _Episodes(env, policy, TRAINING_SEEDS + EPISODES_APART * settings.seed), 0.0
-        for goal in _milestones(settings.steps):
+        for goal in _milestones(settings.steps, FIRST_REWARDED if policy.goal == "rewards" else 0):
             started, policy.learning = time.process_time(), True
             while policy.steps < goal:
                 episodes.step()
                 progress(policy.steps, curve[-1] if curve else None)
-            policy.learning = False
+            with warnings.catch_warnings():
+                if goal < settings.steps:  # only the last model has to explain the rewards
+                    warnings.filterwarnings("ignore", "the learner cannot explain")
+                policy.learning = False
             seconds += time.process_time() - started
             if policy.model is None and goal < settings.steps:
                 continue
@@ -57,9 +64,10 @@ def learn(
     )
 
 
-def _milestones(steps: int) -> list[int]:
+def _milestones(steps: int, first: int) -> list[int]:
     """Return 3, 10, 30, 100, 300, … and `steps`, which are evenly spread on a log axis."""
-    return [*(goal for power in range(9) for goal in (3 * 10**power, 10 * 10**power) if goal < steps), steps]
+    goals = (goal for power in range(9) for goal in (3 * 10**power, 10 * 10**power))
+    return [*(goal for goal in goals if first <= goal < steps), steps]
 
 
 class _Episodes:
@@ -76,7 +84,11 @@ class _Episodes:
 
     def step(self) -> None:
         stop_if_interrupted()
-        self.obs, reward, terminated, truncated, _ = self.env.step(self.policy(self.obs))
+        obs = np.array(self.obs)
+        action = self.policy(self.obs)
+        self.obs, reward, terminated, truncated, _ = self.env.step(action)
+        if self.policy.goal == "rewards":
+            self.policy.observe(obs, action, reward, self.obs, terminated)
         self.total += float(reward)
         if terminated or truncated:
             self.last_return = self.total

@@ -32,10 +32,10 @@ def train(
 
     `out` gets agent.npz (for NumPy), model.zip (the same policy, for stable-baselines3), settings.json,
     curve.csv, curve.png and checkpoint.ckpt. `progress` is told the steps so far and the latest evaluation.
-    The algorithm "nuv" keeps its last model, and writes neither model.zip nor a checkpoint.
+    "nuv" and "nuv-rewards" keep their last model, and write neither model.zip nor a checkpoint.
     """
     check_folder(out)
-    if settings.algo == "nuv":
+    if settings.is_model_based:
         return _train_learner(settings, Path(out), progress)
     import_sb3()
     path = Path(out, CHECKPOINT)
@@ -125,7 +125,7 @@ def _plot_curve(curve: list[Point], kept: Point, settings: Settings, path: Path)
     if exploring:
         axes.plot(*zip(*exploring, strict=True), color="0.65", label="training episodes")
     axes.plot(kept.steps, kept.selection_return, "*", ms=13, color="C1", zorder=3, label="kept")
-    draw_curves(axes, [("selection seeds", "C0", curve)], log_steps=settings.algo == "nuv")
+    draw_curves(axes, [("selection seeds", "C0", curve)], log_steps=settings.is_model_based)
     title = f"{settings.algo.upper()} on {settings.task}, {settings.difficulty}, seed {settings.seed}"
     axes.set_title(title, parse_math=False)
     with atomic(path) as scratch:

@@ -12,8 +12,9 @@ from typing import Any
 
 from ..environments.recipes import DIFFICULTIES, Recipe, recipe_for
 
-ALGORITHMS = ("ppo", "dqn", "sac", "nuv")
+ALGORITHMS = ("ppo", "dqn", "sac", "nuv", "nuv-rewards")
 LEARNER_STEPS = {"nominal": 1000, "noisy": 3000}  # the default of nuv, on any env
+REWARD_STEPS = 3000  # and that of nuv-rewards
 LEARNER_SETTINGS = ("task", "algo", "difficulty", "seed", "steps", "selection_episodes", "options", "horizon")
 TUNED = Path(__file__).with_name("tuned.json")
 LONGEST_OPTION = 1000  # characters that a record spells out
@@ -122,16 +123,21 @@ class Settings:
             raise ValueError("exploration must be three numbers: first ε, last ε and the fraction of the run")
         if self.algo == "ppo" and min(self.batch, self.envs * self.rollout) < 2:
             raise ValueError("PPO needs a batch, and envs × rollout, of at least 2")
-        if self.algo == "nuv":
+        if self.is_model_based:
             for field in dataclasses.fields(self):
                 if field.name not in LEARNER_SETTINGS and getattr(self, field.name) != field.default:
-                    raise ValueError(f"{field.name} is a setting of ppo, dqn and sac; nuv does not take it")
+                    raise ValueError(f"{field.name} is a setting of ppo, dqn and sac; {self.algo} does not take it")
             if self.steps < 2:
-                raise ValueError("nuv needs at least 2 steps, since it sees a step's result at the next")
+                raise ValueError(f"{self.algo} needs at least 2 steps")
+
+    @property
+    def is_model_based(self) -> bool:
+        """Whether the algorithm is a `LearningPolicy`."""
+        return self.algo in ("nuv", "nuv-rewards")
 
     def record(self, steps: int, cpu_seconds: float, curve: Sequence[Any], selected: Any) -> dict[str, Any]:
         """Return what an agent file keeps of a run. `selected` is the agent's own point of the curve."""
-        learner = self.algo == "nuv"
+        learner = self.is_model_based
         packages = ("nuvgym",) if learner else ("nuvgym", "stable-baselines3", "torch")
         settings = dataclasses.asdict(self)
         return {
@@ -188,5 +194,7 @@ def tuned_settings(task: Any, algo: str = "ppo", /, **changes: Any) -> Settings:
     tuned = json.loads(TUNED.read_text(encoding="utf-8")).get(algo, {})
     if algo == "nuv":
         tuned = {"default": {"steps": LEARNER_STEPS.get(changes.get("difficulty", "nominal"), 2)}}
+    elif algo == "nuv-rewards":
+        tuned = {"default": {"steps": REWARD_STEPS}}
     own = tuned.get(recipe_for(task).usual_name, {})
     return Settings(task, algo, **{**tuned.get("default", {}), **own, **changes})
