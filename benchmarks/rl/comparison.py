@@ -2,8 +2,8 @@
 
     python -m benchmarks.rl.comparison [PART]... [--quick] [--write] [--episodes N] [--out DIR]
 
-The parts are results, losses and noise. The first is timed, so it needs a quiet machine. Its episodes go into
-DIR, and a repeated run resumes there.
+The parts are results, curves, losses and noise. The first is timed, so it needs a quiet machine. Its episodes go
+into DIR, and a repeated run resumes there.
 """
 
 import argparse
@@ -19,11 +19,11 @@ import gymnasium as gym
 import nuvgym
 from nuvcontrol import LearningPolicy, Quadratic
 from nuvlab.comparison import Study
+from nuvlab.comparison.description import describe
 from nuvlab.comparison.episodes import compile_solver, run_episode
-from nuvlab.comparison.journal import read_stored
 from nuvlab.comparison.learners import with_learners
 from nuvlab.comparison.plots import WIDE, learning_panels, returns_panels, sweep_panels
-from nuvlab.comparison.run import JOURNAL, run_layout
+from nuvlab.comparison.run import run_layout
 from nuvlab.comparison.statistics import Row, summarise
 from nuvlab.comparison.study import MAIN_TASKS
 from nuvlab.comparison.tables import Block, blocks, number
@@ -38,8 +38,9 @@ FILES = report.DOCS / "comparison"
 RETRAINED = Path(__file__).parents[1] / "data" / "agents"
 AGENTS = ("ppo", "ppo-nominal", "dqn", "sac")
 REWEIGHTED_TASKS = ("flappy", "corridor", "two-corridors")  # elsewhere an episode takes it many seconds
-EPISODES = {"results": 20, "losses": 20, "noise": 20}
+EPISODES = {"results": 20, "curves": 20, "losses": 20, "noise": 20}
 CURVES = (*MAIN_TASKS, "Pendulum-v1")  # elsewhere, one learner with no curve keeps the run short
+SLOW_TO_LEARN = "reservoirs", "nominal", "nuv-rewards"  # so it has one learner
 SHORT_HORIZONS = {"Pendulum-v1": 10, "reservoirs": 3}
 ACROBOT = {"states": [Quadratic(1, -1, on=0)], "horizon": 20}  # the first link should point upwards
 ACROBOT_STEPS = 600
@@ -82,9 +83,6 @@ def results(folder: Path, episodes: int, write: bool) -> str:
             shutil.copy(folder / name, FILES / name)
         main_rows = [row for row in done.rows if row.cell.task in MAIN_TASKS]
         returns_panels(main_rows, done.episodes).figure(2, WIDE).savefig(FILES / "returns.png", dpi=100)
-        curves = [curve for curve in read_stored(folder / JOURNAL).description.curves if curve.task in CURVES]
-        shown = [curve for curve in curves if curve.difficulty == "nominal"]
-        learning_panels(shown).figure(2, WIDE).savefig(FILES / "learning.png", dpi=100)
 
     groups = blocks(done.rows)
     columns = {
@@ -105,6 +103,18 @@ def results(folder: Path, episodes: int, write: bool) -> str:
         f"Mean return and success without noise, over {episodes} seeds; the last row spans the medians of "
         f"all tasks and settings. {upsets(groups)}"
     )
+
+
+def curves(folder: Path, episodes: int, write: bool) -> str:
+    """Draw the learning curves. They need the learners to be trained, but no episode of the comparison."""
+    study = Study(CURVES, ["nuv-rewards", "nuv-learning", "ppo", "dqn", "sac"], "nominal", episodes)
+    layout = lay_out(study)
+    trials = [dataclasses.replace(t, learners=1) if t.cell == SLOW_TO_LEARN else t for t in layout.trials]
+    with workers(None, None, {}) as spread:
+        trials = with_learners(trials, study.seeds, folder, spread, lambda done, total: None)
+    drawn = describe(study, layout._replace(trials=trials)).curves
+    learning_panels(drawn).figure(2, WIDE).savefig((FILES if write else folder) / "learning.png", dpi=100)
+    return ""
 
 
 def best_cell(block: Block, names: Sequence[str]) -> str:
@@ -229,7 +239,7 @@ def verdict(agent: Row) -> str:
 
 
 def main() -> None:
-    parts = {"results": results, "losses": losses, "noise": noise}
+    parts = {"results": results, "curves": curves, "losses": losses, "noise": noise}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART")
     parser.add_argument("--quick", action="store_true", help="two episodes")
@@ -244,7 +254,7 @@ def main() -> None:
             episodes = args.episodes or (2 if args.quick else EPISODES[name])
             section = parts[name](Path(args.out or scratch, name), episodes, args.write)
             print(section, end="\n\n", flush=True)
-            if args.write:
+            if args.write and section:
                 report.rewrite({name: section})
 
 

@@ -8,7 +8,7 @@ Every env step of learning counts, the exploring ones too.
 
 import argparse
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from fnmatch import fnmatch
 from functools import partial
 from typing import Any, NamedTuple
@@ -124,12 +124,12 @@ def cell(scored: Score | None) -> str:
     return number(scored.mean) + ("" if scored.success is None else f", {scored.success:.0%}")
 
 
-def store(cells: list[str]) -> None:
-    """Put one row into the manual's table."""
-    lines = PAGE.read_text(encoding="utf-8").partition("<!-- learning -->\n")[2].partition("<!--")[0]
+def store(cells: list[str], section: str, headings: list[str], order: Iterable[str]) -> None:
+    """Put one row into a table of the manual."""
+    lines = PAGE.read_text(encoding="utf-8").partition(f"<!-- {section} -->\n")[2].partition("<!--")[0]
     stored = [[cell.strip() for cell in line.strip("|").split("|")] for line in lines.splitlines()]
     rows = {each[0]: each for each in [*stored, cells]}
-    report.rewrite({"learning": report.table(HEADINGS, [rows[name] for name in cases() if name in rows])})
+    report.rewrite({section: report.table(headings, [rows[name] for name in order if name in rows])})
 
 
 def main() -> None:
@@ -149,7 +149,7 @@ def main() -> None:
             rows[cells[0]] = cells
             print(" | ".join(cells), flush=True)
             if args.write:
-                store(cells)
+                store(cells, "learning", HEADINGS, cases())
     print(f"\n{report.table(HEADINGS, [rows[name] for name in names])}")
 
 

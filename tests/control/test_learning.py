@@ -219,9 +219,9 @@ def test_other_spaces_are_refused(space, reason):
         LearningPolicy(env, states=[Quadratic(1)])
 
 
-def test_a_plain_env_needs_a_goal():
+def test_a_stated_goal_on_a_plain_env_needs_priors():
     with pytest.raises(ValueError, match="states="):
-        LearningPolicy(gym.make("Acrobot-v1"))
+        LearningPolicy(gym.make("Acrobot-v1"), goal="stated")
 
 
 def test_it_explores_towards_a_target_that_its_linear_model_cannot_reach():

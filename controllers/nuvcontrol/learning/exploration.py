@@ -31,8 +31,8 @@ TRIALS = 3  # of each level of an input
 PATIENCE = 60  # steps for each term, after which a state that is mostly noise no longer calls for it
 STUCK = range(150, 1000)  # at these steps,
 DISTANT = 0.2  # a target so far out, in the data's ranges, calls for it
-SOFTEST = 0.1
 GENERAL = 300  # steps, after which the model need be sure only where the plan goes
+SOFTEST = 0.1  # of the inputs' range. Wild steps alone give a model that is poor where a task is done
 FIRST_REWARDS = 100  # steps before the first plan for a goal that is learned,
 REWARDS_PER_ENTRY = 10  # and more for each entry of the observation and the action
 
@@ -111,7 +111,9 @@ def most_informative(
     return candidates[..., best] if unsure else None
 
 
-def least_known(model: LearnedModel, data: Transitions, problem: Problem, candidates: Floats) -> tuple[int, Floats]:
+def least_known(
+    model: LearnedModel, data: Transitions, problem: Problem, candidates: Floats
+) -> tuple[int, Floats]:
     """Return the index of the candidate with the greatest mean leverage, and x, u and w along it."""
     x, visited = np.tile(problem.x0[:, None], CANDIDATES), []
     for u, w in zip(candidates, problem.disturbance, strict=False):

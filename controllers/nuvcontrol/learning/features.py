@@ -150,8 +150,6 @@ class Library:
         """Return the affine terms, the simplest nonlinear ones, and those in use times each factor."""
         nonlinear = [term for term in in_use if not is_affine(term)]
         grown = [
-            tuple(sorted((*parent, factor)))
-            for parent in self.parents + nonlinear
-            for factor in self.factors
+            tuple(sorted((*parent, factor))) for parent in self.parents + nonlinear for factor in self.factors
         ]
         return list(dict.fromkeys([*self.affine, *nonlinear, *self.alone, *filter(is_plausible, grown)]))

@@ -29,8 +29,9 @@ NEARLY_LINEAR = 0.02  # of the same: a nonlinearity that feedback deals with, as
 WORTHWHILE = 0.05  # the log evidence for each step that nonlinear terms have to gain
 PROMISING = 0.02  # the same in the first round, or the search for them ends there
 EXTRAPOLATION = 1.0  # ranges beyond the data, over which nonlinear terms go on varying
-COARSE = 0.02
-LEAST_ANGLE = 2.1
+# A model for a learned goal is planned on far from the data, where fewer and simpler terms do better.
+COARSE = 0.02  # takes the place of NEGLIGIBLE
+LEAST_ANGLE = 2.1  # the range that a state must cover to get sines and cosines, which a sine itself does not
 WIDE = 8  # states and inputs. With more, each state's terms are screened, and not all of them evaluated
 VERY_WIDE = 16  # states. With more, a search starts from few terms, and each state's noise is estimated alone
 
@@ -41,8 +42,8 @@ def fit_model(data: Transitions, periods: Floats, forecast_errors: Floats | None
     Args:
         data: the steps.
         periods: for each state, the period with which it wraps, or 0.
-        forecast_errors: the relative standard deviation of the forecast, for each step ahead. With None, no
-            noise is estimated.
+        forecast_errors: the relative standard deviation of the forecast, for each step ahead. None asks for
+            a coarse model without noise, as for a learned goal.
     """
     coarse = forecast_errors is None
     best = linear = _Fit(data, periods, coarse)
@@ -82,12 +83,16 @@ class _Candidates(NamedTuple):
 class _Fit:
     """A model and its residuals. It is linear, unless it goes on from a `linear` fit."""
 
-    def __init__(self, data: Transitions, periods: Floats, coarse: bool, linear: "_Fit | None" = None) -> None:
+    def __init__(
+        self, data: Transitions, periods: Floats, coarse: bool, linear: "_Fit | None" = None
+    ) -> None:
         nonlinear = linear is not None
         self.data, self.periods, self.count = data, periods, len(data.episode)
         self.changes = wrapped(data.following - data.x, periods[:, None])
         self.rounding = ROUNDING * np.maximum(abs(data.x), abs(data.following)).max(axis=1) + 1e-100
-        self.negligible = np.maximum((COARSE if coarse else NEGLIGIBLE) * self.changes.std(axis=1), self.rounding)
+        self.negligible = np.maximum(
+            (COARSE if coarse else NEGLIGIBLE) * self.changes.std(axis=1), self.rounding
+        )
         self.floors = self.negligible if nonlinear else self.rounding / 4
         if len(periods) > VERY_WIDE:  # rounding would keep the search among so many terms going
             self.floors = np.maximum(self.floors, NEGLIGIBLE / 10 * self.changes.std(axis=1))

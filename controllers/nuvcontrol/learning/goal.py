@@ -2,11 +2,12 @@
 
 A plan maximises the sum over its steps of
 
-    r(x, x⁺, u) − Σ_j |L_j| softplus(±g_j(x⁺)) − Σ_i caution_i (x⁺_i − centre_i)² / 2
+    v = r(x, x⁺, u) + Σ_{L_j < 0} |L_j| h_j(x⁺) − L log c − Σ_i caution_i (x⁺_i − centre_i)² / 2
+    c = (c of the step before, at first 1) + Σ_{L_j > 0} h_j(x⁺) L_j / L
 
-r is the reward, g_j the log-odds that the episode ends at x⁺ from the j-th cause, and L_j what that loses. Where
-L > 0 the sign is +, and the softplus is −log P(it goes on). Where an ending pays, it is −log P(it ends). The
-last term keeps the plan near the best of the data, since a planner seeks out a model's errors.
+r is the reward. h_j = softplus(g_j) is the hazard of the j-th cause of an ending, whose log-odds are g_j. L_j is
+what that loses in each later step, and L the largest loss. The logarithm makes the first risk in a plan count
+most, as the episode may not outlast it. The last term keeps the plan near the best of the data.
 """
 
 from dataclasses import dataclass
@@ -106,7 +107,7 @@ class LearnedGoal(NamedTuple):
             else:
                 value = value - loss * hazard
         distance = self.caution @ (following - self.centre[:, None]) ** 2
-        return value - max(worst, 0) * np.log1p(risk) - distance / 2, risk
+        return value - max(worst, 0) * np.log(risk) - distance / 2, risk
 
     def to_dict(self) -> dict[str, Any]:
         functions = {"reward": self.reward.to_dict(), "endings": [(g.to_dict(), L) for g, L in self.endings]}
@@ -115,7 +116,11 @@ class LearnedGoal(NamedTuple):
     @classmethod
     def from_dict(cls, stored: dict[str, Any], n: int, m: int) -> "LearnedGoal":
         reward = Expansion.from_dict(stored["reward"], 2 * n + m)
-        endings = tuple(Ending(Expansion.from_dict(g, n), float(floats("loss", L))) for g, L in stored["endings"])
+        endings = tuple(
+            Ending(Expansion.from_dict(g, n), float(floats("loss", L))) for g, L in stored["endings"]
+        )
         centre, caution = (floats(name, stored[name]).reshape(n) for name in ("centre", "caution"))
-        best, leeway, unexplained = (float(floats(name, stored[name])) for name in ("best", "leeway", "unexplained"))
+        best, leeway, unexplained = (
+            float(floats(name, stored[name])) for name in ("best", "leeway", "unexplained")
+        )
         return cls(reward, best, leeway, endings, centre, caution, unexplained)

@@ -62,7 +62,8 @@ class Learner:
         """Take in a step, as `Experience.add` does."""
         self.experience.add(x, u, w, following, episode, *outcome)
         self._added += 1
-        if self.model is not None and not self._surprised:
+        is_wide = len(x) > VERY_WIDE  # then fits are slow, and some entry is a surprise in most episodes
+        if self.model is not None and not (self._surprised or is_wide):
             change = self.model.change(np.concatenate([x, u, w])[:, None])[:, 0]
             errors = wrapped(following - x - change, self.model.periods)
             self._surprised = bool((abs(errors) > self._tolerance).any())

@@ -25,7 +25,9 @@ def checked_rows(
         arrays[name] = arrays[name].reshape(*(rows or (1,)), *shape)
 
     if not np.isin(arrays["terminated"], (0, 1)).all():
-        raise ValueError("terminated must be true or false; the order is obs, action, reward, next_obs, terminated")
+        raise ValueError(
+            "terminated must be true or false; the order is obs, action, reward, next_obs, terminated"
+        )
     taken = arrays["action"]
     if is_space(actions, "Discrete"):
         legal = np.isin(taken, actions.start + np.arange(actions.n))

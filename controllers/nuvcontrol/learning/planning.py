@@ -29,12 +29,17 @@ class RewardLoop:
     """One run of the controller. Of the `stated` problem it takes the horizon and the limits on the inputs."""
 
     def __init__(self, model: LearnedModel, stated: Problem) -> None:
-        self.step, system = _plant(model, stated.horizon)
+        self.step, system = _plant(model, stated.horizon, bool(len(stated.guides().u[0].levels)))
         self.model, self.is_linear = model, model.linear
         self.size = size = system.n_states - 2
         self.free = np.zeros((stated.horizon + 1, len(stated.x0)))
         self.problem = Problem(
-            system, np.zeros(size + 2), stated.horizon, inputs=stated.inputs, states=Linear(-1, on=size), p=self.free[1:]
+            system,
+            np.ones(size + 2),
+            stated.horizon,
+            inputs=stated.inputs,
+            states=Linear(-1, on=size),
+            p=self.free[1:],
         )
         self.loop = Loop(self.problem)
 
@@ -43,8 +48,10 @@ class RewardLoop:
         step, before = self.step, self.loop.plan
         if self.size < len(x):
             self._simulate(x)
-        value = before.x[0, self.size] if before else 0.0  # nothing reads it, but a jump would pass for a push
-        return self.loop.follow(self.problem.replace(x0=np.append(step.W @ x, [value, 0]), p=self.free[:-1]))
+        value = (
+            before.x[0, self.size] if before else 0.0
+        )  # nothing reads it, but a jump would pass for a push
+        return self.loop.follow(self.problem.replace(x0=np.append(step.W @ x, [value, 1]), p=self.free[:-1]))
 
     def _simulate(self, x: Floats) -> None:
         """Work out p at each step. The part of x that the inputs do reach is held where it is."""
@@ -53,7 +60,9 @@ class RewardLoop:
         held = x - self.free[0]
         for k in range(self.problem.horizon):
             point[: len(x), 0] = x = self.free[k] + held
-            following = step.A @ x + step.constant[:, 0] if self.is_linear else x + self.model.change(point)[:, 0]
+            following = (
+                step.A @ x + step.constant[:, 0] if self.is_linear else x + self.model.change(point)[:, 0]
+            )
             self.free[k + 1] = step.uncontrollable @ following
 
     @property
@@ -66,8 +75,8 @@ class RewardLoop:
 
 
 @lru_cache(maxsize=1)  # tracing takes longer than a short episode
-def _plant(model: LearnedModel, horizon: int) -> tuple["_Step", NonlinearSystem]:
-    step, (n, m) = _Step(model, horizon), model.sizes
+def _plant(model: LearnedModel, horizon: int, is_searched: bool) -> tuple["_Step", NonlinearSystem]:
+    step, (n, m) = _Step(model, horizon, is_searched), model.sizes
     return step, NonlinearSystem(step, len(step.W) + 2, m, n_parameters=n, jit=True)
 
 
@@ -87,9 +96,9 @@ class _Step:
 
     __name__ = "learned"
 
-    def __init__(self, model: LearnedModel, horizon: int) -> None:
+    def __init__(self, model: LearnedModel, horizon: int, is_searched: bool) -> None:
         assert model.goal is not None
-        self.goal, (n, m) = model.goal, model.sizes
+        self.goal, self.is_searched, (n, m) = model.goal, is_searched, model.sizes
         own = [j for j, term in enumerate(model.terms) if not is_affine(term)]
         self.nonlinear = Expansion(tuple(model.terms[j] for j in own), model.weights[:, own], model.bounds)
         on_states, self.B, _, self.constant = model._affine
@@ -118,4 +127,7 @@ class _Step:
         x = self.V @ columns[:-2] + p
         following = self.A @ x + self.B @ u + self.constant + self.nonlinear(np.concatenate([x, u]))
         value, risk = self.goal.value(x, u, following, columns[-1])
-        return np.concatenate([self.W @ following, (value - self.offset)[None], risk[None]]).reshape(state.shape)
+        risk = risk if self.is_searched else columns[-1]  # as a state, it varies too steeply for SQP
+        return np.concatenate([self.W @ following, (value - self.offset)[None], risk[None]]).reshape(
+            state.shape
+        )

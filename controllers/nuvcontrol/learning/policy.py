@@ -271,7 +271,9 @@ class LearningPolicy(PlanningPolicy):
 def _chosen_goal(goal: str | None, env: Any, states: Priors | None, model: LearnedModel | None) -> str:
     learned = model and ("stated" if model.goal is None else "rewards")
     if goal is None:
-        goal = "stated" if states is not None else learned or ("stated" if _states_problem(env) else "rewards")
+        goal = (
+            "stated" if states is not None else learned or ("stated" if _states_problem(env) else "rewards")
+        )
     if goal not in ("rewards", "stated"):
         raise ValueError(f'goal must be "rewards" or "stated", but is {goal!r}. Priors go in states=')
     if goal == "rewards" and states is not None:
@@ -360,7 +362,9 @@ class _Episode:
         self._check_forecast(problem.disturbance)
         if learner.model is not before or self.last is None:
             policy._take_model()
-            self._choose_exploring(problem, min(learner.steps_to_fit + exploration.SPARE_STEPS, problem.horizon))
+            self._choose_exploring(
+                problem, min(learner.steps_to_fit + exploration.SPARE_STEPS, problem.horizon)
+            )
 
     def _choose_exploring(self, problem: Problem, steps: int) -> None:
         """Draw the inputs for the next steps, unless the model is good enough to plan on."""
@@ -369,7 +373,12 @@ class _Episode:
             return
         candidates = exploration.draw_inputs(problem, policy.env, steps, policy._rng)
         chosen = exploration.most_informative(
-            self._model(problem), learner.data, problem, candidates, policy.exploration, lambda: self._preview(problem)
+            self._model(problem),
+            learner.data,
+            problem,
+            candidates,
+            policy.exploration,
+            lambda: self._preview(problem),
         )
         self.exploring = [] if chosen is None else list(chosen)
 
@@ -444,7 +453,9 @@ class _RewardedEpisode:
         is_taught, policy._is_taught, policy._stated = policy._is_taught, False, problem.system
         self.calls += 1
         if self.calls == 2 and model is None and not policy.steps:
-            warnings.warn("the policy has seen no reward, so it acts at random; call learn or observe", stacklevel=5)
+            warnings.warn(
+                "the policy has seen no reward, so it acts at random; call learn or observe", stacklevel=5
+            )
         if model is None or (is_taught and policy.exploration and model.goal and model.goal.is_blind):
             self.exploring = self.exploring or self._draw(problem)
             self.mpc, self.applied = None, self.exploring.pop(0)

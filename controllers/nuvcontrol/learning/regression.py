@@ -32,7 +32,9 @@ ROWS_PER_TERM = 3  # the fewest, before a term is added
 MOST_ADDED = 10  # nonlinear terms of one state. More fit the data better and extrapolate worse
 MOST_MOVES = 40  # of one search, besides the removal of affine terms
 EXCHANGE = 1.0  # the log evidence that an exchange has to gain, so that rounding makes none
-LOG_ODDS = 300.0  # the prior's deviation of a term's part in the log-odds. Without one, a sharp bound has no fit
+LOG_ODDS = (
+    300.0  # the prior's deviation of a term's part in the log-odds. Without one, a sharp bound has no fit
+)
 NEWTON_STEPS = 30
 
 
@@ -92,7 +94,13 @@ class Regression(NamedTuple):
 
 
 def regress(
-    terms: Floats, target: Floats, penalties: Floats, affine: int, errors: Errors, floor: float, start: Sequence[int]
+    terms: Floats,
+    target: Floats,
+    penalties: Floats,
+    affine: int,
+    errors: Errors,
+    floor: float,
+    start: Sequence[int],
 ) -> Regression:
     """Choose terms, and fit their weights and the residuals' covariance.
 
@@ -142,7 +150,9 @@ def classify(
     return min(fits, key=lambda fit: round(fit.cost, 3))  # the approximation may have misled the search
 
 
-def _logistic(terms: Floats, labels: NDArray[np.bool_], penalties: Floats, chosen: list[int]) -> Classification:
+def _logistic(
+    terms: Floats, labels: NDArray[np.bool_], penalties: Floats, chosen: list[int]
+) -> Classification:
     own = terms[chosen]
     precisions = own.var(axis=1) / LOG_ODDS**2 + ROUNDING * np.mean(own**2, axis=1)
 

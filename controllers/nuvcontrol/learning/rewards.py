@@ -16,19 +16,21 @@ from .regression import Errors, Regression, classify, regress
 from .screening import Screen
 
 ROUNDS = 6  # each can lengthen the terms by one factor
-EXACT = 1e-4  # of the rewards' variance. A fit that leaves less is trusted a whole range beyond the data,
-TRUSTED_REACH = 10.0
-REACH = 0.25  # and any other this share of it
 NEGLIGIBLE = 0.003  # of the rewards' spread: an error that no term is added for
-TAIL = 0.15
+# A planner seeks out a model's errors, so only a quadratic reward is believed far from the data.
+EXACT = 1e-4  # of the rewards' variance: the most that it may leave, if the plant is nonlinear
+TRUSTED_REACH, REACH = 10.0, 0.25  # ranges beyond the data at which its variables level off, and any other's
+LEEWAY = 0.05  # of the rewards' spread. Any other levels off at twice this above the best that was seen
+CAUTION = 0.01  # of the same: on a nonlinear plant, the cost of an entry that is half its range off centre
+RISK = 10.0  # times the loss from endings, as a mean over all steps: what is added to that cost
+FUTURE = 50  # steps over which a reward that comes with an ending is spread
+TAIL = 0.15  # the share of an entry's values that count as extreme, at either end
 MOST_CAUSES = 4
-LEEWAY = 0.05
-FUTURE = 50  # the steps whose rewards an ending is taken to forfeit
-CAUTION = 0.01  # of the rewards' spread: the cost of an entry that is half its range from the data's mean
-RISK = 10.0  # of the mean loss from endings in a step: what is added to that cost
 
 
-def fit_goal(data: Transitions, rewards: Floats, ended: NDArray[np.bool_], model: LearnedModel) -> LearnedGoal:
+def fit_goal(
+    data: Transitions, rewards: Floats, ended: NDArray[np.bool_], model: LearnedModel
+) -> LearnedGoal:
     """Return the goal. `ended` marks the steps that terminated an episode, which a time limit does not."""
     periods = model.periods
     points, usual = np.vstack([data.x, data.following, data.u]), ~ended
@@ -54,9 +56,19 @@ def fit_goal(data: Transitions, rewards: Floats, ended: NDArray[np.bool_], model
     halves = np.ptp(states, axis=1) / 2
     varies = (halves > ROUNDING * abs(states).max(axis=1)) & (periods == 0)
     caution = 2 * cost / np.where(varies, halves, np.inf) ** 2
-    goal = LearnedGoal(reward, float(rewards[usual].max()) + 2 * leeway, leeway, tuple(endings), np.zeros(len(states)), 0 * caution, unexplained)
-    values = goal.value(data.x, data.u, data.following, np.zeros(len(usual)))[0][usual]
-    return goal._replace(caution=caution, centre=np.median(states[:, values >= np.quantile(values, 0.75)], axis=1))
+    goal = LearnedGoal(
+        reward,
+        float(rewards[usual].max()) + 2 * leeway,
+        leeway,
+        tuple(endings),
+        np.zeros(len(states)),
+        0 * caution,
+        unexplained,
+    )
+    values = goal.value(data.x, data.u, data.following, np.ones(len(usual)))[0][usual]
+    return goal._replace(
+        caution=caution, centre=np.median(states[:, values >= np.quantile(values, 0.75)], axis=1)
+    )
 
 
 def _causes(states: Floats, ended: NDArray[np.bool_]) -> Iterator[NDArray[np.bool_]]:

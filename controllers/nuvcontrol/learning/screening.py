@@ -43,12 +43,16 @@ class Screen:
             parents = parents * scales
             whole = parents**2 @ (factors**2).T
             novel = whole - sum(((parents * row) @ factors.T) ** 2 for row in used)
-            gains = ((parents * residual) @ factors.T) ** 2 / np.where(novel > COLLINEAR * whole, novel, np.inf)
+            gains = ((parents * residual) @ factors.T) ** 2 / np.where(
+                novel > COLLINEAR * whole, novel, np.inf
+            )
             order = np.argsort(-gains, axis=None, kind="stable")[: 2 * SHORTLIST]
             return [divmod(int(index), len(factors)) for index in order]
 
         nonlinear = [term for term in in_use if not is_affine(term)]
-        shortened = [term[:i] + term[i + 1 :] for term in nonlinear if len(term) > 2 for i in range(len(term))]
+        shortened = [
+            term[:i] + term[i + 1 :] for term in nonlinear if len(term) > 2 for i in range(len(term))
+        ]
         parents = [*library.parents, *nonlinear, *shortened]
         pairs = best(np.vstack([self._parents, self.values(nonlinear + shortened)]), self._factors)
         products = dict.fromkeys(tuple(sorted((*parents[i], library.factors[j]))) for i, j in pairs)

@@ -138,7 +138,9 @@ class LearnedAgent:
             "training": self.training,
         }
         arrays: dict[str, Any] = {STEPS + name: column for name, column in (self.model.memory or {}).items()}
-        np.savez(file, meta=json.dumps(meta), **arrays)  # previews compress so well as to fail the check of size
+        np.savez(
+            file, meta=json.dumps(meta), **arrays
+        )  # previews compress so well as to fail the check of size
 
 
 def load_agent(file: str | PathLike[str] | IO[bytes]) -> Agent | LearnedAgent:

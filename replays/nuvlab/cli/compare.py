@@ -37,7 +37,9 @@ def compare(
     ] = None,
     baseline: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="Take differences from this controller. By default nuv, or the first."),
+        typer.Option(
+            metavar="NAME", help="Take differences from this controller. By default nuv, or the first."
+        ),
     ] = None,
     episodes: Annotated[int, typer.Option(min=1, metavar="N", help="Seeds for each controller.")] = 12,
     seed: Annotated[int, typer.Option(min=0, metavar="N", help="The first seed.")] = 0,
@@ -83,7 +85,10 @@ def compare(
         chosen["controllers"] = _parse_controllers(controllers)
     if difficulty is not None:
         chosen["difficulties"] = ["nominal", "noisy"] if difficulty == "both" else [difficulty]
-    study, out = comparison.Study(envs, episodes=episodes, seed=seed, baseline=baseline, **chosen), out.expanduser()
+    study, out = (
+        comparison.Study(envs, episodes=episodes, seed=seed, baseline=baseline, **chosen),
+        out.expanduser(),
+    )
 
     with ExitStack() as bar:
         stages: dict[str, Callable[[int], bool]] = {}

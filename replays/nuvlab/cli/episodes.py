@@ -81,7 +81,9 @@ def run(
             return watch(done)
 
         with _blamed_on(controller, lambda: f"at step {step}"):
-            rollout = roll_out(env, policy, seed=seed, name=name, keep_plans=keep_plans, watch=count, observe=observe)
+            rollout = roll_out(
+                env, policy, seed=seed, name=name, keep_plans=keep_plans, watch=count, observe=observe
+            )
         if rollout.seconds is not None and len(rollout):
             print(f"{describe(rollout)}, {np.median(rollout.seconds) * 1e3:,.2f} ms an action", flush=True)
             rollouts.append(rollout)

@@ -12,7 +12,11 @@ from .console import progress, say
 def train(
     task: a.Env,
     algo: Annotated[
-        str, typer.Option(metavar="NAME", help="ppo, dqn or sac; nuv, which learns the plant; or nuv-rewards, which learns the goal too.")
+        str,
+        typer.Option(
+            metavar="NAME",
+            help="ppo, dqn or sac; nuv, which learns the plant; or nuv-rewards, which learns the goal too.",
+        ),
     ] = "ppo",
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="The folder for the run; ENV-ALGO by default.")

@@ -122,7 +122,12 @@ def describe(study: Study, layout: Layout) -> Description:
         for place, record in enumerate(records):
             if record["curve"]:
                 curve, is_list = _curve(trial, record), isinstance(trial.controller, tuple)
-                curves[curve.task, curve.label, curve.difficulty, place if is_list else record["settings"]["seed"]] = curve
+                curves[
+                    curve.task,
+                    curve.label,
+                    curve.difficulty,
+                    place if is_list else record["settings"]["seed"],
+                ] = curve
     return Description(
         rows=[[*trial.cell, trial.sweep] for trial in layout.trials],
         episodes=study.episodes,
@@ -168,7 +173,9 @@ def _curve(trial: Trial, record: dict[str, Any]) -> Curve:
     algo, trained_on = record["settings"]["algo"], record["settings"]["difficulty"]
     if trial.controller in REGISTRY:
         label = trial.controller if algo == "nuv" else algo
-        like = label if trial.cell.controller.removesuffix(SAFE) == trial.controller else trial.cell.controller
+        like = (
+            label if trial.cell.controller.removesuffix(SAFE) == trial.controller else trial.cell.controller
+        )
     else:
         label, like = Path(trial.cell.controller).with_suffix("").as_posix()[-30:], trial.cell.controller
     return Curve(trial.cell.task, label, like, [list(point) for point in record["curve"]], trained_on)

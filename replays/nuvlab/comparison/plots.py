@@ -40,7 +40,20 @@ COLOURS = {
     "dqn": "#882255",
     "random": "#8a8f98",
 }
-SPARE = ("#0072b2", "#d55e00", "#000000", "#56b4e9", "#e69f00", "#009e73", "#332288", "#882255", "#cc79a7", "#ddcc77", "#8a8f98", "#225522")
+SPARE = (
+    "#0072b2",
+    "#d55e00",
+    "#000000",
+    "#56b4e9",
+    "#e69f00",
+    "#009e73",
+    "#332288",
+    "#882255",
+    "#cc79a7",
+    "#ddcc77",
+    "#8a8f98",
+    "#225522",
+)
 
 Palette = Mapping[str, str]
 
@@ -51,7 +64,9 @@ def palette(controllers: Iterable[str]) -> dict[str, str]:
     colours = {name: COLOURS[name] for name in names if name in COLOURS}
     others = [name for name in names if name not in colours]
     free = [colour for colour in SPARE if colour not in colours.values()]
-    free += map(to_hex, matplotlib.colormaps["cividis"](np.linspace(0.1, 0.9, max(len(others) - len(free), 0))))
+    free += map(
+        to_hex, matplotlib.colormaps["cividis"](np.linspace(0.1, 0.9, max(len(others) - len(free), 0)))
+    )
     return colours | dict(zip(others, free, strict=False))
 
 
@@ -191,7 +206,9 @@ def sweep_panels(rows: Sequence[Row]) -> Panels:
     if all(row.success is None for row in rows):
         drawers.remove(_sweep_success)
     colours = _palette_of(rows)
-    return Panels([partial(draw, own, colours) for own in groups.values() for draw in drawers], len(drawers), 3.0)
+    return Panels(
+        [partial(draw, own, colours) for own in groups.values() for draw in drawers], len(drawers), 3.0
+    )
 
 
 def _sweep_return(rows: list[Row], colours: Palette, axes: Axes) -> None:
@@ -225,7 +242,9 @@ def _sweep_time(rows: list[Row], colours: Palette, axes: Axes) -> None:
     _label_times(axes.yaxis)
 
 
-def _against_sweep(axes: Axes, rows: list[Row], colours: Palette, read: Callable[[Row], Estimate | None], scale: float) -> None:
+def _against_sweep(
+    axes: Axes, rows: list[Row], colours: Palette, read: Callable[[Row], Estimate | None], scale: float
+) -> None:
     """Draw a line with its band for each controller."""
     places = _sweep_axis(axes, list(dict.fromkeys(row.sweep for row in rows)))
     for i, name in enumerate(dict.fromkeys(row.cell.controller for row in rows)):

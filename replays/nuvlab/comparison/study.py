@@ -108,7 +108,9 @@ class Study:
     def baseline_name(self) -> str:
         named = self.named_controllers()
         planners = (name for name, given in named.items() if isinstance(given, str) and given == "nuv")
-        return self.baseline or next((name for name in planners if not name.endswith(SAFE)), next(iter(named)))
+        return self.baseline or next(
+            (name for name in planners if not name.endswith(SAFE)), next(iter(named))
+        )
 
     def command(self) -> str:
         """Return the command that runs this study, or nothing if only Python can say it."""
@@ -139,7 +141,9 @@ def members(controller: Any) -> Sequence[Any]:
 
 def _name_of(controller: Any) -> str:
     """Name several training seeds by how their names begin."""
-    names = [os.fspath(each) if isinstance(each, os.PathLike) else name_of(each) for each in members(controller)]
+    names = [
+        os.fspath(each) if isinstance(each, os.PathLike) else name_of(each) for each in members(controller)
+    ]
     return names[0] if len(set(names)) == 1 else f"{os.path.commonprefix(names)}*"
 
 

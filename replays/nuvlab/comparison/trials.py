@@ -93,7 +93,9 @@ def lay_out(study: Study) -> Layout:
                     refusals[name].append(str(refusal))
                     continue
             suited.add(name)
-            if name in REGISTRY and identity in shipped and name != study.baseline:  # ppo-nominal is often ppo itself
+            if (
+                name in REGISTRY and identity in shipped and name != study.baseline
+            ):  # ppo-nominal is often ppo itself
                 continue
             shipped.add(identity)
             fingerprint = str(Fingerprint(_own_source(), str(of_env), identity))
@@ -113,7 +115,9 @@ def _plain(given: Any) -> Any:
     """Return a controller without any "+safe", with text for a path and a tuple for a list."""
     if isinstance(given, list | tuple):
         for each in given:
-            if isinstance(each, list | tuple) or (isinstance(each, str) and (each in REGISTRY or each.endswith(SAFE))):
+            if isinstance(each, list | tuple) or (
+                isinstance(each, str) and (each in REGISTRY or each.endswith(SAFE))
+            ):
                 raise ValueError(f"training seeds are files or your own controllers, but one is {each!r}")
         return tuple(map(_plain, given))
     if isinstance(given, os.PathLike):

@@ -53,7 +53,9 @@ def roll_out(
     _check_arguments(env, controller, seed)
     name = name or getattr(controller, "__name__", type(controller).__name__)
     base: Any = env.unwrapped
-    keep_plans = keep_plans and not learns_from_rewards(controller)  # its plans are of observations, which no scene draws
+    keep_plans = keep_plans and not _learns_from_rewards(
+        controller
+    )  # its plans are of observations, which no scene draws
     observation, info = env.reset(seed=int(seed))
     if hasattr(controller, "reset"):
         controller.reset()
@@ -116,7 +118,7 @@ def roll_out(
     )
 
 
-def learns_from_rewards(controller: Any) -> bool:
+def _learns_from_rewards(controller: Any) -> bool:
     goal = getattr(controller, "goal", None)
     return isinstance(goal, str) and goal == "rewards"
 

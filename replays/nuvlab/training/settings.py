@@ -126,7 +126,9 @@ class Settings:
         if self.is_model_based:
             for field in dataclasses.fields(self):
                 if field.name not in LEARNER_SETTINGS and getattr(self, field.name) != field.default:
-                    raise ValueError(f"{field.name} is a setting of ppo, dqn and sac; {self.algo} does not take it")
+                    raise ValueError(
+                        f"{field.name} is a setting of ppo, dqn and sac; {self.algo} does not take it"
+                    )
             if self.steps < 2:
                 raise ValueError(f"{self.algo} needs at least 2 steps")
 
