@@ -2,8 +2,8 @@
 
     python -m benchmarks.rl.comparison [PART]... [--quick] [--write] [--episodes N] [--out DIR]
 
-The parts are results, curves, losses and noise. The first is timed, so it needs a quiet machine. Its episodes go
-into DIR, and a repeated run resumes there.
+The parts are results, curves, losses and noise. The first is timed, so it needs a quiet machine. Its
+episodes go into DIR, and a repeated run resumes there.
 """
 
 import argparse

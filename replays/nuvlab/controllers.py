@@ -59,7 +59,8 @@ def _planning_layer(env: gym.Env, task: str) -> Any:
     if (layer := planning_layer(env)) is None:
         raise UnsuitableController(
             f"{task} states no control problem, so no planner can run it. Give it the methods "
-            "control_problem(obs, horizon) and to_action(u), or choose another controller, such as nuv-rewards or random"
+            "control_problem(obs, horizon) and to_action(u), or choose another controller, "
+            "such as nuv-rewards or random"
         )
     return layer
 

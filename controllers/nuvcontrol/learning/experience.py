@@ -94,7 +94,7 @@ class Transitions(NamedTuple):
 
 
 Steps = dict[str, NDArray[Any]]
-"""The fields of `Transitions` and, where the goal is learned, "reward" and "ended"; with a row for each step."""
+"""The fields of `Transitions`, and "reward" and "ended" if the goal is learned. Each step is a row."""
 COLUMNS = (*Transitions._fields, "reward", "ended")
 
 

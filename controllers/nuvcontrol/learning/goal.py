@@ -5,8 +5,8 @@ A plan maximises the sum over its steps of
     v = r(x, x⁺, u) + Σ_{L_j < 0} |L_j| h_j(x⁺) − L log c − Σ_i caution_i (x⁺_i − centre_i)² / 2
     c = (c of the step before, at first 1) + Σ_{L_j > 0} h_j(x⁺) L_j / L
 
-r is the reward. h_j = softplus(g_j) is the hazard of the j-th cause of an ending, whose log-odds are g_j. L_j is
-what that loses in each later step, and L the largest loss. The logarithm makes the first risk in a plan count
+r is the reward. h_j = softplus(g_j) is the hazard of the j-th cause of an ending, whose log-odds are g_j. L_j
+is what that loses in each later step, and L the largest loss. The logarithm makes a plan's first risk count
 most, as the episode may not outlast it. The last term keeps the plan near the best of the data.
 """
 
@@ -94,7 +94,9 @@ class LearnedGoal(NamedTuple):
         observed = 2 * len(self.centre)
         return not (self.endings or any(f.variable < observed for term in self.reward.terms for f in term))
 
-    def value(self, x: Floats, u: Floats, following: Floats, risk: Floats) -> tuple[Floats, Floats]:
+    def value(
+        self, x: Floats, u: Floats, following: Floats, risk: Floats, centre: Floats
+    ) -> tuple[Floats, Floats]:
         """Return the value of steps, which are columns, and their c, given that of the steps before."""
         value = self.reward(np.concatenate([x, following, u]))
         if self.leeway:
@@ -106,7 +108,7 @@ class LearnedGoal(NamedTuple):
                 risk = risk + loss / worst * hazard
             else:
                 value = value - loss * hazard
-        distance = self.caution @ (following - self.centre[:, None]) ** 2
+        distance = self.caution @ (following - centre) ** 2
         return value - max(worst, 0) * np.log(risk) - distance / 2, risk
 
     def to_dict(self) -> dict[str, Any]:

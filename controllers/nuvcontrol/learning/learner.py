@@ -78,7 +78,8 @@ class Learner:
         periods = steps.before_runaway().periods(widths)
         data = self._usable(steps, periods)
         model = fit_model(data, periods, None if rewarded else self.experience.forecast_errors())
-        goal = fit_goal(steps, memory["reward"], memory["ended"] > 0, model) if rewarded else None
+        before = self.model.goal if self.model else None
+        goal = fit_goal(steps, memory["reward"], memory["ended"] > 0, model, before) if rewarded else None
         model = replace(with_angles(model, widths), goal=goal, memory=memory)
         if self._given is not None and self._beats_given(model, data):
             self._given = None

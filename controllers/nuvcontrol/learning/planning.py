@@ -1,9 +1,9 @@
 """Plan on a model whose goal was learned.
 
-The solver gets a plant whose state is (z, v, c). v is the value of the latest step, whose sum is maximised, and
-c the risk so far; `goal` defines both. Usually z is the observation x. But most of a wide observation, such as
-a preview, is beyond the inputs' reach. Then x = V z + p, where V spans the controllable
-subspace, as in Kalman's decomposition. p is simulated beforehand, and is a parameter of the solver's small plant.
+The solver gets a plant whose state is (z, v, c). v is the value of the latest step, whose sum is maximised,
+and c the risk so far; `goal` defines both. Usually z is the observation x. But most of a wide observation,
+such as a preview, is beyond the inputs' reach. Then x = V z + p, where V spans the controllable subspace, as
+in Kalman's decomposition. p is simulated beforehand. It and the goal's centre are the plant's parameters.
 """
 
 from dataclasses import replace
@@ -26,7 +26,7 @@ RANK_TOLERANCE = 0.03  # of the controllability matrix, in the ranges of the dat
 
 
 class RewardLoop:
-    """One run of the controller. Of the `stated` problem it takes the horizon and the limits on the inputs."""
+    """One run of the controller. The `stated` problem gives the horizon and the limits on the inputs."""
 
     def __init__(self, model: LearnedModel, stated: Problem) -> None:
         self.step, system = _plant(model, stated.horizon, bool(len(stated.guides().u[0].levels)))
@@ -39,19 +39,25 @@ class RewardLoop:
             stated.horizon,
             inputs=stated.inputs,
             states=Linear(-1, on=size),
-            p=self.free[1:],
+            p=np.zeros((stated.horizon, system.n_parameters)),
         )
         self.loop = Loop(self.problem)
 
-    def follow(self, x: Floats) -> Floats:
-        """Return the input for an observation."""
+    def follow(self, x: Floats, centre: Floats) -> Floats:
+        """Return the input for an observation, on a plan that is drawn towards `centre`."""
         step, before = self.step, self.loop.plan
         if self.size < len(x):
             self._simulate(x)
         value = (
             before.x[0, self.size] if before else 0.0
         )  # nothing reads it, but a jump would pass for a push
-        return self.loop.follow(self.problem.replace(x0=np.append(step.W @ x, [value, 1]), p=self.free[:-1]))
+        p = np.hstack([self.free[:-1], np.broadcast_to(centre, self.free[:-1].shape)])
+        return self.loop.follow(self.problem.replace(x0=np.append(step.W @ x, [value, 1]), p=p))
+
+    @property
+    def expects_ending(self) -> bool:
+        """Whether a search has found no way to keep the episode going."""
+        return (plan := self.loop.plan) is not None and plan.x[-1, -1] > 2
 
     def _simulate(self, x: Floats) -> None:
         """Work out p at each step. The part of x that the inputs do reach is held where it is."""
@@ -77,7 +83,7 @@ class RewardLoop:
 @lru_cache(maxsize=1)  # tracing takes longer than a short episode
 def _plant(model: LearnedModel, horizon: int, is_searched: bool) -> tuple["_Step", NonlinearSystem]:
     step, (n, m) = _Step(model, horizon, is_searched), model.sizes
-    return step, NonlinearSystem(step, len(step.W) + 2, m, n_parameters=n, jit=True)
+    return step, NonlinearSystem(step, len(step.W) + 2, m, n_parameters=2 * n, jit=True)
 
 
 def _affected(model: LearnedModel, horizon: int) -> tuple[Floats, Floats]:
@@ -124,9 +130,9 @@ class _Step:
 
     def __call__(self, state: Floats, u: Floats, p: Floats) -> Floats:
         columns, u, p = (each.reshape(len(each), -1) for each in (state, u, p))
-        x = self.V @ columns[:-2] + p
+        x = self.V @ columns[:-2] + p[: len(self.V)]
         following = self.A @ x + self.B @ u + self.constant + self.nonlinear(np.concatenate([x, u]))
-        value, risk = self.goal.value(x, u, following, columns[-1])
+        value, risk = self.goal.value(x, u, following, columns[-1], p[len(self.V) :])
         risk = risk if self.is_searched else columns[-1]  # as a state, it varies too steeply for SQP
         return np.concatenate([self.W @ following, (value - self.offset)[None], risk[None]]).reshape(
             state.shape

@@ -24,7 +24,7 @@ from .model import LearnedModel
 from .plain import PlainEnv, is_space, spaces_of
 from .planning import RewardLoop
 
-# With a learned goal, for continuous and for discrete actions. SQP is slow on a long horizon, and a search is not.
+# With a learned goal, for continuous and for discrete actions. A search copes with more steps than SQP.
 REWARD_HORIZONS = 40, 60
 TRAINING_SEEDS = 2_000_000_000, 2**32  # the range of `learn`'s env seeds, far above those that people test on
 UNEXPLAINED = 0.25  # of the rewards' variance. A fit that leaves more gets a warning,
@@ -51,7 +51,8 @@ class LearningPolicy(PlanningPolicy):
         env: any env whose observation is a vector and whose actions are `Discrete` or a bounded `Box`. Or one
             with `control_problem(obs, horizon)` and `to_action(u)`, whose costs, limits, outputs and
             disturbance forecast then state the goal.
-        horizon: steps to plan ahead. From rewards it is 40, or 60 with discrete actions; otherwise the env's `default_horizon`, or 50.
+        horizon: steps to plan ahead. From rewards it is 40, or 60 with discrete actions; otherwise
+            the env's `default_horizon`, or 50.
         goal: "rewards" or "stated". By default it is that of `model`, or else "stated" wherever `states` or
             the env states one.
         states: priors on the observation, which is then taken for the state. They state the goal.
@@ -444,6 +445,7 @@ class _RewardedEpisode:
         self.start: Floats | None = None  # x, with the turns that its angles have made
         self.applied: Floats | None = None
         self.exploring: list[Floats] = []
+        self.detour: Floats | None = None  # an earlier observation, which stands in for the goal's centre
 
     plan = property(lambda self: self.mpc and self.mpc.plan)
 
@@ -463,7 +465,19 @@ class _RewardedEpisode:
         if self.mpc is None or self.model is not model:
             self.mpc, self.model = RewardLoop(model, problem), model
         self.start = x0 if self.start is None else self.start + wrapped(x0 - self.start, model.periods)
-        self.applied = self.mpc.follow(self.start)
+        if (
+            self.detour is None
+            and is_taught
+            and policy.exploration
+            and model.memory
+            and self.mpc.expects_ending
+        ):
+            self.detour = policy._rng.choice(
+                model.memory["x"]
+            )  # there is nothing to lose by trying elsewhere
+        assert model.goal is not None
+        self.applied = self.mpc.follow(self.start, model.goal.centre if self.detour is None else self.detour)
+        self.detour = self.detour if self.mpc.expects_ending else None
         return self.applied
 
     def _draw(self, problem: Problem) -> list[Floats]:

@@ -35,6 +35,7 @@ EXCHANGE = 1.0  # the log evidence that an exchange has to gain, so that roundin
 LOG_ODDS = (
     300.0  # the prior's deviation of a term's part in the log-odds. Without one, a sharp bound has no fit
 )
+TRIED = 8  # terms that get their exact evidence, since the approximation underrates a sharp bound
 NEWTON_STEPS = 30
 
 
@@ -143,11 +144,13 @@ def classify(
 ) -> Classification:
     """Choose terms for the log-odds of the labels, and fit their weights. The first term is the constant."""
     before = _logistic(terms, labels, penalties, start)
-    chosen = _stepwise(terms * before.scales, before.target * before.scales, penalties, affine, 1.0, start)
-    added = [j for j in chosen if j not in start]
-    options = [[0, *(j for j in chosen if j)], *(start + added[:count] for count in (1, len(added)))]
+    white, target = terms * before.scales, before.target * before.scales
+    chosen = _stepwise(white, target, penalties, affine, 1.0, start)
+    gains = _Search(white, target, 0 * penalties, len(target), 1.0).costs(start)[-1, :-1]
+    likeliest = [int(j) for j in np.argsort(gains)[:TRIED] if np.isfinite(gains[j])]
+    options = [[0, *(j for j in chosen if j)], *([*start, j] for j in likeliest)]
     fits = [before, *(_logistic(terms, labels, penalties, option) for option in options)]
-    return min(fits, key=lambda fit: round(fit.cost, 3))  # the approximation may have misled the search
+    return min(fits, key=lambda fit: round(fit.cost, 3))
 
 
 def _logistic(

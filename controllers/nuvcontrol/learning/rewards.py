@@ -12,7 +12,7 @@ from .features import Library, Term
 from .fitting import LEAST_ANGLE, ROUNDING
 from .goal import Ending, Expansion, LearnedGoal
 from .model import LearnedModel
-from .regression import Errors, Regression, classify, regress
+from .regression import Classification, Errors, Regression, classify, regress
 from .screening import Screen
 
 ROUNDS = 6  # each can lengthen the terms by one factor
@@ -20,6 +20,7 @@ NEGLIGIBLE = 0.003  # of the rewards' spread: an error that no term is added for
 # A planner seeks out a model's errors, so only a quadratic reward is believed far from the data.
 EXACT = 1e-4  # of the rewards' variance: the most that it may leave, if the plant is nonlinear
 TRUSTED_REACH, REACH = 10.0, 0.25  # ranges beyond the data at which its variables level off, and any other's
+ENDING_REACH = 0.1  # the same for the log-odds of an ending
 LEEWAY = 0.05  # of the rewards' spread. Any other levels off at twice this above the best that was seen
 CAUTION = 0.01  # of the same: on a nonlinear plant, the cost of an entry that is half its range off centre
 RISK = 10.0  # times the loss from endings, as a mean over all steps: what is added to that cost
@@ -29,9 +30,13 @@ MOST_CAUSES = 4
 
 
 def fit_goal(
-    data: Transitions, rewards: Floats, ended: NDArray[np.bool_], model: LearnedModel
+    data: Transitions,
+    rewards: Floats,
+    ended: NDArray[np.bool_],
+    model: LearnedModel,
+    before: LearnedGoal | None,
 ) -> LearnedGoal:
-    """Return the goal. `ended` marks the steps that terminated an episode, which a time limit does not."""
+    """Return the goal. `ended` marks the steps that terminated an episode, and `before` is the last fit."""
     periods = model.periods
     points, usual = np.vstack([data.x, data.following, data.u]), ~ended
     if not usual.any():  # every episode is one step long, so ending is no choice
@@ -41,11 +46,12 @@ def fit_goal(
     is_trusted = is_quadratic and (model.linear or unexplained < EXACT)
     reward = replace(reward, bounds=_range(points, TRUSTED_REACH if is_trusted else REACH))
     leeway = 0.0 if is_trusted else LEEWAY * float(rewards[usual].std())
+    earlier = [list(ending.odds.terms) for ending in before.endings] if before else []
     states, endings, risk = data.following[:, usual], [], 0.0
     for cause in _causes(data.following, ended):
         bonus = np.mean(rewards[cause] - reward(points[:, cause]))
         loss, rows = float(rewards[usual].mean() - bonus / FUTURE), usual | cause
-        odds = _fit_odds(data.following[:, rows], cause[rows], periods)
+        odds = _fit_odds(data.following[:, rows], cause[rows], periods, earlier)
         if loss < 0:  # a plan has to feel the pull from afar
             odds = replace(odds, weights=odds.weights / max(odds(states).std(), 1))
         risk += max(loss, 0) * cause.mean()
@@ -65,7 +71,7 @@ def fit_goal(
         0 * caution,
         unexplained,
     )
-    values = goal.value(data.x, data.u, data.following, np.ones(len(usual)))[0][usual]
+    values = goal.value(data.x, data.u, data.following, np.ones(len(usual)), data.following)[0][usual]
     return goal._replace(
         caution=caution, centre=np.median(states[:, values >= np.quantile(values, 0.75)], axis=1)
     )
@@ -94,8 +100,8 @@ def _range(points: Floats, reach: float) -> Floats:
     return np.array([points.min(axis=1) - margin, points.max(axis=1) + margin])
 
 
-def _screen(points: Floats, periods: Floats) -> Screen:
-    library = Library(points, periods, 0, LEAST_ANGLE)
+def _screen(points: Floats, periods: Floats, least_angle: float) -> Screen:
+    library = Library(points, periods, 0, least_angle)
     library.add_distances()
     return Screen(library, points, _range(points, 0))
 
@@ -110,7 +116,7 @@ def _fit_reward(points: Floats, rewards: Floats, periods: Floats) -> tuple[Expan
     for hidden in slice(n, 2 * n), slice(n), slice(0):
         shown = points.copy()
         shown[hidden] = 0
-        fits.append(_search(_screen(shown, np.tile(periods, 2)), rewards, floor))
+        fits.append(_search(_screen(shown, np.tile(periods, 2), LEAST_ANGLE), rewards, floor))
     _, terms, fit = min(fits, key=lambda each: each[0])
     unexplained = np.mean(fit.residuals**2) / max(rewards.var(), floor**2)
     return Expansion(tuple(terms), fit.weights, _range(points, 0)), float(unexplained)
@@ -130,16 +136,27 @@ def _search(screen: Screen, rewards: Floats, floor: float) -> tuple[float, list[
     return errors.cost(fit.residuals, floor) + screen.penalties(in_use).sum(), in_use, fit
 
 
-def _fit_odds(points: Floats, ended: NDArray[np.bool_], periods: Floats) -> Expansion:
-    """Return the log-odds of an ending."""
-    screen = _screen(points, periods)
-    in_use: list[Term] = [()]
-    fit = classify(screen.values(in_use), ended, screen.penalties(in_use), 1, [0])
-    for _ in range(2 * ROUNDS):
-        terms = screen.shortlist(in_use, fit.target, fit.scales)
-        start, affine = [terms.index(term) for term in in_use], len(screen.library.affine)
-        fit = classify(screen.values(terms), ended, screen.penalties(terms), affine, start)
-        in_use = [terms[j] for j in fit.chosen]
-        if fit.chosen == start:
-            break
-    return Expansion(tuple(in_use), fit.weights, _range(points, REACH))
+def _fit_odds(
+    points: Floats, ended: NDArray[np.bool_], periods: Floats, earlier: list[list[Term]]
+) -> Expansion:
+    """Return the log-odds of an ending. The search starts afresh, and from the best of the `earlier` terms."""
+    screen = _screen(points, periods, np.inf)
+    discount = np.log(len(ended) / ended.sum()) / 2  # the evidence grows with the endings, not the steps
+
+    def step(terms: list[Term], in_use: list[Term]) -> tuple[list[Term], Classification]:
+        start, penalties = [terms.index(term) for term in in_use], screen.penalties(terms) - discount
+        fit = classify(screen.values(terms), ended, penalties, len(screen.library.affine), start)
+        return [terms[j] for j in fit.chosen], fit
+
+    def search(in_use: list[Term], fit: Classification) -> tuple[list[Term], Classification]:
+        for _ in range(2 * ROUNDS):
+            before = in_use
+            in_use, fit = step(screen.shortlist(in_use, fit.target, fit.scales), in_use)
+            if in_use == before:
+                break
+        return in_use, fit
+
+    afresh, *known = (step(terms, terms) for terms in [[()], *earlier])
+    starts = [afresh, *sorted(known, key=lambda each: each[1].cost)[:1]]
+    terms, fit = min((search(*start) for start in starts), key=lambda each: each[1].cost)
+    return Expansion(tuple(terms), fit.weights, _range(points, ENDING_REACH))

@@ -144,7 +144,7 @@ def _name_of(controller: Any) -> str:
     names = [
         os.fspath(each) if isinstance(each, os.PathLike) else name_of(each) for each in members(controller)
     ]
-    return names[0] if len(set(names)) == 1 else f"{os.path.commonprefix(names)}*"
+    return names[0] if len(set(names)) == 1 else f"{os.path.commonprefix(names)}*"  # noqa: RUF071
 
 
 def spelt(value: Any) -> str:

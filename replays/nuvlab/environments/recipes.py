@@ -184,7 +184,7 @@ def planning_layer(env: Any) -> Any:
 
 
 def requested_horizon(env: Any) -> int | None:
-    """Return the recipe's horizon. The env's own is knowledge of the task, which a learner from rewards lacks."""
+    """Return the recipe's horizon. A learner from rewards must not be told the env's own."""
     return getattr(planning_layer(env), "requested_horizon", None)
 
 
