@@ -1,6 +1,8 @@
 """`nuv-learning` on the command line, in agent files and in comparisons."""
 
 import json
+import re
+import shutil
 import sys
 from pathlib import Path
 
@@ -10,6 +12,7 @@ import pytest
 from PIL import Image
 
 import nuvgym
+import nuvlab
 from nuvcontrol import Box, Gaussian, LinearSystem, NUVPolicy, Problem
 from nuvlab import roll_out
 from nuvlab.agents import load_agent
@@ -105,3 +108,69 @@ def test_a_comparison_learns_once_and_says_what_each_is_given(quick, monkeypatch
     monkeypatch.setattr(learners, "learn", None)
     assert not quick(study, "out").notes  # it takes the stored agents
     assert "while learning" in quick(study, "out", overwrite=True).notes[0]
+
+
+def test_a_learner_from_rewards_runs_trains_and_is_compared_on_a_plain_env(quick, monkeypatch, capsys):
+    assert command("run Pendulum-v1 --controller nuv-rewards --episodes 3 --save last.csv") == 0
+    first, _, last = (
+        float(line.split("return ")[1].split(", ")[0].replace(",", ""))
+        for line in capsys.readouterr().out.splitlines()[:3]
+    )
+    assert first < -600 < last
+    assert (
+        command("train Pendulum-v1 --algo nuv-rewards --steps 400 --setting selection_episodes=1 --out run")
+        == 0
+    )
+    assert [point[0] for point in load_agent("run/agent.npz").training["curve"]] == [300, 400]
+
+    monkeypatch.setattr(learners, "REWARD_STEPS", 400)
+    controllers = {"file": "run/agent.npz", "nuv-rewards": "nuv-rewards"}
+    rows = quick(Study([gym.make("Pendulum-v1")], controllers, episodes=1), "out").rows
+    assert all(row.mean.value > -150 for row in rows)  # the controller with the model gets −124
+    description = read_stored(Path("out/journal.jsonl")).description
+    assert "nuv-rewards" in [curve.label for curve in description.curves]
+    assert {description.given_to(name)[:4] for name in controllers} == {("no", "no", "no", "yes")}
+
+
+def test_a_stored_learner_from_rewards_opens_and_learns_more():
+    file, env = KEPT.with_name("agent-v4.npz"), gym.make("CartPole-v1", max_episode_steps=60)
+    policy = load_agent(file).policy(env)
+    assert len(roll_out(env, policy)) == 60
+    assert len(policy.learn(10, progress_bar=False).model.memory["reward"]) == 310
+    with pytest.raises(UnsuitableController, match="states and inputs"):
+        make_controller(str(file), gym.make("Pendulum-v1"), task="Pendulum-v1")
+    np.savez("agent.npz", **dict(np.load(file)) | {"steps_reward": np.zeros(3)})
+    with pytest.raises(ValueError, match=r"is damaged.*reward"):
+        load_agent("agent.npz")
+
+
+def test_files_of_several_training_seeds_are_one_row_against_any_baseline(capsys):
+    weights = Path(nuvlab.__file__).parent / "agents" / "weights"
+    for seed in range(3):
+        shutil.copy(weights / f"Pendulum-v1.sac.nominal.{seed}.npz", f"a{seed}.npz")
+    line = "compare Pendulum-v1 --episodes 3 --jobs 1 --no-animations --controllers "
+    assert command(f"{line}<b>=random,sac,all=a?.npz,two=a0.npz+a1.npz --baseline <b>") == 0
+    chance, shipped, every, two = json.loads(Path("comparison/summary.json").read_text())["rows"]
+    assert every["mean_by_training_seed"] == shipped["mean_by_training_seed"]
+    assert every["mean"] == shipped["mean"]
+    assert len(two["mean_by_training_seed"]) == 2
+    assert every["difference"]["value"] == pytest.approx(every["mean"]["value"] - chance["mean"]["value"])
+    page = Path("comparison/report.html").read_text("utf-8")
+    assert "difference from &lt;b&gt;" in page
+    assert "from <b>" not in page + Path("comparison/table.md").read_text("utf-8")
+    assert len(set(re.findall(r"background: (#\w{6})\"", page))) == 4
+    pdf = Path("comparison/returns.pdf").read_bytes()
+    assert b"/FontFile2" in pdf
+    assert b"/Type3" not in pdf
+    for refused, reason in [
+        ("b?.npz", "no file matches"),
+        ("sac --baseline ppo", "none of the controllers"),
+        ("a=sac,a=random", "two controllers"),
+    ]:
+        assert command(line + refused)
+        assert reason in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("version", "baseline"), [(3, "nuv"), (4, "MPC")])
+def test_a_stored_comparison_keeps_its_baseline(version, baseline):
+    assert read_stored(KEPT.with_name(f"comparison-v{version}.jsonl")).description.baseline == baseline
