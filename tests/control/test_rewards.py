@@ -1,4 +1,4 @@
-"""`LearningPolicy` from rewards alone, against envs whose rewards, endings and best returns the tests know."""
+"""`LearningPolicy` from rewards alone, against envs whose endings and best returns the tests know."""
 
 import pickle
 from dataclasses import replace

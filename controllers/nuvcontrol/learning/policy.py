@@ -193,7 +193,7 @@ class LearningPolicy(PlanningPolicy):
 
     def _has_enough(self) -> bool:
         """Say whether there are steps enough for a fit, which a goal needs more of than a plant."""
-        if self.goal == "stated" or self.model is not None:
+        if self.goal == "stated" or self._learner.trusts_given:
             return True
         sizes = self.env.observation_space.shape[0], int(np.prod(self.env.action_space.shape))
         return len(self._learner.experience) >= min(exploration.first_steps(*sizes, self.exploration), MEMORY)
@@ -458,7 +458,8 @@ class _RewardedEpisode:
             warnings.warn(
                 "the policy has seen no reward, so it acts at random; call learn or observe", stacklevel=5
             )
-        if model is None or (is_taught and policy.exploration and model.goal and model.goal.is_blind):
+        is_blind = model is not None and model.goal is not None and model.goal.is_blind
+        if model is None or (is_taught and policy.exploration and (is_blind or not policy._has_enough())):
             self.exploring = self.exploring or self._draw(problem)
             self.mpc, self.applied = None, self.exploring.pop(0)
             return self.applied
@@ -484,7 +485,7 @@ class _RewardedEpisode:
         """Return inputs to try: at first gentle ones too, and then those that lead to what is new."""
         policy, data = self.policy, self.policy._learner.data
         candidates = exploration.draw_inputs(problem, policy.env, problem.horizon, policy._rng)
-        if policy.model is None or data is None:
+        if policy.model is None or data is None or not policy._has_enough():
             return list(exploration.softened(candidates[..., 0], policy.env.action_space, policy._rng))
         return list(candidates[..., exploration.least_known(policy.model, data, problem, candidates)[0]])
 

@@ -139,7 +139,7 @@ def _search(screen: Screen, rewards: Floats, floor: float) -> tuple[float, list[
 def _fit_odds(
     points: Floats, ended: NDArray[np.bool_], periods: Floats, earlier: list[list[Term]]
 ) -> Expansion:
-    """Return the log-odds of an ending. The search starts afresh, and from the best of the `earlier` terms."""
+    """Return the log-odds of an ending. It is sought afresh, and from the best of the `earlier` terms."""
     screen = _screen(points, periods, np.inf)
     discount = np.log(len(ended) / ended.sum()) / 2  # the evidence grows with the endings, not the steps
 

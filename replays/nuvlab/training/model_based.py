@@ -17,7 +17,7 @@ from .checkpoint import Point
 from .settings import TRAINING_SEEDS, Settings
 
 EPISODES_APART = 1_000_000  # between the env seeds of two training seeds
-FIRST_REWARDED = 300  # steps before a learner from rewards is scored, since a fit ends its first exploring
+FIRST_REWARDED = 300  # steps before a learner from rewards is scored, as it only explores at first
 
 
 def learn(
