@@ -40,7 +40,7 @@ AGENTS = ("ppo", "ppo-nominal", "dqn", "sac")
 REWEIGHTED_TASKS = ("flappy", "corridor", "two-corridors")  # elsewhere an episode takes it many seconds
 EPISODES = {"results": 20, "curves": 20, "losses": 20, "noise": 20}
 CURVES = (*MAIN_TASKS, "Pendulum-v1")  # elsewhere, one learner with no curve keeps the run short
-SLOW_TO_LEARN = "reservoirs", "nominal", "nuv-rewards"  # so it has one learner
+UNLEARNED = "reservoirs", "nominal", "nuv-rewards"  # it fails, slowly: `rewards` has the figure
 SHORT_HORIZONS = {"Pendulum-v1": 10, "reservoirs": 3}
 ACROBOT = {"states": [Quadratic(1, -1, on=0)], "horizon": 20}  # the first link should point upwards
 ACROBOT_STEPS = 600
@@ -109,7 +109,7 @@ def curves(folder: Path, episodes: int, write: bool) -> str:
     """Draw the learning curves. They need the learners to be trained, but no episode of the comparison."""
     study = Study(CURVES, ["nuv-rewards", "nuv-learning", "ppo", "dqn", "sac"], "nominal", episodes)
     layout = lay_out(study)
-    trials = [dataclasses.replace(t, learners=1) if t.cell == SLOW_TO_LEARN else t for t in layout.trials]
+    trials = [trial for trial in layout.trials if trial.cell != UNLEARNED]
     with workers(None, None, {}) as spread:
         trials = with_learners(trials, study.seeds, folder, spread, lambda done, total: None)
     drawn = describe(study, layout._replace(trials=trials)).curves

@@ -44,8 +44,8 @@ CASES = {
     "flappy": Case(5000, 10, 3),
     "MountainCarContinuous-v0": Case(3000, 10, 3),
     "Acrobot-v1": Case(3000, 10, 3),
-    "LunarLanderContinuous-v3": Case(3000, 5, 3),
-    "reservoirs": Case(3000, 3, 1),
+    "LunarLanderContinuous-v3": Case(2000, 3, 1),
+    "reservoirs": Case(2000, 2, 1),
 }
 
 

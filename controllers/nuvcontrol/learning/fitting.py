@@ -83,6 +83,8 @@ class _Candidates(NamedTuple):
 class _Fit:
     """A model and its residuals. It is linear, unless it goes on from a `linear` fit."""
 
+    residuals: Floats
+
     def __init__(
         self, data: Transitions, periods: Floats, coarse: bool, linear: "_Fit | None" = None
     ) -> None:

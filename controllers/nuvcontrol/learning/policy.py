@@ -67,6 +67,11 @@ class LearningPolicy(PlanningPolicy):
         goal: "rewards" or "stated".
     """
 
+    steps: int
+    _episodes: int
+    _learning: bool
+    _learner: Learner
+    _rng: np.random.Generator
     # These defaults serve the pickles of earlier releases.
     goal, exploration = "stated", 1.0
     _source: Any = None  # the env with all its wrappers

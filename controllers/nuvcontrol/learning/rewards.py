@@ -156,7 +156,8 @@ def _fit_odds(
                 break
         return in_use, fit
 
-    afresh, *known = (step(terms, terms) for terms in [[()], *earlier])
+    constant: list[Term] = [()]
+    afresh, *known = (step(terms, terms) for terms in [constant, *earlier])
     starts = [afresh, *sorted(known, key=lambda each: each[1].cost)[:1]]
     terms, fit = min((search(*start) for start in starts), key=lambda each: each[1].cost)
     return Expansion(tuple(terms), fit.weights, _range(points, ENDING_REACH))

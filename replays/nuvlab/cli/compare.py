@@ -140,8 +140,8 @@ def _parse_controllers(text: str) -> list[str] | dict[str, Any]:
             name += "+safe"
         parts = re.split(r"(?:(?<=\.npz)|(?<=\.zip))\+", given.removesuffix("+safe"), flags=re.IGNORECASE)
         files = [file for part in parts for file in _matches(part)]
-        given = files if len(files) > 1 else files[0] + "+safe" * given.endswith("+safe")
-        if named.setdefault(name, given) != given:
+        chosen = files if len(files) > 1 else files[0] + "+safe" * given.endswith("+safe")
+        if named.setdefault(name, chosen) != chosen:
             raise ValueError(f"two controllers are called {name}")
     return list(named) if all(name == given for name, given in named.items()) else named
 
