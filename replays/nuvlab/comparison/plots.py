@@ -30,13 +30,13 @@ MARKERS = "os^Dv<>P"
 # readers with colour blindness.
 COLOURS = {
     "nuv": "#0072b2",
-    "nuv-rewards": "#332288",
+    "nuv-rewards": "#56b4e9",
     "nuv-learning": "#000000",
     "ppo": "#d55e00",
     "sac": "#cc79a7",
     "classical": "#009e73",
     "ppo-nominal": "#e69f00",
-    "nuv-reweighted": "#56b4e9",
+    "nuv-reweighted": "#332288",
     "dqn": "#882255",
     "random": "#8a8f98",
 }
