@@ -4,8 +4,12 @@ A regression's prediction at the terms φ has the variance σ² φᵀ (ΦᵀΦ)�
 and the factor of σ² is the leverage. Going where it is greatest shrinks the weights' confidence region most
 (Fedorov, Theory of Optimal Experiments, 1972). Φ includes the affine terms that the model has left out, since
 their absence may be only a lack of data.
+
+Exploring stops once that variance is small wherever random inputs lead or, later, along the plan. An unstable
+plant is never known everywhere, and the task does not need it to be.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -27,6 +31,15 @@ TRIALS = 3  # of each level of an input
 PATIENCE = 60  # steps for each term, after which a state that is mostly noise no longer calls for it
 STUCK = range(150, 1000)  # at these steps,
 DISTANT = 0.2  # a target so far out, in the data's ranges, calls for it
+GENERAL = 300  # steps, after which the model need be sure only where the plan goes
+SOFTEST = 0.1  # of the inputs' range. Wild steps alone give a model that is poor where a task is done
+FIRST_REWARDS = 100  # steps before the first plan for a goal that is learned,
+REWARDS_PER_ENTRY = 10  # and more for each entry of the observation and the action
+
+
+def first_steps(n: int, m: int, amount: float) -> float:
+    """Return the steps for which a policy explores before it first fits a goal."""
+    return amount * (FIRST_REWARDS + REWARDS_PER_ENTRY * (n + m))
 
 
 def draw_inputs(problem: Problem, env: Any, steps: int, rng: np.random.Generator) -> Floats:
@@ -43,6 +56,14 @@ def draw_inputs(problem: Problem, env: Any, steps: int, rng: np.random.Generator
     return np.take_along_axis(values, latest, axis=0)
 
 
+def softened(inputs: Floats, space: Any, rng: np.random.Generator) -> Floats:
+    """Return continuous inputs scaled towards the middle of their range, by a random factor."""
+    if not hasattr(space, "low"):
+        return inputs
+    middle = np.ravel(space.low + space.high) / 2
+    return middle + (inputs - middle) * SOFTEST ** rng.random()
+
+
 def _input_ranges(problem: Problem, env: Any) -> tuple[Floats, Floats, list[Floats]]:
     """Return each input's bounds and levels. Where the problem has no bound, the actions' own is taken."""
     guides = problem.guides().u
@@ -57,34 +78,62 @@ def _input_ranges(problem: Problem, env: Any) -> tuple[Floats, Floats, list[Floa
 
 
 def most_informative(
-    model: LearnedModel, data: Transitions | None, problem: Problem, candidates: Floats
+    model: LearnedModel,
+    data: Transitions | None,
+    problem: Problem,
+    candidates: Floats,
+    amount: float,
+    planned: Callable[[], Floats],
 ) -> Floats | None:
-    """Return the candidate that leads where the model is least sure, or None if it is sure enough there."""
+    """Return the candidate that leads where the model is least sure, or None if it is sure enough.
+
+    `amount` is the policy's `exploration`. `planned` returns x, u and w along the plan, as columns.
+    """
     n, m = model.sizes
     if data is None or len(data.episode) < n + m + 1 + SPARE_STEPS:
         return candidates[..., 0]
+    best, ahead = least_known(model, data, problem, candidates)
+    basis, seen = _basis(model), data.points
+    at_data = basis(seen)
+
+    def is_unsure(leverage: float, points: Floats) -> bool:
+        signal = (model.change(points) ** 2).mean(axis=1)
+        return bool((amount * leverage * model.spread(data) ** 2 > UNSURE**2 * signal).any())
+
+    steps = int(len(data.episode) / amount)
+    untried = (np.ptp(data.u, axis=1) == 0) & (np.ptp(candidates, axis=(0, 2)) > 0)
+    if untried.any() or (steps in STUCK and _has_distant_target(data, problem)):
+        return candidates[..., best]
+    unsure = is_unsure(_leverages(at_data, basis(ahead)).mean(), ahead) or _has_rare_level(data, candidates)
+    unsure = unsure and steps < PATIENCE * len(at_data)
+    if unsure and steps >= GENERAL:
+        unsure = is_unsure(np.median(_leverages(at_data, basis(planned()))), seen)
+    return candidates[..., best] if unsure else None
+
+
+def least_known(
+    model: LearnedModel, data: Transitions, problem: Problem, candidates: Floats
+) -> tuple[int, Floats]:
+    """Return the index of the candidate with the greatest mean leverage, and x, u and w along it."""
     x, visited = np.tile(problem.x0[:, None], CANDIDATES), []
     for u, w in zip(candidates, problem.disturbance, strict=False):
         visited.append(np.vstack([x, u, np.tile(w[:, None], CANDIDATES)]))
-        x = (x + model.change(visited[-1])).clip(*model.bounds[:, :n, None])
-    ahead, seen = np.hstack(visited), data.points
+        x = (x + model.change(visited[-1])).clip(*model.bounds[:, : len(x), None])
+    ahead, basis = np.hstack(visited), _basis(model)
+    best = int(_leverages(basis(data.points), basis(ahead)).reshape(-1, CANDIDATES).mean(axis=0).argmax())
+    return best, ahead[:, best::CANDIDATES]
 
+
+def _basis(model: LearnedModel) -> Basis:
+    n, m = model.sizes
     affine = [(Factor("linear", i),) for i in range(n + m) if i >= n or not model.periods[i]]
-    basis = Basis(list(dict.fromkeys([(), *affine, *model.terms])), *model.bounds)
-    at_data, at_candidates = basis(seen), basis(ahead)
-    sizes = np.maximum(abs(at_data).max(axis=1), abs(at_candidates).max(axis=1))[:, None] + 1e-100
-    gram = (at_data / sizes) @ (at_data / sizes).T + 1e-10 * np.eye(len(sizes))
-    leverage = (at_candidates / sizes * np.linalg.solve(gram, at_candidates / sizes)).sum(axis=0)
-    leverage = leverage.reshape(-1, CANDIDATES).mean(axis=0)
-    best = int(leverage.argmax())
+    return Basis(list(dict.fromkeys([(), *affine, *model.terms])), *model.bounds)
 
-    noise = model.spread(data) ** 2
-    signal = (model.change(ahead[:, best::CANDIDATES]) ** 2).mean(axis=1)
-    untried = (np.ptp(data.u, axis=1) == 0) & (np.ptp(candidates, axis=(0, 2)) > 0)
-    unsure = (leverage[best] * noise > UNSURE**2 * signal).any() or _has_rare_level(data, candidates)
-    patient = len(data.episode) < PATIENCE * len(sizes)
-    stuck = len(data.episode) in STUCK and _has_distant_target(data, problem)
-    return candidates[..., best] if (unsure and patient) or stuck or untried.any() else None
+
+def _leverages(at_data: Floats, at_points: Floats) -> Floats:
+    sizes = np.maximum(abs(at_data).max(axis=1), abs(at_points).max(axis=1))[:, None] + 1e-100
+    gram = (at_data / sizes) @ (at_data / sizes).T + 1e-10 * np.eye(len(sizes))
+    return (at_points / sizes * np.linalg.solve(gram, at_points / sizes)).sum(axis=0)
 
 
 def _has_distant_target(data: Transitions, problem: Problem) -> bool:

@@ -7,8 +7,8 @@ time, as in MARS (Friedman, Annals of Statistics 19, 1991), so products of four 
 
 from collections.abc import Iterable, Sequence
 from itertools import combinations_with_replacement
-from math import tau
-from typing import NamedTuple
+from math import log, tau
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,7 @@ MOST_LEVELS = 12  # a variable with so few values may have a kink at each, and s
 FAR_FROM_ZERO = 1.0  # ranges. Such a variable is centred, or its powers would be nearly collinear
 FEW_VARIABLES = 5  # up to so many, the library starts with all cubic terms, and else with the quadratic ones
 DEGREES = 45.0  # a state that has covered a wider range may be an angle in degrees
+LENGTH_PENALTY = 1.5  # the log evidence that each factor of a nonlinear term costs
 KINDS = ("linear", "abs", "sin", "cos")
 
 
@@ -39,6 +40,21 @@ Term = tuple[Factor, ...]
 def is_affine(term: Term) -> bool:
     """Say whether a term is the constant or a plain variable."""
     return not term or term == (Factor("linear", term[0].variable),)
+
+
+def term_penalties(terms: Sequence[Term], rarity: float, count: int) -> Floats:
+    """Return the log-likelihood that each term has to gain on `count` rows. `rarity` is −log of its prior."""
+    nonlinear = [0 if is_affine(term) else rarity + LENGTH_PENALTY * len(term) for term in terms]
+    return log(count + 1) / 2 + np.array(nonlinear)
+
+
+def read_terms(stored: Any, variables: int) -> tuple[Term, ...]:
+    """Return terms that were stored as lists, or raise a ValueError."""
+    terms = tuple(tuple(Factor(kind, int(i), float(p)) for kind, i, p in term) for term in stored)
+    for factor in (factor for term in terms for factor in term):
+        if not (factor.kind in KINDS and 0 <= factor.variable < variables and np.isfinite(factor.parameter)):
+            raise ValueError(f"the learned model has an unknown factor, {tuple(factor)}")
+    return terms
 
 
 class Basis:
@@ -82,7 +98,7 @@ def _coefficients(factor: Factor, affine: bool, lower: Floats, upper: Floats) ->
     return *bounds, 1.0, -factor.parameter
 
 
-def _is_plausible(term: Term) -> bool:
+def is_plausible(term: Term) -> bool:
     """Say whether each variable under a sine or cosine occurs only there. Other terms extrapolate badly."""
     variables = [factor.variable for factor in term]
     return all(variables.count(factor.variable) == 1 for factor in term if factor.kind in ("sin", "cos"))
@@ -92,42 +108,48 @@ class Library:
     """The terms that some data could support.
 
     Args:
-        points: the states, the inputs and the measured disturbances, shape (2 n + m, count).
+        points: the states, the inputs and the measured disturbances, shape (variables, count).
         periods: for each state, the period with which it wraps, or 0. Such a state has periodic terms only.
+        n_forecasts: the number of measured disturbances.
+        least_angle: the range that a state must have covered, to get sines and cosines.
     """
 
-    def __init__(self, points: Floats, periods: Floats) -> None:
+    def __init__(self, points: Floats, periods: Floats, n_forecasts: int, least_angle: float = 0) -> None:
         n, lowest, highest = len(periods), points.min(axis=1), points.max(axis=1)
         varying = np.flatnonzero(highest - lowest > 1e-6 * np.maximum(-lowest, highest)).tolist()
         unwrapped = [i for i in varying if i >= n or not periods[i]]
         self.affine: list[Term] = [(), *((Factor("linear", i),) for i in unwrapped)]
 
-        self._factors: list[Factor] = []
-        self._alone: list[Term] = []
-        for i in (i for i in unwrapped if i < len(points) - n):  # a disturbance acts linearly
+        self.factors: list[Factor] = []
+        self.alone: list[Term] = []
+        for i in (i for i in unwrapped if i < len(points) - n_forecasts):  # a disturbance acts linearly
             low, span = float(lowest[i]), float(highest[i] - lowest[i])
             centre = low + span / 2 if max(low, -highest[i]) > FAR_FROM_ZERO * span else 0.0
             own, size = Factor("linear", i, centre), Factor("abs", i, centre)
-            self._factors.append(own)
-            self._alone += [(own,) * 3, (size,), (size, own)] if low < centre < low + span else [(own,) * 3]
+            self.factors.append(own)
+            self.alone += [(own,) * 3, (size,), (size, own)] if low < centre < low + span else [(own,) * 3]
             levels = np.unique(points[i]).tolist()
             knots = levels[1:-1] if len(levels) <= MOST_LEVELS else [low + share * span for share in KNOTS]
-            self._alone += [(Factor("abs", i, knot),) for knot in knots]
-        lengths = range(3 if len(self._factors) <= FEW_VARIABLES else 2)
-        self._parents = [term for k in lengths for term in combinations_with_replacement(self._factors, k)]
-        for i in (i for i in varying if i < n):
+            self.alone += [(Factor("abs", i, knot),) for knot in knots]
+        lengths = range(3 if len(self.factors) <= FEW_VARIABLES else 2)
+        self.parents = [term for k in lengths for term in combinations_with_replacement(self.factors, k)]
+        for i in (i for i in varying if i < n and (periods[i] or highest[i] - lowest[i] > least_angle)):
             turns = TURNS if highest[i] - lowest[i] > DEGREES else TURNS[:1]  # radians, and perhaps degrees
             for period in [float(periods[i])] if periods[i] else turns:
                 for kind in "sin", "cos":
-                    self._factors.append(Factor(kind, i, tau / period))
-                    self._alone += [(Factor(kind, i, k * tau / period),) for k in HARMONICS]
+                    self.factors.append(Factor(kind, i, tau / period))
+                    self.alone += [(Factor(kind, i, k * tau / period),) for k in HARMONICS]
+
+    def add_distances(self) -> None:
+        """Let products have |z| for a factor, of which goals are often made."""
+        sizes = [term[0] for term in self.alone if len(term) == 2]
+        self.factors += sizes
+        self.parents += [(size,) for size in sizes]
 
     def around(self, in_use: Iterable[Term]) -> list[Term]:
         """Return the affine terms, the simplest nonlinear ones, and those in use times each factor."""
         nonlinear = [term for term in in_use if not is_affine(term)]
         grown = [
-            tuple(sorted((*parent, factor)))
-            for parent in self._parents + nonlinear
-            for factor in self._factors
+            tuple(sorted((*parent, factor))) for parent in self.parents + nonlinear for factor in self.factors
         ]
-        return list(dict.fromkeys([*self.affine, *nonlinear, *self._alone, *filter(_is_plausible, grown)]))
+        return list(dict.fromkeys([*self.affine, *nonlinear, *self.alone, *filter(is_plausible, grown)]))
