@@ -23,7 +23,6 @@ theme:
     - toc.integrate
 extra_css: [tools/style.css]
 
-not_in_nav: /comparison/table.md
 hooks: [docs/tools/hooks.py]
 watch: [README.md, examples, controllers, envs, replays]
 

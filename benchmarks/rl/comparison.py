@@ -79,8 +79,7 @@ def results(folder: Path, episodes: int, write: bool) -> str:
     if failed := [row.cell for row in done.rows if row.failed]:
         raise SystemExit(f"episodes failed in {failed}: {done.notes}")
     if write:
-        for name in "report.html", "table.md":
-            shutil.copy(folder / name, FILES / name)
+        shutil.copy(folder / "report.html", FILES / "report.html")
         main_rows = [row for row in done.rows if row.cell.task in MAIN_TASKS]
         returns_panels(main_rows, done.episodes).figure(2, WIDE).savefig(FILES / "returns.png", dpi=100)
 

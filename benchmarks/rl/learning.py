@@ -27,7 +27,7 @@ from .. import report
 from ..problems.plain_envs import PLANTS, Informed, PlainEnv
 
 PAGE = report.DOCS / "results" / "comparison.md"
-HEADINGS = ["env", "steps", "given the model", "learned", "worst learner", "linear", "learning, s", "action"]
+HEADINGS = ["env", "steps", "given the model", "learned", "worst learner", "learning, s", "action"]
 
 
 class Case(NamedTuple):
@@ -98,22 +98,15 @@ def row(name: str, learners: int, first: int) -> list[str]:
     case = cases()[name]
     env, seeds = case.make(), range(first, first + case.episodes)
     informed = case.informed and score(env, case.informed(env), seeds)
-    scores, linear, seconds = [], 0, []
+    scores, seconds = [], []
     for seed in range(first, first + learners):
         started = time.process_time()
         policy = learn(env, case.steps, seed, case.goal)
         seconds.append(time.process_time() - started)
         scores.append(score(env, policy, seeds))
-        linear += policy.model.linear
     means, successes, times = zip(*scores, strict=True)
     overall = Score(np.mean(means), None if None in successes else np.mean(successes), np.median(times))
-    cells = [
-        cell(informed),
-        cell(overall),
-        cell(min(scores)),
-        f"{linear} of {learners}",
-        number(max(seconds), 2),
-    ]
+    cells = [cell(informed), cell(overall), cell(min(scores)), number(max(seconds), 2)]
     slower = f"{overall.action_seconds / informed.action_seconds:.2g}×" if informed else "–"
     return [name, f"{case.steps:,}", *cells, slower]
 

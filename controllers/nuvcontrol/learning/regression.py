@@ -119,7 +119,7 @@ def regress(
     for _ in range(REWEIGHTINGS):
         white = errors.whiten(own)
         lengths = np.linalg.norm(white, axis=1)
-        weights = np.linalg.lstsq(white.T / lengths, errors.whiten(target))[0] / lengths
+        weights = np.linalg.lstsq(white.T / lengths, errors.whiten(target), rcond=None)[0] / lengths
         residuals, before = target - weights @ own, errors
         errors = errors.fitted_to(residuals, floor)
         if errors.moving_average == before.moving_average and np.allclose(
