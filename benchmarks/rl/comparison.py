@@ -96,11 +96,9 @@ def results(folder: Path, episodes: int, write: bool) -> str:
         for block in groups
         if block.setting == "nominal"
     ]
-    lines.append(["µs an action", *(time_range(done.rows, names) for names in columns.values())])
     return (
         f"{report.table(['task', *columns], lines)}\n\n"
-        f"Mean return and success without noise, over {episodes} seeds; the last row spans the medians of "
-        f"all tasks and settings. {upsets(groups)}"
+        f"Mean return and success without noise, over {episodes} seeds. {upsets(groups)}"
     )
 
 
@@ -126,11 +124,6 @@ def best_cell(block: Block, names: Sequence[str]) -> str:
 
 def score(row: Row) -> str:
     return number(row.mean.value) + (f", {row.success.value:.0%}" if row.success else "")
-
-
-def time_range(rows: Sequence[Row], names: Sequence[str]) -> str:
-    times = [1e6 * row.median_seconds for row in rows if row.cell.controller in names]
-    return f"{number(min(times), 2)} to {number(max(times), 2)}"
 
 
 def upsets(groups: Sequence[Block]) -> str:
