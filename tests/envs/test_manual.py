@@ -1,19 +1,21 @@
-"""The manual's table of the tasks is true."""
+"""The manual's tables of the tasks are true."""
 
 import re
 from pathlib import Path
 
 from tests.envs.helpers import every_task, make
 
-PAGE = (Path(__file__).parents[2] / "docs/reference/tasks.md").read_text(encoding="utf-8")
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+def cells(page, task):
+    text = (DOCS / page).read_text(encoding="utf-8")
+    return re.search(rf"^\| `{task}` \| (.*) \|$", text, re.MULTILINE)[1].split(" | ")
 
 
 @every_task
-def test_the_table_of_tasks(task):
+def test_the_tables_of_tasks(task):
     env = make(task)
-    _, name, _, size, _, steps = re.search(rf"^\| (`{task}`.*) \|$", PAGE, re.MULTILINE)[1].split(" | ")
-    assert (name, int(size), int(steps)) == (
-        f"`{type(env).__name__}`",
-        *env.observation_space.shape,
-        env.max_steps,
-    )
+    _, size, _, steps = cells("reference/tasks.md", task)
+    assert (int(size), int(steps)) == (*env.observation_space.shape, env.max_steps)
+    assert cells("guide/environments.md", task)[0] == f"`nuvgym/{type(env).__name__}-v0`"
