@@ -11,6 +11,7 @@ from gymnasium import spaces
 import nuvgym
 from benchmarks.problems.plain_envs import PLANTS, Informed, PlainEnv, Plant
 from nuvcontrol import LearningPolicy, NUVPolicy, Quadratic
+from nuvcontrol.learning.regression import classify
 from nuvlab import roll_out
 
 HEATER = Plant(lambda x, u: 0.9 * x + 29 + 3 * u, spaces.Box(-1, 1), ([280], [300]), [1], [305], 0.1, 20, 30)
@@ -179,3 +180,10 @@ def test_a_faulty_log_is_refused_whole(column, value, reason):
 def test_faulty_settings_are_refused(settings, reason):
     with pytest.raises(ValueError, match=reason):
         LearningPolicy(PlainEnv(PLANTS["unicycle"]), **settings)
+
+
+def test_a_term_that_is_zero_on_every_row_does_not_stop_the_fit_of_endings():
+    x = np.linspace(-1, 1, 200)
+    terms = np.array([np.ones(200), x, np.maximum(x - 5, 0)])
+    fit = classify(terms, x > 0.5, np.ones(3), 2, [0, 1, 2])
+    assert ((fit.weights @ terms[fit.chosen] > 0) == (x > 0.5)).all()

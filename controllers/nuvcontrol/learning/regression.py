@@ -158,6 +158,7 @@ def _logistic(
 ) -> Classification:
     own = terms[chosen]
     precisions = own.var(axis=1) / LOG_ODDS**2 + ROUNDING * np.mean(own**2, axis=1)
+    precisions[precisions == 0] = 1.0  # a term of an earlier fit may be zero on all of these rows
 
     def cost(weights: Floats) -> float:
         odds = weights @ own
