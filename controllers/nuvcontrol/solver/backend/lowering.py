@@ -83,16 +83,15 @@ class _Lower(lowering.Lower):
         return bool(self.context.enable_nrt)  # then every variable is in `varmap`, and is null unless live
 
     def post_lower(self) -> None:
-        if self.context.enable_nrt:
-            returns = [
-                block.terminator for block in self.function.blocks if isinstance(block.terminator, Ret)
-            ]
+        returns = [block.terminator for block in self.function.blocks if isinstance(block.terminator, Ret)]
+        failures = [each for each in returns if each.return_value is not callconv.RETCODE_OK]
+        if self.context.enable_nrt and failures:
             self.builder.position_at_end(unwind := self.function.append_basic_block("unwind"))
             status = self.builder.phi(callconv.errcode_t)
             for name in self.varmap:
                 self.decref(self.typeof(name), self.loadvar(name))
             self.builder.ret(status)
-            for failure in (each for each in returns if each.return_value is not callconv.RETCODE_OK):
+            for failure in failures:
                 status.add_incoming(failure.return_value, failure.parent)
                 self.builder.position_at_end(failure.parent)
                 self.builder.remove(failure)

@@ -100,7 +100,7 @@ def resume(address: int, problem: ProblemArrays, steps: int, effort: float, limi
     has_changed = new_hash != s[TABLE_HASH]
     is_surprised = is_pushed or (has_changed and not s[TABLE_CHANGED])
     s[TABLE_HASH], s[TABLE_CHANGED], s[AGE] = new_hash, has_changed, s[AGE] + 1
-    s[SURPRISED] = max(s[SURPRISED], is_surprised)
+    s[SURPRISED] = s[SURPRISED] > 0 or is_surprised
 
     has_choices, has_rules = _kinds(table)
     with_levels = count_inputs_with_levels(table, nlp.first_input, nlp.m, horizon) if has_choices else 0
@@ -230,7 +230,7 @@ def save_for_multistart(address: int, has_choices: bool, effort: float) -> int:
     if has_risen(s, BEFORE, MULTISTART.large_increase) or s[BEFORE + RELATIVE] <= FEASIBLE < s[RELATIVE]:
         s[SURPRISED] = True
     is_dearer = not has_choices and has_risen(s, CHEAPEST, MULTISTART.drift)
-    s[DEARER] = max(s[DEARER], is_dearer)
+    s[DEARER] = s[DEARER] > 0 or is_dearer
     if is_dearer or s[COST] < s[CHEAPEST + COST]:
         assign(s[CHEAPEST:], s[:BEFORE])
     s[BALANCE] = min(s[BALANCE] + s[SHARE] * work, s[PRICE])
