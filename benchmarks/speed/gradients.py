@@ -3,11 +3,11 @@
 python -m benchmarks.speed.gradients [layers] [scaling] [--quick] [--write]
 """
 
-import resource
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -100,14 +100,19 @@ def layers(first: int, share: float) -> str:
     return f"{table(header, cells)}\n\nThe reference solved {known.sum()} of the {rows} problems."
 
 
+def _peak_memory() -> int:
+    """Return this process's, in bytes, on Linux. `getrusage` would count that of its parent too."""
+    return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
+
+
 def _cost_of(rows: int, horizon: int, seed: int) -> tuple[float, float, float]:
     """Return the times of the two passes, and the rise of this process's peak memory in bytes."""
     run(L.ours(2, 1), L.regulators(2, seed))
-    values, before = L.regulators(rows, seed), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    values, before = L.regulators(rows, seed), _peak_memory()
     with torch.no_grad():  # over a long horizon, bounded inputs could not hold an unstable plant
         values[1] /= torch.linalg.eigvals(values[1]).abs().amax(dim=1)[:, None, None]
     timed = run(L.ours(horizon, 1), values)
-    return timed.forward, timed.backward, 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
+    return timed.forward, timed.backward, _peak_memory() - before
 
 
 def scaling(first: int, share: float) -> str:
