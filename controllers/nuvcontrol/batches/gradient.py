@@ -59,7 +59,7 @@ def gradient_of(
     if all(value is None for value in by.values()):
         raise ValueError("gradient needs the loss's gradient by at least one of u, x, y and cost")
     given: Given = {**rows.plant}  # type: ignore[dict-item]
-    for index, values in rows.problem._numbered(rows.parameters).items():
+    for index, values in rows.numbered.items():
         given |= {(index, name): value for name, value in values.items() if name not in ("at", "on")}
     _refuse_what_has_no_gradient(rows.problem, given)
     is_solved = (status == Status.OPTIMAL) | (status == Status.FEASIBLE)

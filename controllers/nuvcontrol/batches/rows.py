@@ -45,6 +45,7 @@ class Rows:
 
     Attributes:
         plant: those of the plant and the start by name, and `parameters` those of each prior.
+        numbered: the same parameters, by the positions of their priors in the problem.
         named_by: the object that stood for each of those priors. In a copy, it may be the original's.
         base: a problem whose slices have the shapes of the values.
         values: a row of numbers for each row, to be written to the positions `targets` of its vector. It is
@@ -62,7 +63,7 @@ class Rows:
             own = own_prior(prior, problem.priors, originals) if originals else prior
             self.parameters[own] = {name: self._read(name, value) for name, value in values.items()}
             self.named_by[own] = prior
-        problem._numbered(self.parameters)  # refuses a prior that is not the problem's
+        self.numbered = problem._numbered(self.parameters)  # refuses a prior that is not the problem's
         if self.plant.keys() & set("ABC") and not isinstance(problem.system, LinearSystem):
             raise ValueError("A, B and C need a LinearSystem, but the plant is a NonlinearSystem")
         self.base, numbers = self._stacked()
@@ -138,7 +139,7 @@ class Rows:
         if self.base._structure.has_terminal_set and self.plant.keys() & set("ABC"):
             return None
         try:
-            return self.base._structure.prior_numbers(self.problem._numbered(self.parameters), rows=1)
+            return self.base._structure.prior_numbers(self.numbered, rows=1)
         except ValueError:  # some weight is not semidefinite, and `row` will say which
             return None
 

@@ -138,9 +138,8 @@ class LearnedAgent:
             "training": self.training,
         }
         arrays: dict[str, Any] = {STEPS + name: column for name, column in (self.model.memory or {}).items()}
-        np.savez(
-            file, meta=json.dumps(meta), **arrays
-        )  # previews compress so well as to fail the check of size
+        # Not compressed, since previews compress so well that the reader's check of size would refuse them.
+        np.savez(file, meta=json.dumps(meta), **arrays)
 
 
 def load_agent(file: str | PathLike[str] | IO[bytes]) -> Agent | LearnedAgent:

@@ -121,13 +121,9 @@ def describe(study: Study, layout: Layout) -> Description:
         given[trial.cell.controller] = _given(trial, records)
         for place, record in enumerate(records):
             if record["curve"]:
-                curve, is_list = _curve(trial, record), isinstance(trial.controller, tuple)
-                curves[
-                    curve.task,
-                    curve.label,
-                    curve.difficulty,
-                    place if is_list else record["settings"]["seed"],
-                ] = curve
+                curve = _curve(trial, record)
+                seed = place if isinstance(trial.controller, tuple) else record["settings"]["seed"]
+                curves[curve.task, curve.label, curve.difficulty, seed] = curve
     return Description(
         rows=[[*trial.cell, trial.sweep] for trial in layout.trials],
         episodes=study.episodes,

@@ -137,9 +137,10 @@ def _short(name: str) -> str:
 
 def _by_block(rows: Sequence[Row], draw: Callable[[Axes, list[Row], Palette], None]) -> Panels:
     """Return a panel for each task and setting, with a line in it for each controller."""
+    colours = _palette_of(rows)
 
     def panel(block: Block, axes: Axes) -> None:
-        draw(axes, block.rows, _palette_of(rows))
+        draw(axes, block.rows, colours)
         axes.set_yticks(range(len(block.rows)), [_short(row.cell.controller) for row in block.rows])
         axes.set_ylim(len(block.rows) - 0.5, -0.5)
         _title(axes, block.title)

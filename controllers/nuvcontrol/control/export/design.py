@@ -81,12 +81,13 @@ class Design:
     def _affine(self, now: Floats, read: Callable[[Problem], Floats]) -> Floats:
         """Return an array whose present value is `now`, and which moves as what is read from the problem."""
         affine, column = np.zeros((*now.shape, len(self.first))), self.last_input.stop
+        unmoved = read(self.problem)
         for each in self.tunables:
             step = each.outwards * 2.0 ** np.ceil(np.log2(1 + abs(each.value).max()))
             for unit in np.eye(each.value.size):
                 moved = self.problem._with(each.numbers(each.value + step * unit.reshape(each.value.shape)))
                 with np.errstate(invalid="ignore"):  # an infinite bound stays
-                    affine[..., column] = np.nan_to_num((read(moved) - read(self.problem)) / step)
+                    affine[..., column] = np.nan_to_num((read(moved) - unmoved) / step)
                 column += 1
         constant = now - affine @ self.first
         affine[..., -1] = np.where(abs(constant) < 1e-14 * abs(now), 0.0, constant)

@@ -77,6 +77,8 @@ class LeastDistance:
         metric = inputs @ change / np.tile(sizes[n : n + m], horizon)[:, None] / np.sqrt(horizon)
         change = change @ self._whitening(forms @ change, metric, cost)
         self.variables, self.inputs = change.shape[1] - len(design.first), inputs @ change
+        # A size for each entry of (v, p), by which to tell rounding errors in a form.
+        self._magnitudes = np.append(np.ones(self.variables), np.maximum(abs(design.first), 1.0))
         first_inputs = [Row(form, -np.inf, np.inf, 0.0, 0.0, 0.0) for form in self.inputs[:m]]
         discrete, continuous, checked = self._constraints(forms @ change, cost)
         self.rows = first_inputs + discrete + continuous + checked
@@ -156,7 +158,7 @@ class LeastDistance:
                 )
                 group = groups[0 if row.levels else 1 if is_moved else 2]
                 key = (
-                    np.append(form * self._magnitudes(), [lower, upper, *row.levels]).round(9) + 0.0
+                    np.append(form * self._magnitudes, [lower, upper, *row.levels]).round(9) + 0.0
                 ).tobytes()
                 key += bytes([int(row.penalty < np.inf)])
                 if key in group:
@@ -169,12 +171,8 @@ class LeastDistance:
                     self.first_choices[int(table[ROW, t]) - len(design.problem.x0)] = list(group).index(key)
         return list(groups[0].values()), list(groups[1].values()), list(groups[2].values())
 
-    def _magnitudes(self) -> Floats:
-        """Return a size for each entry of (v, p), by which to tell rounding errors in a form."""
-        return np.append(np.ones(self.variables), np.maximum(abs(self.design.first), 1.0))
-
     def _always_holds(self, form: Floats, lower: float, upper: float) -> bool:
-        varies = abs(form * self._magnitudes())[:-1].max() > TUNING.unreachable
+        varies = abs(form * self._magnitudes)[:-1].max() > TUNING.unreachable
         return not varies and lower - TUNING.unreachable <= form[-1] <= upper + TUNING.unreachable
 
     def _rows_of(self, t: int, form: Floats, cost: float) -> list[Row]:
