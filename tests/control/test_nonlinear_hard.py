@@ -1,13 +1,16 @@
 """Nonlinear plants that are badly scaled, stiff, discontinuous or switching, also in long closed loops."""
 
 import math
+from functools import partial
 from itertools import product
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 from scipy.optimize import minimize
 
+import nuvgym  # noqa: F401
 from benchmarks.problems.processes import KITE
 from nuvcontrol import (
     MPC,
@@ -18,10 +21,14 @@ from nuvcontrol import (
     Linear,
     LinearSystem,
     NonlinearSystem,
+    NUVPolicy,
     Problem,
     Quadratic,
     solve,
 )
+from nuvcontrol.solver.sqp import choices
+from nuvcontrol.solver.sqp import solve as sqp
+from nuvcontrol.solver.sqp.plant import Plant
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:MPC found no plan", "ignore:f is called point by")
 
@@ -216,7 +223,7 @@ def test_a_better_optimum_is_found_when_a_bound_opens_or_the_plant_drifts():
     mpc.update(problem.states[0], upper=-0.5)
     x = closed_loop(problem, 10, mpc)
     mpc.update(problem.states[0], upper=2)
-    assert closed_loop(problem, 4, mpc, x) > 0.8
+    assert closed_loop(problem, 6, mpc, x) > 0.8  # the search is spread over three steps
 
     mpc, x = MPC(problem := two_wells(tilt := [0.3])), problem.x0
     for tilt[0] in np.linspace(0.3, -0.6, 200):
@@ -311,3 +318,51 @@ def test_a_towing_kite_turns_and_does_not_follow_its_least_height_to_a_standstil
         x = problem.system.f(x, mpc.step(x))
         thrust.append(mpc.plan.y[:, 0].mean())
     assert min(thrust[45:]) > 33  # it leaves at the second or third start that it tries
+
+
+def iterations_of_later_steps(env, seeds):
+    policy, counts, successes = NUVPolicy(env), [], 0
+    for seed in seeds:
+        (obs, _), over = env.reset(seed=seed), False
+        policy.reset()
+        obs = env.step(policy(obs))[0]
+        while not over:
+            obs, _, crashed, truncated, info = env.step(policy(obs))
+            counts.append(policy.plan.iterations)
+            over = crashed or truncated
+        successes += info["is_success"]
+    return np.array(counts), successes
+
+
+def test_a_long_search_among_obstacles_is_spread_over_steps(monkeypatch):
+    env, seeds = gym.make("nuvgym/Obstacles-v0"), range(20_000, 20_008)
+    spread, successes = iterations_of_later_steps(env, seeds)
+    monkeypatch.setattr(choices, "ROUNDING", choices.ROUNDING._replace(search_iterations=10**6))
+    at_once, _ = iterations_of_later_steps(env, seeds)
+    assert successes == len(seeds)
+    assert spread.max() < at_once.max() / 2
+
+
+@pytest.mark.parametrize("oldest", [0, 20])
+def test_a_start_that_needs_long_goes_on_in_the_next_steps(oldest, monkeypatch):
+    """With the work of two usual steps at a time, no start could finish in the step in which it begins."""
+    monkeypatch.setattr(sqp, "MULTISTART", sqp.MULTISTART._replace(usual_steps=2.0, oldest=oldest))
+    mpc = MPC(problem := two_wells([-0.3]))
+    mpc.update(problem.states[0], upper=-0.5)
+    x = closed_loop(problem, 10, mpc)
+    mpc.update(problem.states[0], upper=2)
+    assert (closed_loop(problem, 400, mpc, x) > 0.8) == bool(oldest)
+
+
+@pytest.mark.parametrize("dt", [None, 0.1])
+def test_the_filter_linearises_on_the_trace_as_finite_differences_do(dt):
+    functions = {"h": lambda x, u, p: [np.sin(x[0]) * u[0] + p[0]], "feedthrough": True, "n_parameters": 1}
+    make = partial(NonlinearSystem.from_continuous, dt=dt) if dt else NonlinearSystem
+    system = make(lambda x, u, p: [0.5 * x[1], u[0] - p[0] * np.sin(x[0])], 2, 1, **functions)
+    problem = Problem(system, [0.3, -0.2], 5, inputs=Quadratic(1), outputs=Quadratic(1), p=[0.7])
+    plant = Plant(problem.system, problem.x0, np.ones(1), 5, 4, patient=False)
+    point = problem.x0, np.array([0.4])
+    for ours, theirs in zip(
+        plant.linearise(problem.system, *point), problem.system.linearise(*point), strict=True
+    ):
+        assert ours == pytest.approx(theirs, abs=1e-5)

@@ -234,3 +234,14 @@ def test_other_threads_see_plain_numpy_during_a_trace():
 
     assert NonlinearSystem(f, 1, 1).jitted
     assert set(seen) == {np.dtype(float)}
+
+
+def test_sines_and_cosines_are_right_to_rounding_at_any_angle():
+    """Also beside their zeros, where the result is tiny, and beyond the range of the vectorised loop."""
+    rng, turns = np.random.default_rng(0), np.arange(-2000, 2000) * np.pi / 2
+    angles = np.concatenate([rng.normal(size=4000) * 10.0 ** rng.uniform(-12, 14, 4000), turns, [np.inf]])
+    system = NonlinearSystem(lambda x, u: [np.sin(u[0]), np.cos(u[0])], 2, 1, jit=True)
+    plant = Plant(system, np.ones(2), np.ones(1), 1, 3, patient=False)
+    found = plant.run(VALUES, np.tile(angles, (3, 1)), 2)
+    with np.errstate(invalid="ignore"):
+        np.testing.assert_allclose(found, [np.sin(angles), np.cos(angles)], rtol=1e-15, atol=1e-27)

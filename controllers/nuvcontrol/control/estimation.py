@@ -23,6 +23,7 @@ from ..solver.backend.arena import Pinned
 from ..solver.robust.estimator import APPLIED, STARTED, Filter, start_from
 from ..solver.robust.estimator import TUNING as FILTER_TUNING
 from ..solver.robust.outliers import first_histories
+from ..solver.sqp.solve import NonlinearSolver
 from ..solver.table import KIND, LEVELS, PENALTY, ROW
 from ..solver.terms import terms_of
 from .angles import unwrapped
@@ -99,13 +100,15 @@ class Estimator:
             self._geared = system, factors.tobytes(), system._with_gains(factors.copy())
         return self._geared[2]
 
-    def linearise(self, problem: Problem, measured: Floats, u: Floats) -> Floats:
+    def linearise(
+        self, problem: Problem, measured: Floats, u: Floats, solver: NonlinearSolver | None
+    ) -> Floats:
         """Give the filter a nonlinear plant's step to this measurement, and return the linearised reading."""
         f, (system, w), n = self.filter, self.last, len(problem.x0)
         mean, first_disturbance, started = f.belief[-1], n + f.gains.shape[1], f.counts[STARTED]
         x = mean[:n] if started or f.measures_outputs else measured
         acting = u * mean[n:first_disturbance] if f.gains.size else u
-        plant = system.linearise(x, acting)
+        plant = solver.linearise(system, x, acting) if solver else system.linearise(x, acting)
         if f.measures_outputs:
             assert isinstance(system, NonlinearSystem)
             ahead = plant.x + w + f.directions @ mean[first_disturbance:] if started else x

@@ -26,7 +26,7 @@ from ..solver.expansion import IS_CONVEX, N_TERMS
 from ..solver.loop import state as S
 from ..solver.loop import step as compiled
 from ..solver.loop.step import NOT_FINITE, NOT_VALID, OUTPUTS, SEARCH_DUE, STATED, STATES
-from ..solver.mip.search import full_search, loop_state, schedule_of
+from ..solver.mip.search import FullSearch, full_search, loop_state, schedule_of
 from ..solver.mip.warm_start import NODES
 from ..solver.qp.solve import solve_qp
 from ..solver.qp.unboundedness import refuse_unbounded
@@ -52,6 +52,7 @@ class Progress(NamedTuple):
     margins: Margins | None = None
     waits: tuple[int, ...] = (0, 0, 0, 0)  # the flags from CONDENSED_WAIT on
     scales: tuple[Floats, Ints] | None = None  # the `scales` and `counts` of the margins
+    search: FullSearch | None = None  # on a nonlinear plant, one that is spread over several steps
 
 
 class Loop:
@@ -160,7 +161,7 @@ class Loop:
             return measured
         problem = self._next_problem()
         reading = problem.x0 if task == STATED else measured
-        measured = self.estimator.linearise(problem, reading, self.applied)
+        measured = self.estimator.linearise(problem, reading, self.applied, self.nonlinear)
         if self.tightening:
             start = self.estimator.filter.belief[-1, : len(problem.x0)] if task == OUTPUTS else reading
             rescale_nonlinear(self.tightening, problem._with({"x0": start}))
@@ -231,6 +232,7 @@ class Loop:
             margins=self.margins if whole else None,
             waits=tuple(flags[S.CONDENSED_WAIT :].tolist()),
             scales=(tightening.fields.scales.copy(), tightening.fields.counts.copy()) if tightening else None,
+            search=self.nonlinear.search if self.nonlinear else None,
         )
 
     def restore(self, problem: Problem, progress: Progress) -> None:
@@ -251,8 +253,8 @@ class Loop:
         self.nonlinear: NonlinearSolver | None = None
         if is_ours and not (state.layout[L.IS_LINEAR] or self.request):
             terms = S.most_terms(window._structure, growth)
-            self.nonlinear = NonlinearSolver(window, terms, progress.plan, patient=False)
-            flags[S.NONLINEAR] = self.nonlinear.address
+            self.nonlinear = NonlinearSolver(window, terms, progress.plan, in_closed_loop=True)
+            flags[S.NONLINEAR], self.nonlinear.search = self.nonlinear.address, progress.search
         flags[S.METHOD] = (
             S.COMPILED if self.nonlinear or (is_ours and state.layout[L.IS_LINEAR]) else S.IN_PYTHON
         )

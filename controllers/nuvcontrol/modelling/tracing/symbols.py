@@ -223,6 +223,7 @@ UFUNCS: dict[str, Callable[..., Any]] = {
     "log10": lambda a: np.log(a) / log(10),
     "logaddexp": lambda a, b: np.maximum(a, b) + np.log1p(np.exp(-abs(a - b))),
     "expit": lambda a: _select(a < 0, np.exp(a) / (1 + np.exp(a)), 1 / (1 + np.exp(-a))),  # scipy's
+    "tan": lambda a: np.sin(a) / np.cos(a),
     "arctan": lambda a: np.arctan2(a, 1.0),
     "arcsin": lambda a: np.arctan2(a, np.sqrt((1 - a) * (1 + a))),
     "arccos": lambda a: np.arctan2(np.sqrt((1 - a) * (1 + a)), a),

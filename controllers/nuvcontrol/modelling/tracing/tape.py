@@ -21,8 +21,8 @@ Operand = int | float
 (
     CONSTANT, OUTPUT, FILL, SCALE, SHIFT,
     INPUT, ADD, SUBTRACT, MULTIPLY, DIVIDE, MASK, MAXIMUM, MINIMUM, LESS, LESS_EQUAL, POWER, ARCTAN2,
-    SQRT, SIN, COS, TAN, EXP, EXPM1, LOG, LOG1P, TANH, ARCSINH, FLOOR, RINT,
-) = range(29)  # fmt: skip
+    SQRT, SIN, COS, EXP, EXPM1, LOG, LOG1P, TANH, ARCSINH, FLOOR, RINT,
+) = range(28)  # fmt: skip
 WITH_NUMBER = {ADD: SHIFT, SUBTRACT: SHIFT, MULTIPLY: SCALE, MASK: SCALE}
 JUMPS = LESS, LESS_EQUAL, FLOOR, RINT
 
@@ -35,7 +35,7 @@ def mask(a: Any, b: Any) -> Any:
 NUMPY: dict[int, Callable[..., Any]] = {
     ADD: np.add, SUBTRACT: np.subtract, MULTIPLY: np.multiply, DIVIDE: np.divide, MASK: mask,
     MAXIMUM: np.maximum, MINIMUM: np.minimum, LESS: np.less, LESS_EQUAL: np.less_equal, POWER: np.power,
-    ARCTAN2: np.arctan2, SQRT: np.sqrt, SIN: np.sin, COS: np.cos, TAN: np.tan, EXP: np.exp, EXPM1: np.expm1,
+    ARCTAN2: np.arctan2, SQRT: np.sqrt, SIN: np.sin, COS: np.cos, EXP: np.exp, EXPM1: np.expm1,
     LOG: np.log, LOG1P: np.log1p, TANH: np.tanh, ARCSINH: np.arcsinh, FLOOR: np.floor, RINT: np.rint,
 }  # fmt: skip
 
@@ -195,7 +195,6 @@ UNARY_SLOPES: dict[int, Callable[[Callable[..., Operand], Operand, Operand], Ope
     SQRT: lambda do, a, y: do(DIVIDE, 0.5, y),
     SIN: lambda do, a, y: do(COS, a),
     COS: lambda do, a, y: do(MULTIPLY, do(SIN, a), -1.0),
-    TAN: lambda do, a, y: do(ADD, do(MULTIPLY, y, y), 1.0),
     EXP: lambda do, a, y: y,
     EXPM1: lambda do, a, y: do(EXP, a),
     LOG: lambda do, a, y: do(DIVIDE, 1.0, a),

@@ -150,3 +150,9 @@ def clear(target: Floats) -> None:
 @inline
 def absolute(lanes: Lanes) -> Lanes:
     return maximum(lanes, madd(-1.0, lanes, 0.0))
+
+
+@inline
+def rounded(lanes: Lanes) -> Lanes:
+    """Return the nearest integers, up to 2⁵¹: a sum as large as this one has no room for a fraction."""
+    return madd(1.0, madd(1.0, lanes, 1.5 * 2.0**52), -1.5 * 2.0**52)

@@ -219,7 +219,8 @@ def fold_general_rows(ocp: OCP, gradient: Floats) -> None:
         general = flat(gradient)[ocp.disturbance.size :]
         for k in range(ocp.horizon):
             for g in range(ocp.general_start[2 * k], ocp.general_start[2 * k + 2]):
-                add_row(gradient, k, general[g], ocp.rows, ocp.general_row[g], ocp.n + ocp.m)
+                if general[g]:
+                    add_row(gradient, k, general[g], ocp.rows, ocp.general_row[g], ocp.n + ocp.m)
 
 
 @compact

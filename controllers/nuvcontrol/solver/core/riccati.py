@@ -207,7 +207,7 @@ def _add_state_rows(ocp: OCP, k: int, precision: Floats, G: Floats) -> None:
     """G += precision × h hᵀ for each general row h that involves the state alone."""
     for general in range(ocp.general_start[np.uint64(2 * k)], ocp.general_start[np.uint64(2 * k + 1)]):
         row = ocp.general_row[general]
-        for i in range(ocp.n):
+        for i in range(ocp.n if precision[general] else 0):
             add_row(G, i, precision[general] * at(ocp.rows, row, i), ocp.rows, row, ocp.n)
 
 

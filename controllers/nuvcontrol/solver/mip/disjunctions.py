@@ -16,10 +16,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...arrays import Floats, Matrix, Vector
+from ...arrays import Floats, Ints, Matrix, Vector
 from ...modelling.passes import Stage
 from ...modelling.plan import Plan, Status
-from ..backend.compile import compact, entry, load
+from ..backend.compile import builder, compact, entry, load
 from ..core.ocp import ProblemArrays
 from ..core.postsolve import PlainOutcome, evaluate_trajectory
 from ..data import NO_GUESS, ProblemData, evaluate_plan, make_plan, no_outcome, report, with_table
@@ -46,6 +46,28 @@ def count_inputs_with_levels(table: Matrix, first_row: int, m: int, horizon: int
         if table[KIND, t] == LEVELS and 0 <= j < m and not has_levels[k, j]:
             has_levels[k, j], count = 1.0, count + 1
     return count
+
+
+@entry
+def terms_in_force(table: Matrix) -> Ints:
+    """Return the columns that can matter: no face that is switched off, and no obstacle that is absent."""
+    terms, count, faces, is_absent = np.empty(table.shape[1], np.int64), 0, 0, False
+    for t in range(table.shape[1]):
+        kind, terms[count], count, faces = table[KIND, t], t, count + 1, faces + 1
+        if kind == INTERVAL or kind >= FACE:
+            is_absent |= table[PENALTY, t] == 0 or (table[A, t] == -np.inf and table[B, t] == np.inf)
+        if kind != FACE:
+            count, faces, is_absent = count - faces * is_absent, 0, False
+    return terms[:count]
+
+
+@builder
+def columns_of(table: Floats, terms: Ints) -> Floats:
+    chosen = np.empty((len(table), len(terms)))
+    for field in range(len(table)):
+        for i in range(len(terms)):
+            chosen[field, i] = table[field, terms[i]]
+    return chosen
 
 
 def relaxed(table: Floats, levels: Floats) -> Floats:

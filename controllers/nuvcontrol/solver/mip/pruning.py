@@ -27,7 +27,7 @@ import numpy as np
 from ...arrays import Floats, Ints
 from ..backend.arena import RECORD_WORDS, arena_record, empty, indices, integers, zeros
 from ..backend.compile import compact, inline
-from ..backend.simd import LANES, at, broadcast, lane_max, load, madd, maximum, padded, store
+from ..backend.simd import LANES, at, broadcast, lane_max, load, madd, maximum, padded, rounded, store
 from ..core.ocp import OCP, forward_at, group_by, scalar_array
 from ..core.postsolve import InputConstraints, tolerance
 from ..core.riccati import Riccati, riccati_forward, unspecialised
@@ -53,7 +53,6 @@ class BeamSettings(NamedTuple):
 
 BEAM = BeamSettings()
 CUT_ROUNDING = 1e-12  # a cut is loosened by this fraction at each operation, so that it is never too tight
-INTEGER_ROUNDING = 1.5 * 2.0**52  # adding and subtracting this rounds a float to an integer
 IRRATIONAL = math.e / np.pi  # the base in which a cell's coordinates are the digits of its key
 HASH_FACTOR = 1e6 * np.pi  # spreads those keys over the hash table
 
@@ -78,10 +77,16 @@ class Selection(NamedTuple):
 
 
 @inline
+def selection_words(columns: int) -> int:
+    """Return the memory that `allocate_selection` takes. The hash table has 16 a column."""
+    return 22 * (columns + LANES) + 2 * RECORD_WORDS
+
+
+@inline
 def pruning_words(ocp: OCP, columns: int) -> int:
-    """Return the memory that `allocate_selection` and `find_cuts` take. The hash table has 16 a column."""
+    """Return the same with that of `find_cuts`."""
     cuts = (ocp.horizon + 2) * (BEAM.max_cuts * padded(ocp.plant_states + 1) + 1)
-    return 22 * (columns + LANES) + cuts + 4 * RECORD_WORDS
+    return selection_words(columns) + cuts + 2 * RECORD_WORDS
 
 
 @compact
@@ -140,8 +145,7 @@ def _find_cells(cells: Floats, nodes: Floats, first: int, rows: int, columns: in
         density = divisions / (1.001 * (high - low) + 1e-12 * abs(high) + 1e-300)
         for c in range(0, columns, LANES):
             position = madd(density, madd(1.0, load(nodes, row, c), -low), -0.5)
-            digit = madd(1.0, madd(1.0, position, INTEGER_ROUNDING), -INTEGER_ROUNDING)
-            digit = maximum(digit, 0.0)  # not NaN, if a state has overflowed
+            digit = maximum(rounded(position), 0.0)  # not NaN, if a state has overflowed
             store(cells, 0, c, madd(IRRATIONAL, load(cells, 0, c), digit))
 
 

@@ -21,13 +21,24 @@ Reference: Bemporad and Morari, Control of systems integrating logic, dynamics, 
 import itertools
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ...arrays import Floats
 from ...modelling.plan import LoopState, Plan, Status
 from ..backend.compile import load
-from ..data import EMPTY, NO_GUESS, WATCHER, Guess, ProblemData, evaluate_plan, make_plan, rank
+from ..data import (
+    EMPTY,
+    NO_GUESS,
+    WATCHER,
+    Guess,
+    ProblemData,
+    allocate_arena,
+    evaluate_plan,
+    make_plan,
+    rank,
+)
 from ..qp.interior_point import SCALE, Solution, solve_relaxation
 from ..qp.predictor_corrector import INFEASIBLE
 from ..qp.solve import DEFAULT_ITERATIONS
@@ -139,10 +150,18 @@ class FullSearch:
         self.violation_minimised = False
         self.warm_started = shifted is not None
         self._offer(shifted)
+        self._remaining, self._limits = self._steps(), list[float]()
+        self._arguments = effort, stated, previous, shifted
 
     @property
     def feasible(self) -> bool:
         return self.incumbent.status is Status.FEASIBLE
+
+    @property
+    def is_unfinished(self) -> bool:
+        """Whether the limit has stopped it far from the bound."""
+        cost = self.incumbent.cost
+        return self.iterations >= self.limit and cost - self.tree.bound > SEARCH.large_gap * abs(cost)
 
     @property
     def beam_temperature(self) -> float:
@@ -150,9 +169,11 @@ class FullSearch:
         return self.settings.temperature if self.settings.all_discrete else np.nan
 
     def run(self) -> Plan:
-        bound = self._solve_presolved()
+        """Search until it may stop. If that was for the `limit`, it can be run again with a higher one."""
+        bound = None if self._limits else self._solve_presolved()
+        self._limits.append(self.limit)
         if bound is None:
-            for work in self._steps():
+            for work in self._remaining:
                 self.work += work
                 if self._may_stop():
                     break
@@ -162,6 +183,17 @@ class FullSearch:
         is_stopped = self.iterations >= self.limit and not (self.feasible or self.infeasible)
         status = Status.MAX_ITERATIONS if is_stopped else plan.status
         return replace(plan, status=status, iterations=self.iterations, bound=bound, _loop=None)
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        """Generators cannot be copied, so a copy repeats the runs so far."""
+        return self.data._replace(arena=EMPTY), self.guess, self._arguments, self._limits
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        data, guess, arguments, limits = state
+        arena = allocate_arena(len(data.w), data.rows, data.A, data.B, data.table)
+        FullSearch.__init__(self, data._replace(arena=arena), guess, limits[0], *arguments)
+        for self.limit in limits:
+            self.run()
 
     def _solve_presolved(self) -> float | None:
         """Search the problem without its big-M indicators. Return the bound, if that has solved it."""

@@ -1,31 +1,35 @@
 """Beam search over the levels of the inputs, on f itself.
 
 A switch has no useful derivative, so no linearisation can choose its position. Instead, step by step, every
-node of the beam is expanded by every input that it may take, in one call of f, and the best `width` children
-are kept.
-
-Half of them are the cheapest so far. No cost-to-go is known, so the other half are spread over the state
-space: each is the cheapest in its cell of the coarsest grid that has room for it, as in forward dynamic
-programming. Children in one state are merged. While the others all fit the beam, the search is exhaustive.
+node of the beam is expanded by every input that it may take, in one call of f. Of the children, those are
+kept that `mip.pruning` selects, as for a linear plant. No cost-to-go is known here, so they are ranked by
+their cost so far, and the beam is always a diverse one. While all children fit it, the search is exhaustive.
 
 Reference: Bertsekas, Dynamic Programming and Optimal Control I, sections 2.1 (forward DP) and 6.3.
 """
 
 from functools import lru_cache
-from itertools import pairwise, product
+from itertools import product
 from math import prod
 
 import numpy as np
 
-from ...arrays import Floats, Ints, Matrix, Vector
-from ..backend.compile import builder, entry
+from ...arrays import Floats, Ints, Matrices, Matrix
+from ..backend.arena import keep_alive, record_at, reset_arena
+from ..backend.compile import builder, compact, entry
+from ..backend.simd import LANES, assign, padded
 from ..core.postsolve import charge
+from ..mip.pruning import Selection, allocate_selection, select, selection_words
 from ..table import FIELDS, KIND, LEVELS, ROW, STEP, A, B
+from . import programs as P
+from .nlp import ProblemArrays
+from .runge_kutta import advance
 from .settings import ROUNDING
 from .shooting import Shooting
 
-COST, LARGEST, TOTAL, PARENT, BEFORE = range(5)  # rows of the nodes' data. BEFORE begins the previous input
-
+# The entries of a node: its cost so far, its largest and total violation, its parent and its stage vector.
+COST, LARGEST, TOTAL, PARENT, STAGE = range(5)
+TIE_BREAK = 1e-4  # the weight of the total violation beside the largest
 
 Levels = tuple[tuple[float, ...], ...]  # of each input at one step. A continuous input has none
 
@@ -75,198 +79,166 @@ class BeamSearch:
         for k, own in enumerate(levels):
             same = k and self.exhaustive and own == levels[k - 1]
             self.options.append(self.options[-1] if same else options_at(problem, k, own, incumbent[k]))
-        order = np.argsort(problem.table[STEP], kind="stable")
-        starts = np.searchsorted(problem.table[STEP, order], np.arange(problem.horizon + 1)).tolist()
-        self.terms = [order[first:last] for first, last in pairwise(starts)]  # of each step
 
-        inputs = np.vstack([incumbent[:1], self.options[0]]).T
-        self.points = np.vstack([np.repeat(problem.x0[:, None], inputs.shape[1], axis=1), inputs]).copy()
-        self.data = np.zeros((BEFORE + problem.m, inputs.shape[1]))
-        self.data[BEFORE:] = problem.u0[:, None]
-        self.history: list[tuple[Floats, Floats, Floats, Floats]] = []  # x, y, points and data of each step
-        self.ranking = np.zeros(1, np.int64)  # the last step's nodes, best first
+    def run(self, depth: int, width: int) -> None:
+        """Search so many steps ahead."""
+        self.problem.plant.settings[P.ACCURACY], options = self.accuracy, self.options[:depth]
+        starts = np.cumsum([0, *map(len, options)])
+        self.nodes, self.counts, is_complete = _search(
+            self.problem.arrays, np.concatenate(options), starts, self.incumbent, width
+        )
+        self.exhaustive &= is_complete
 
-    def advance(self, depth: int, width: int) -> bool:
-        """Search on to this many steps. Return False if f or h has failed at every node."""
-        problem, plant, y = self.problem, self.problem.plant, np.zeros((0, 0))
-        disturbed = problem.w.any()
-        while len(self.ranking) and (k := len(self.history)) < depth:
-            x = plant.transition(self.points, k, self.accuracy)
-            if disturbed:
-                x += problem.w[k, :, None]
-            if problem.system.has_readout:
-                y = plant.outputs(x, self.points[problem.n :], k)
-            self.history.append((x, y, self.points, self.data))
-            following = min(k + 1, problem.horizon - 1)
-            self.points, self.data, self.ranking, complete = select_and_expand(
-                problem.table, problem.terms.levels, problem.terms.rows, self.terms[k], x, y, self.points,
-                self.data, self.options[following], self.incumbent[following], width,
-            )  # fmt: skip
-            self.exhaustive &= complete or following == k
-        return len(self.ranking) > 0
-
-    def best(self, count: int) -> list[Floats]:
-        """Return the stage vectors of the best trajectories so far, in order."""
-        return [self._trace_back(node) for node in self.ranking[:count]]
-
-    def _trace_back(self, node: int) -> Floats:
-        states, outputs, inputs = [], [], []
-        for x, y, points, data in reversed(self.history):
-            states.append(x[:, node])
-            inputs.append(points[self.problem.n :, node])
-            if len(y):
-                outputs.append(y[:, node])
-            node = int(data[PARENT, node])
-        x, y, u = (np.array(rows[::-1]) for rows in (states, outputs, inputs))
-        return self.problem.stages_of(x, u, y if outputs else None)
+    def best(self, count: int, depth: int) -> Floats:
+        """Return the stage vectors of the best trajectories of so many steps: none, if f has failed."""
+        last = self.nodes[depth - 1, : self.counts[depth - 1]]
+        chosen = np.lexsort([last[:, COST], last[:, LARGEST] + TIE_BREAK * last[:, TOTAL]])[:count]
+        return _trace_back(self.nodes[:depth], chosen)
 
 
 @entry
-def select_and_expand(
-    table: Matrix,
-    levels: Vector,
-    rows: Matrix,
-    terms: Ints,
-    x: Matrix,
-    y: Matrix,
-    points: Matrix,
-    data: Matrix,
-    options: Matrix,
-    incumbent: Vector,
-    width: int,
-) -> tuple[Floats, Floats, Ints, bool]:
-    """Price one step's nodes, keep the best, and return their children.
+def _search(
+    problem: ProblemArrays, options: Matrix, starts: Ints, incumbent: Matrix, width: int
+) -> tuple[Matrices, Ints, bool]:
+    """Return the nodes of each step, one a row, how many there are, and whether none that matters was lost.
 
-    Nodes are columns, and the first is the incumbent. `points` are the (x, u) that led to their `x` and `y`.
-    Returns the children's points and data, the nodes from best to worst, and whether all were kept.
+    The options of step k begin at the row `starts[k]`.
     """
-    n, m = len(x), len(points) - len(x)
-    scores = _price(table, levels, rows, terms, x, y, points, data)
-    ranking = _rank(scores)
-    with_inputs = rows.shape[1] > n + len(y) + m  # the last input then matters to the future too
-    kept, complete = _select(ranking, scores, x, points, n + m if with_inputs else n, width)
+    address, _, _, rows, x0, u0, _ = problem
+    depth, most_options, height = len(starts) - 1, 1, STAGE + rows.shape[1]
+    first_input = len(x0) + record_at(address, P.Functions).outputs
+    for k in range(depth):
+        most_options = max(most_options, starts[k + 1] - starts[k])
+    columns = padded((width + 4) * most_options + 1)  # each grid's share is rounded up
+    arena = np.empty(selection_words(columns) + 2 * LANES)
+    reset_arena(arena)
+    selection = allocate_selection(arena, columns, width, width, True)
+    for grid in 1, 2:  # they would adapt too slowly, since a horizon has far fewer decisions here
+        selection.divisions[grid] = selection.occupied[grid] ** (1 / len(x0))
 
-    total = 1 + len(kept) * len(options)
-    children, inherited = np.empty((n + m, total)), np.empty((BEFORE + m, total))
-    for child in range(total):
-        which, option = divmod(child - 1, len(options))
-        parent = kept[which] if child else 0
-        for i in range(n):
-            children[i, child] = x[i, parent]
-        for j in range(m):
-            children[n + j, child] = options[option, j] if child else incumbent[j]
-            inherited[BEFORE + j, child] = points[n + j, parent]
-        for i in range(PARENT):
-            inherited[i, child] = scores[i, parent]
-        inherited[PARENT, child] = parent
-    return children, inherited, ranking, complete
-
-
-@builder
-def _price(
-    table: Floats,
-    levels: Floats,
-    rows: Floats,
-    terms: Ints,
-    x: Floats,
-    y: Floats,
-    points: Floats,
-    data: Floats,
-) -> Floats:
-    """Return each node's COST, and its LARGEST and TOTAL violation. The cost is NaN where f or h failed."""
-    n, p, m, count = len(x), len(y), len(points) - len(x), x.shape[1]
-    scores, stage = np.empty((PARENT, count)), np.empty(n + p + 2 * m)
-    for node in range(count):
-        cost, largest, total, nearest = data[COST, node], data[LARGEST, node], data[TOTAL, node], np.inf
-        for i in range(n + p):
-            stage[i] = x[i, node] if i < n else y[i - n, node]
-            cost += 0 * stage[i]
-        for j in range(m):
-            stage[n + p + j] = points[n + j, node]
-            stage[n + p + m + j] = points[n + j, node] - data[BEFORE + j, node]
-        for t in terms:
-            row, z = int(table[ROW, t]), 0.0
-            for i in range(rows.shape[1]):
-                z += rows[row, i] * stage[i]
-            paid, outside, nearest = charge(table, levels, t, z, nearest)
-            outside *= 1e30 if n + p <= row < rows.shape[1] else 1.0  # an illegal input is worst of all
-            cost, largest, total = cost + paid, max(largest, outside), total + outside
-        scores[COST, node], scores[LARGEST, node], scores[TOTAL, node] = cost, largest, total
-    return scores
-
-
-@builder
-def _rank(scores: Floats) -> Ints:
-    """Return the nodes with a finite cost, by violation and then by cost. A merge sort, bottom up."""
-    order, spare, count = np.empty(scores.shape[1], np.int64), np.empty(scores.shape[1], np.int64), 0
-    violation, cost = np.empty(len(order)), scores[COST]
-    for node in range(len(order)):
-        violation[node] = scores[LARGEST, node] + 1e-4 * scores[TOTAL, node]  # the total breaks ties
-        if abs(cost[node]) < np.inf:
-            order[count], count = node, count + 1
-    run = 1
-    while run < count:
-        for first in range(0, count, 2 * run):
-            middle, last = min(first + run, count), min(first + 2 * run, count)
-            i, j = first, middle
-            for place in range(first, last):
-                a, b = order[min(i, count - 1)], order[min(j, count - 1)]
-                if j == last or (i < middle and (violation[a], cost[a]) <= (violation[b], cost[b])):
-                    spare[place], i = a, i + 1
-                else:
-                    spare[place], j = b, j + 1
-        order, spare, run = spare, order, 2 * run
-    return order[:count]
-
-
-@builder
-def _select(
-    ranking: Ints, scores: Floats, x: Floats, points: Floats, axes: int, width: int
-) -> tuple[Ints, bool]:
-    """Return the nodes to keep, and whether those are all that differ in their first `axes` of (x, u)."""
-    count, best = len(ranking), 0
-    while best < count and scores[LARGEST, ranking[best]] <= scores[LARGEST, ranking[0]]:
-        best += 1
-    if best and scores[LARGEST, ranking[0]] == 0:
-        count = count if best < width else best  # violated nodes only fill a beam that has room
-
-    place = np.empty((count, axes))  # within the box around the least violated nodes, from 0 to 1
-    for i in range(axes):
-        values, low, high = x[i] if i < len(x) else points[i], np.inf, -np.inf
-        for r in range(best):
-            low, high = min(low, values[ranking[r]]), max(high, values[ranking[r]])
-        span = (high - low) * (1 + 1e-9) + 1e-6 * abs(high) + 1e-300
-        for r in range(count):
-            place[r, i] = min(max((values[ranking[r]] - low) / span, -1e6), 1e6)
-
-    wanted, kept, chosen = np.zeros(count, np.bool_), np.empty(width, np.int64), 0
-    distinct = _first_in_cells(place, count, 2.0**32)  # on so fine a grid, only equal nodes merge
-    for r in distinct[: width if len(distinct) <= width else width // 2]:
-        wanted[r], kept[chosen], chosen = True, ranking[r], chosen + 1
-    for grid in range(1, 9 if len(distinct) > width else 0):  # seven ever finer grids, and then the rest
-        for r in _first_in_cells(place, best, 2.0**grid) if grid < 8 else distinct:
-            if chosen < width and not wanted[r]:
-                wanted[r], kept[chosen], chosen = True, ranking[r], chosen + 1
-        if chosen == width:
+    nodes, counts = np.zeros((depth + 1, width + 4, height)), np.zeros(depth + 1, np.int64)
+    assign(nodes[0, 0][STAGE:], x0)
+    assign(nodes[0, 0][STAGE + first_input :], u0)
+    counts[0], is_complete = 1, True
+    for k in range(depth):
+        own = options[starts[k] : starts[k + 1]]
+        children, born = _expand(problem, nodes[k][: counts[k]], own, incumbent[k], k), counts[k] * len(own)
+        _charge_terms(problem, children, born + 1, k)
+        counts[k + 1], is_whole = _select(selection, children, born + 1, len(x0), width)
+        is_complete &= is_whole or k == len(incumbent) - 1
+        for node in range(counts[k + 1]):
+            for i in range(height):
+                nodes[k + 1, node, i] = children[i, selection.kept[node]]
+        if not counts[k + 1]:
             break
-    return kept[:chosen], len(distinct) <= width and count == len(ranking)
+    keep_alive(arena)
+    return nodes[1:], counts[1:], is_complete
 
 
 @builder
-def _first_in_cells(place: Floats, count: int, cells: float) -> Ints:
-    """Return those of the first `count` rows that are the first in their cell, by a hash table."""
-    mask = 1
-    while mask < 2 * count:
-        mask = 2 * mask + 1
-    keys, firsts, found = np.zeros(mask + 1, np.int64), np.empty(count, np.int64), 0
-    for r in range(count):
-        key = 0
-        for i in range(place.shape[1]):
-            key = ((key ^ key >> 29) * 6364136223846793005 + int(np.floor(place[r, i] * cells))) & (2**62 - 1)
-        key = (key * 2862933555777941757 & (2**62 - 1)) + 1
-        slot = key >> 35 & mask
-        while keys[slot] and keys[slot] != key:
-            slot = (slot + 1) & mask
-        if not keys[slot]:
-            keys[slot], firsts[found], found = key, r, found + 1
-    return firsts[:found]
+def _expand(problem: ProblemArrays, parents: Floats, options: Floats, incumbent: Floats, k: int) -> Floats:
+    """Return the children of step k, one a column. The first is the incumbent's."""
+    address, w, plant = problem[0], problem[6], record_at(problem[0], P.Functions)
+    n, m, count = w.shape[1], len(incumbent), 1 + len(parents) * len(options)
+    first_input, p = STAGE + n + plant.outputs, plant.parameters[k]
+    children = np.zeros((parents.shape[1], padded(count)))
+    points = np.zeros((n + m + len(p), padded(count)))
+    for child in range(count):
+        parent, option = divmod(child - 1, len(options)) if child else (0, 0)
+        for i in range(PARENT):
+            children[i, child] = parents[parent, i]
+        children[PARENT, child] = parent
+        for i in range(n):
+            points[i, child] = parents[parent, STAGE + i]
+        for j in range(m):
+            children[first_input + j, child] = u = options[option, j] if child else incumbent[j]
+            points[n + j, child] = plant.gains[j] * u
+            if len(children) > first_input + m:
+                children[first_input + m + j, child] = u - parents[parent, first_input + j]
+        for i in range(len(p)):
+            points[n + m + i, child] = p[i]
+    advance(address, P.VALUES, points, count, children[STAGE : STAGE + n])
+    for i in range(n):
+        for child in range(count):
+            children[STAGE + i, child] += w[k, i]
+    if plant.outputs:  # h takes the new states, any inputs without their gains, and the parameters
+        of_h = points if plant.feedthrough else points[m:]
+        assign(of_h, children[STAGE : STAGE + n])
+        assign(of_h[n:], children[first_input : first_input + m * plant.feedthrough])
+        P.evaluate(address, P.OF_H, of_h, count, children[STAGE + n : first_input])
+    return children
+
+
+@builder
+def _charge_terms(problem: ProblemArrays, children: Floats, count: int, k: int) -> None:
+    """Add the costs and violations of step k. The cost becomes NaN where f or h has failed."""
+    table, levels, rows = problem[1:4]
+    first_input, width = len(problem[4]) + record_at(problem[0], P.Functions).outputs, rows.shape[1]
+    for i in range(first_input):
+        for c in range(count):
+            children[COST, c] += 0 * children[STAGE + i, c]
+    nearest = np.full(count, np.inf)
+    for t in range(table.shape[1]):
+        if table[STEP, t] != k:
+            continue
+        row, z = int(table[ROW, t]), np.zeros(count)
+        for i in range(width):
+            for c in range(count if rows[row, i] else 0):
+                z[c] += rows[row, i] * children[STAGE + i, c]
+        weight = 1e30 if first_input <= row < width else 1.0  # an illegal input is worst of all
+        for c in range(count):
+            paid, outside, nearest[c] = charge(table, levels, t, z[c], nearest[c])
+            children[COST, c] += paid
+            children[LARGEST, c] = max(children[LARGEST, c], weight * outside)
+            children[TOTAL, c] += weight * outside
+
+
+@compact
+def _select(selection: Selection, children: Floats, born: int, n: int, width: int) -> tuple[int, bool]:
+    """Write the children to keep to `selection.kept`. Return how many they are, and whether that is all.
+
+    Those that are violated more than the least only fill a beam that has room, and come after the others.
+    """
+    excess, least, ties = selection.keys, np.inf, 0
+    for c in range(born):
+        is_defined = abs(children[COST, c]) < np.inf
+        excess[c] = children[LARGEST, c] + TIE_BREAK * children[TOTAL, c] if is_defined else np.inf
+        least = min(least, excess[c])
+    if least == np.inf:
+        return 0, True
+    first, smallest, largest_cost = 0, np.inf, 1e-100
+    for c in range(born):
+        excess[c] -= least
+        if excess[c] == 0:
+            first, ties, largest_cost = c, ties + 1, max(largest_cost, abs(children[COST, c]))
+        else:
+            smallest = min(smallest, excess[c])
+
+    incumbent, count = 0 if excess[0] < np.inf else -1, 0
+    for c in range(incumbent + 1, padded(born)):
+        if c < born and (excess[c] == 0 or (ties < width and excess[c] < np.inf)):
+            selection.candidates[count] = c
+            selection.scores[count] = children[COST, c] + 1e3 * largest_cost * min(
+                excess[c] / smallest, 1e100
+            )
+            count += 1
+        else:  # so that it widens no grid
+            for i in range(STAGE, STAGE + n):
+                children[i, c] = children[i, first]
+    if count > width:
+        return select(selection, children, STAGE, n, padded(born), count, incumbent)[0], False
+    selection.kept[0] = incumbent
+    for i in range(count):
+        selection.kept[incumbent + 1 + i] = selection.candidates[i]
+    return incumbent + 1 + count, incumbent + 1 + count == born or ties < width
+
+
+@entry
+def _trace_back(nodes: Matrices, last: Ints) -> Matrices:
+    """Return the stage vectors that lead to some nodes of the last step."""
+    stages = np.empty((len(last), len(nodes), nodes.shape[2] - STAGE))
+    for i, node in enumerate(last):
+        for k in range(len(nodes) - 1, -1, -1):
+            assign(stages[i, k], nodes[k, node][STAGE:])
+            node = int(nodes[k, node, PARENT])
+    return stages

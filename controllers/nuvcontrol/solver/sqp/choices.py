@@ -3,7 +3,7 @@
 SQP takes only convex terms. So the choices are made first and then fixed, in one of two ways:
 
 - on a linearisation, by the search for linear plants. That repeats about the result of SQP until the choices
-  stay;
+  stay. In a closed loop, a long search goes on over several steps;
 - on f itself, by beam search, for the levels of inputs. If there are continuous inputs too, a local search
   then changes one level at a time.
 
@@ -23,9 +23,9 @@ import numpy as np
 
 from ...arrays import Floats
 from ...modelling.plan import Plan, Status
-from ..data import NO_GUESS, Guess, ProblemData
-from ..mip.disjunctions import choices, nearest, relaxed, term_values
-from ..mip.search import search
+from ..data import NO_GUESS, Guess, ProblemData, shifted
+from ..mip.disjunctions import choices, nearest, relaxed, term_values, terms_in_force
+from ..mip.search import FullSearch
 from ..qp.solve import solve_qp
 from ..reweighted.custom_priors import solve_custom
 from .beam_search import BeamSearch, level_table, options_at
@@ -44,6 +44,8 @@ class Rounding:
         kinds = {bool(own) for step in set(self.levels) for own in step}
         self.has_levels, self.only_levels = True in kinds, kinds == {True}  # of the inputs
         self.relaxation_helps = True  # whether choices made on a linearisation can beat the beam search
+        self.in_closed_loop = False  # whether a step is waiting, so that a search has to be short
+        self.search: FullSearch | None = None  # the latest on a linearisation
         self._chosen_about: list[tuple[Floats, Trajectory]] = []  # relaxed optima, and their results
 
     @property
@@ -92,14 +94,19 @@ class Rounding:
         for earlier, found in self._chosen_about:
             if (np.abs(start - earlier) <= ROUNDING.same_start * problem.sizes).all():
                 return found
-        found = self.choosing_on_linearisations(start, SCREENING, False, ROUNDING.rounds)
+        found = self.choosing_on_linearisations(
+            start, SCREENING, False, 1 if self.in_closed_loop else ROUNDING.rounds
+        )
         self._chosen_about.append((start, found))
         return found
 
     def choosing_on_linearisations(
         self, stages: Floats, tolerances: Tolerances, warm: bool, rounds: int
     ) -> Trajectory:
-        """Choose and optimise in turn. After `rounds`, go on only if the linearisation was misleading."""
+        """Choose and optimise in turn.
+
+        After `rounds`, go on only if the linearisation was misleading. A closed loop waits for its next step.
+        """
         problem, found, tried = self.problem, list[Trajectory](), set()
         while len(found) < ROUNDING.rounds:
             if (linearised := problem.linear_problem(stages, tolerances.accuracy)) is None:
@@ -114,8 +121,8 @@ class Rounding:
             start = problem.stages_of(chosen.x[:, problem.x], chosen.u, chosen.x[:, problem.y])
             found.append(self._with_fixed(table, start, tolerances))
             stages = found[-1].stages
-            misled = not found[-1].feasible and chosen.status is not Status.VIOLATED
-            if self.budget.exhausted or (len(found) >= rounds and not misled):
+            misled = not found[-1].feasible and chosen.status in (Status.FEASIBLE, Status.OPTIMAL)
+            if self.budget.exhausted or (len(found) >= rounds and (self.in_closed_loop or not misled)):
                 break
         if not found:
             return problem.simulate(stages[:, problem.u], tolerances.accuracy)
@@ -124,17 +131,34 @@ class Rounding:
     def _solve_linear(self, data: ProblemData, guess: Guess) -> tuple[Plan, Floats]:
         """Return the plan of a linearised problem, and the convex terms that it ends with."""
         terms, budget, solved = self.problem.terms, self.budget, [data]
-        limit = None if budget.limit == inf else max(int(budget.limit) - budget.spent, 1)
+        left = budget.limit - budget.spent
+        if self.has_choices and self.in_closed_loop:
+            left = min(left, ROUNDING.search_iterations * self.effort)
+        limit = None if left == inf else max(int(left), 1)
 
         def solve(data: ProblemData, guess: Guess) -> Plan:
             solved[0] = data
-            if self.has_choices:
-                return search(data, guess, limit, self.effort, stated=terms.stated)
-            return solve_qp(data, guess, limit)
+            if not self.has_choices:
+                return solve_qp(data, guess, limit)
+            kept = terms_in_force(data.table)
+            data, stated = data.with_table(data.table[:, kept]), int(np.sum(kept < terms.stated))
+            self.search = FullSearch(data, guess, limit or inf, self.effort, stated, None)
+            return self.search.run()
 
         plan = solve_custom(data, terms, guess, solve) if terms.custom else solve(data, guess)
         budget.spent += plan.iterations
         return plan, nearest(solved[0].table, terms.levels, term_values(data, plan.u, plan.x))
+
+    def continuing(self, search: FullSearch, age: int, tolerances: Tolerances) -> list[Trajectory]:
+        """Go on with a search that began so many steps ago. Return what any better plan leads to now."""
+        problem, before, spent, self.search = self.problem, search.incumbent, search.iterations, search
+        search.limit = spent + ROUNDING.search_iterations * self.effort
+        plan = search.run()
+        self.budget.spent += search.iterations - spent
+        if search.incumbent is before:
+            return []
+        x, u = (shifted(each, problem.horizon, age) for each in (plan.x[:, problem.x], plan.u))
+        return [self.keeping_choices(problem.stages_of(x, u), tolerances)]
 
     def by_beam(self, incumbent: Floats, tolerances: Tolerances, wide: bool) -> tuple[list[Trajectory], bool]:
         """Return the best of a beam search near these inputs, and whether it was exhaustive."""
@@ -143,12 +167,14 @@ class Rounding:
         if not problem.plant.takes_batches:
             nodes //= ROUNDING.point_by_point
         beam = BeamSearch(problem, incumbent, tolerances.accuracy)
-        beam.advance(problem.horizon, max(int(nodes * self.effort / sum(map(len, beam.options))), 4))
+        beam.run(problem.horizon, max(int(nodes * self.effort / sum(map(len, beam.options))), 4))
         self.budget.spent += 1
         if self.only_levels:
-            return [problem.priced(stages) for stages in beam.best(1)], beam.exhaustive
+            return [problem.priced(stages) for stages in beam.best(1, problem.horizon)], beam.exhaustive
         distinct: dict[bytes, Floats] = {}
-        for stages in beam.best(500 if wide else 1):  # many differ only in their continuous inputs
+        for stages in beam.best(
+            500 if wide else 1, problem.horizon
+        ):  # many differ only in their continuous inputs
             distinct.setdefault(self._levels_of(stages), stages)
         starts = [*distinct.values()][: ROUNDING.polished]
         return [self.keeping_choices(stages, tolerances) for stages in starts], False

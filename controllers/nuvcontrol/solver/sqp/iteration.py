@@ -23,6 +23,7 @@ from ...modelling.integration import ACCURACY
 from ..backend.arena import arena_record, borrowed, count_work, empty, keep_alive, record_at, zeros
 from ..backend.compile import builder, compact, entry, inline
 from ..backend.simd import assign, flat
+from ..mip.disjunctions import columns_of, terms_in_force
 from ..table import KIND, LINEAR, PENALTY, ROW
 from . import programs as P
 from .linearised_ocp import arena_size
@@ -53,7 +54,7 @@ from .pricing import (
     VALUES,
     VIOLATIONS,
 )
-from .settings import ITERATION
+from .settings import ITERATION, SUBPROBLEM
 from .subproblem import solve_subproblem
 
 
@@ -61,14 +62,19 @@ class Tolerances(NamedTuple):
     """When an SQP run ends."""
 
     gain: float  # of the cost: once a step promises less, only the defects are closed
+    later_gain: float  # the same for a step that leaves the first input as it is
     step: float  # in sizes: a step this short is the last
     accuracy: float  # of the integration of a continuous plant
     iterations: int
 
 
-FINAL = Tolerances(gain=1e-8, step=1e-5, accuracy=ACCURACY, iterations=200)  # for a single plan
-ROUGH = Tolerances(gain=1e-4, step=4e-3, accuracy=1e-5, iterations=40)  # for a closed loop
-SCREENING = Tolerances(gain=3e-4, step=3e-3, accuracy=1e-3, iterations=35)  # for each of several starts
+FINAL = Tolerances(
+    gain=1e-8, later_gain=0.0, step=1e-5, accuracy=ACCURACY, iterations=200
+)  # for a single plan
+ROUGH = Tolerances(gain=1e-4, later_gain=1e-3, step=4e-3, accuracy=1e-5, iterations=40)  # for a closed loop
+SCREENING = Tolerances(
+    gain=3e-4, later_gain=0.0, step=3e-3, accuracy=1e-3, iterations=35
+)  # for each of several starts
 
 # How a run ends. Unless it has CONVERGED, its states need not obey the plant.
 CONVERGED, STOPPED, GIVEN_UP, UNDEFINED, RUNNING_AWAY = range(5)
@@ -84,9 +90,10 @@ CONVERGED, STOPPED, GIVEN_UP, UNDEFINED, RUNNING_AWAY = range(5)
     CLOSING,  # the iterations that have only closed the defects
     FAILURES,  # of the line search, in a row
     HAS_MULTIPLIERS,
+    GAIN,  # of the cost: what the last step promised
     SPENT,  # iterations of the subproblems
     SEARCHES,  # line searches
-) = range(11)
+) = range(12)
 LENGTH, CURVATURE_KEPT, CLOSED = range(3)  # entries of `Step.numbers`
 
 
@@ -99,7 +106,8 @@ class Run(NamedTuple):
     prices: Floats  # of the iterates before the last few line searches, stacked
     defects: Floats  # likewise, one a row
     has_prices: bool
-    gain: float  # that is worth an iteration, relative to the cost
+    gain: float  # that is worth an iteration, relative to the cost,
+    later_gain: float  # if that moves the first input, and if it does not
     arena: Floats  # of the subproblems
 
 
@@ -116,7 +124,7 @@ def optimise(
     problem: ProblemArrays,
     stages: Matrix,
     multipliers: Vector,
-    tolerances: tuple[float, float, float, int],
+    tolerances: tuple[float, float, float, float, int],
     limit: float,
     deadline: float,
 ) -> tuple[int, Matrix, Vector, int, int]:
@@ -130,19 +138,22 @@ def optimise(
         limit: of the iterations of the subproblems.
         deadline: the run is GIVEN_UP once the plant's work and those iterations together pass this.
     """
-    arena, of_subproblems = (
-        arena_for(problem),
-        np.empty(arena_size(problem[1], problem[3], problem[6], len(problem[5]))),
-    )
-    nlp, plant = build_nlp(problem, arena), record_at(problem[0], P.Functions)
-    run = _start(nlp, Tolerances(*tolerances), multipliers, borrowed(of_subproblems))
+    address, stated, levels, rows, x0, u0, w = problem
+    terms, first_term = terms_in_force(stated), len(w) * (len(x0) + record_at(address, P.Functions).outputs)
+    table = columns_of(stated, terms)
+    problem = address, table, levels, rows, x0, u0, w
+    arena, of_subproblems = arena_for(problem), np.empty(arena_size(table, rows, w, len(u0)))
+    nlp, plant = build_nlp(problem, arena), record_at(address, P.Functions)
+    run = _start(nlp, Tolerances(*tolerances), len(multipliers) > 0, borrowed(of_subproblems))
+    for i in range(len(run.multipliers) if len(multipliers) else 0):
+        run.multipliers[i] = multipliers[i if i < first_term else first_term + terms[i - first_term]]
     now, other, s = allocate_iterate(nlp), allocate_iterate(nlp), run.numbers
     step, spare = _allocate_step(nlp, run), _allocate_step(nlp, run)
     assign(now.stages, stages)
     end = STOPPED if _evaluate(nlp, run, now) else UNDEFINED
 
     first_cost, first_size = now.price[TOTALS, COST], now.price[TOTALS, COST_SIZE]
-    last_work, most = plant.counts[P.WORK] + ITERATION.most_work, tolerances[3]
+    last_work, most = plant.counts[P.WORK] + ITERATION.most_work, tolerances[4]
     for iteration in range((most + ITERATION.closing_iterations) * (end == STOPPED)):
         cost, is_mature = now.price[TOTALS, COST], iteration >= ITERATION.patience
         if plant.counts[P.WORK] + s[SPENT] > deadline:
@@ -181,14 +192,18 @@ def optimise(
                 now, other = other, now
 
     plant.settings[P.DIFFERENCE] = ITERATION.first_order
-    result = end, now.stages.copy(), run.multipliers.copy(), int(s[SPENT]), int(s[SEARCHES])
+    found = np.zeros(first_term + stated.shape[1])
+    for i in range(len(run.multipliers)):
+        found[i if i < first_term else first_term + terms[i - first_term]] = run.multipliers[i]
+    result = end, now.stages.copy(), found, int(s[SPENT]), int(s[SEARCHES])
     keep_alive(arena)
+    keep_alive(table)
     keep_alive(of_subproblems)
     return result
 
 
 @builder
-def _start(nlp: NLP, tolerances: Tolerances, multipliers: Floats, of_subproblems: Floats) -> Run:
+def _start(nlp: NLP, tolerances: Tolerances, has_guess: bool, of_subproblems: Floats) -> Run:
     arena, plant, terms, memory = (
         nlp.arena,
         record_at(nlp.plant, P.Functions),
@@ -202,15 +217,17 @@ def _start(nlp: NLP, tolerances: Tolerances, multipliers: Floats, of_subproblems
 
     s, own = zeros(arena, 1, SEARCHES + 1)[0], empty(arena, len(nlp.w) * nlp.first_input + terms)
     s[DAMPING] = ITERATION.first_damping if has_prices else ITERATION.least_damping
-    s[RADIUS], s[NEWTON], s[HAS_MULTIPLIERS] = np.inf, has_prices, len(multipliers) > 0
-    s[DISTANCE] = ITERATION.distances[1 if len(multipliers) else 2]
+    s[RADIUS], s[NEWTON], s[HAS_MULTIPLIERS] = np.inf, has_prices, has_guess
+    s[DISTANCE] = ITERATION.distances[1 if has_guess else 2]
+    s[GAIN] = ITERATION.first_gain
     s[LAST_LENGTH] = max(tolerances.step, np.sqrt(ITERATION.noise * plant.rounding))
     for i in range(len(own)):
-        own[i] = multipliers[i] if len(multipliers) else 0.0
+        own[i] = 0.0
     run = Run(
         s, own, matrices(nlp, nlp.n + nlp.m, nlp.n + nlp.m),
         zeros(arena, memory * PRICE_ROWS, terms + 1), zeros(arena, memory, nlp.w.size),
-        has_prices, max(tolerances.gain, ITERATION.noise * plant.rounding), of_subproblems,
+        has_prices, max(tolerances.gain, ITERATION.noise * plant.rounding), tolerances.later_gain,
+        of_subproblems,
     )  # fmt: skip
     return arena_record(arena, run)
 
@@ -281,10 +298,12 @@ def _solve_subproblem(nlp: NLP, run: Run, now: Iterate, is_newton: bool, closed:
             penalties[t] = penalty * largest * strictness[int(table[ROW, t])] / now.price[SIZES, t]
     for i in range(defects.size):
         flat(defects)[i] *= closed
+    is_far = s[DISTANCE] >= SUBPROBLEM.near and not s[CLOSING]
+    gap = max(1e-3 * run.gain, ITERATION.inexactness * s[GAIN] * is_far)
     s[DAMPING], kept, iterations = solve_subproblem(
         table, nlp.rows, now.stages, now.plant, now.readout, defects, run.curvature[: horizon * is_newton],
         nlp.sizes, penalties, run.multipliers[horizon * nlp.first_input :], scale / horizon,
-        largest * penalty / ITERATION.penalties[0], s[DAMPING], s[DISTANCE], 1e-3 * run.gain * scale,
+        largest * penalty / ITERATION.penalties[0], s[DAMPING], s[DISTANCE], gap * scale,
         run.arena, step.stages, step.multipliers,
     )  # fmt: skip
     s[SPENT] += iterations
@@ -354,7 +373,10 @@ def _advance(nlp: NLP, run: Run, now: Iterate, step: Step, trial: Iterate) -> bo
     if _largest_defect(nlp, now) > ITERATION.open_defect:  # damping cannot shorten the closing step
         s[DAMPING] = min(s[DAMPING], ITERATION.open_damping)
 
-    has_settled = gain <= run.gain * scale and step.numbers[CLOSED] == 1
+    s[GAIN] = min(gain / scale, 1.0)
+    first_inputs = step.stages[:1, nlp.first_input :]
+    is_later = _largest_in_sizes(first_inputs, nlp.sizes[nlp.first_input :]) <= s[LAST_LENGTH]
+    has_settled = gain <= max(run.gain, run.later_gain * is_later) * scale and step.numbers[CLOSED] == 1
     s[FAILURES] = 0 if share else s[FAILURES] + 1
     s[CLOSING] = has_settled or s[DAMPING] >= ITERATION.closing_damping or s[FAILURES] > 3
     if not share:

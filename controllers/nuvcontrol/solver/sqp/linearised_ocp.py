@@ -99,11 +99,6 @@ def _linearise_terms(
     assign(own_table, table)
     for t in range(table.shape[1]):
         k, r, is_interval = int(table[STEP, t]), int(table[ROW, t]), table[KIND, t] == INTERVAL
-        if is_interval and (penalties[t] == 0 or (table[A, t] == -np.inf and table[B, t] == np.inf)):
-            own_table[ROW, t] = own_table[PENALTY, t] = (
-                0.0  # such as an obstacle's faces that were not chosen
-            )
-            continue
         if r < n or n + p <= r < stage:
             own_table[ROW, t], value = r if r < n else r - p, stages[k, r]
         else:

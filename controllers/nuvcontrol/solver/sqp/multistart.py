@@ -60,15 +60,18 @@ def multistart(
     return best if rounding.only_levels else rounding.local_search(best)
 
 
-def one_start(rounding: Rounding, rival: Trajectory, turn: int, *, is_dearer: bool) -> Trajectory:
+def one_start(
+    rounding: Rounding, rival: Trajectory, turn: int, *, is_dearer: bool, is_fresh: bool
+) -> Trajectory:
     """Return what one start leads to: the best of some new samples.
 
     Every other time, and after a rise in cost, it is the rival under tightened bounds, if they hold it back.
+    The first start after a surprise `is_fresh`, and finds the sizes anew.
     """
     problem = rounding.problem
-    if (is_dearer or turn % 2) and (inside := _from_inside(rounding, rival)):
+    if (is_dearer or turn % 2) and not is_fresh and (inside := _from_inside(rounding, rival)):
         return inside
-    samples = more_samples(problem, rounding.effort / 2, turn)
+    samples = (simulate_samples if is_fresh else more_samples)(problem, rounding.effort / 2, turn)
     starts = distinct_starts(samples, 1)
     if not starts:
         return rival
@@ -115,15 +118,30 @@ def _from_samples(
         starts.insert(0, guess)
     while starts and not (found and budget.exhausted):
         problem.reset_sizes()
-        before = budget.steps
+        before, began = budget.steps, rounding.work
         found.append(rounding.from_cold(starts.pop(0)))
         if len(found) == 1 and budget.steps - before >= SCREENING.iterations and problem.terms.convex:
-            starts = _beam_starts(rounding) + starts
+            found += _from_beam(rounding, rounding.work - began)
+            if clearly_better(min(found, key=rank), found[0]):  # so simple sequences will not do
+                break
     problem.reset_sizes()
     best = min(found, key=rank)
     if best_sample and rank(best_sample) < rank(best) and not (rival or problem.terms.custom):  # SQP failed
         return min(best, problem.simulate(best_sample.stages[:, problem.u], ROUGH.accuracy), key=rank)
     return best
+
+
+def _from_beam(rounding: Rounding, usual_work: int) -> list[Trajectory]:
+    """Return what the starts of a beam search lead to, unless they take far more than the usual work."""
+    found, budget = list[Trajectory](), rounding.budget
+    for start in _beam_starts(rounding):
+        rounding.problem.reset_sizes()
+        budget.deadline = rounding.work + MULTISTART.overrun * usual_work
+        found.append(rounding.from_cold(start))
+        if budget.exhausted:
+            break
+    budget.deadline = inf
+    return found
 
 
 def _beam_starts(rounding: Rounding) -> list[Floats]:
@@ -135,10 +153,11 @@ def _beam_starts(rounding: Rounding) -> list[Floats]:
     rest, starts = problem.rest(), []
     beam = BeamSearch(problem, rest, SKETCH)
     width = round(MULTISTART.beam_width * rounding.effort * min(5 / len(beam.options[0]), 1)) + 4
-    depths = np.linspace(*MULTISTART.depths, 12) * problem.horizon
-    for depth in sorted({max(round(each), 1) for each in depths}):
-        if beam.advance(depth, width):
-            stages = beam.best(1)[0].take(range(problem.horizon), axis=0, mode="clip")
+    depths = sorted({max(round(share * problem.horizon), 1) for share in np.linspace(*MULTISTART.depths)})
+    beam.run(depths[-1], width)
+    for depth in depths:
+        for partial in beam.best(1, depth):
+            stages = partial.take(range(problem.horizon), axis=0, mode="clip")
             stages[depth:, problem.u] = rest[depth:]
             starts.append(stages)
     return starts
@@ -148,5 +167,4 @@ def clearly_better(one: Trajectory, other: Trajectory) -> bool:
     (violation, cost), (other_violation, other_cost) = rank(one), rank(other)
     if max(violation, other_violation) > 1.01 * min(violation, other_violation):
         return violation < other_violation
-    size = other.price.cost_size  # which overrates a price on an output that samples have driven far
-    return cost < other_cost - MULTISTART.worthwhile * min(size, max(abs(other_cost), size / 30))
+    return cost < other_cost - MULTISTART.worthwhile * other.price.cost_size

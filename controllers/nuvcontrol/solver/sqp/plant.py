@@ -8,8 +8,9 @@ import numpy as np
 
 from ...arrays import Floats, all_finite
 from ...modelling.functions import SINGLE, Function, on_grid
-from ...modelling.integration import Flow, attainable
+from ...modelling.integration import ACCURACY, Flow, attainable
 from ...modelling.nonlinear import NonlinearSystem, System
+from ...modelling.system import Linearisation
 from ..backend.arena import Pinned, matrix_at
 from ..backend.compile import load
 from . import finite_differences as differences
@@ -177,6 +178,23 @@ class Plant:
         """Return h at columns of states and inputs, likewise."""
         points = self._and_parameters(np.concatenate([x, u]) if self.system.feedthrough else x, steps)
         return self.run(P.OF_H, points, self.fields.outputs)
+
+    def linearise(self, system: NonlinearSystem, x: Floats, u: Floats) -> Linearisation | None:
+        """Return one step of a system that it `serves`, or None unless the traces give finite derivatives."""
+        if not all(each and len(each.programs[P.JACOBIAN]) for each in self.traces):
+            return None
+        n, m, p = self.n, self.m, self.fields.outputs
+        self.settings[P.ACCURACY], of_f = ACCURACY, np.empty((n * (1 + n + m), 1))
+        advance(self.address, P.JACOBIAN, system._and_p(np.concatenate([x, u])[:, None]), 1, of_f)
+        x, AB = of_f[:n, 0], of_f[n:].reshape(n, n + m)
+        y, CD = x, np.eye(n, n + m)
+        if p:
+            point = system._readout_points(x, u)[:, None]
+            of_h = self.run(P.JACOBIAN + P.OF_H, system._and_p(point), p * (1 + len(point)))
+            y, CD = of_h[:p, 0], np.zeros((p, n + m))
+            CD[:, : len(point)] = of_h[p:].reshape(p, -1)
+        is_finite = all_finite(of_f) and all_finite(y) and all_finite(CD)
+        return Linearisation(x, y, AB[:, :n], AB[:, n:], CD[:, :n], CD[:, n:]) if is_finite else None
 
     def _and_parameters(self, points: Floats, steps: Any) -> Floats:
         whole = np.empty((len(points) + self.parameters.shape[1], points.shape[1]))

@@ -9,9 +9,10 @@ from ..backend.compile import compact, entry, kernel
 from ..backend.simd import at, flat
 from ..core.postsolve import charge
 from ..core.scaling import convex_hull
-from ..table import INTERVAL, KIND, LINEAR, PENALTY, ROW, SQUARE, STEP, A, B
+from ..table import KIND, LINEAR, PENALTY, ROW, SQUARE, STEP, A, B
 
 FEASIBLE = 1e-7  # in sizes: the violation that counts as none
+LEAST_PRICED = 3e-3  # in sizes. Samples can drive a priced output far beyond any value that a plan has
 TOTALS, VALUES, VIOLATIONS, SIZES, PRICE_ROWS = range(5)  # the rows that `write_price` writes
 COST, COST_SIZE, SENSITIVITY, VIOLATION, RELATIVE = range(5)  # the TOTALS, as in a `Price`
 
@@ -20,7 +21,9 @@ class Price(NamedTuple):
     """The result of `write_price`, for Python. Whatever is measured in sizes is the same in all units."""
 
     cost: float
-    cost_size: float  # the cost, with each linear price counted as a move by one size, and not from zero
+    cost_size: (
+        float  # the cost, with each priced value counted as at most one size, and at least LEAST_PRICED
+    )
     sensitivity: float  # what it would cost to move every scalar one size from its best value
     violation: float  # the largest, of any hard term
     relative_violation: float  # the same in sizes
@@ -48,9 +51,6 @@ def write_price(
     cost = cost_size = sensitivity = slopes = violation = relative = 0.0
     nearest = np.inf
     for t in range(count):
-        if table[KIND, t] == INTERVAL and table[PENALTY, t] == 0:  # such as the faces that were not chosen
-            values[t], violations[t], extents[t] = 0.0, 0.0, 1.0
-            continue
         k, r, z, size = int(at(table, STEP, t)), int(at(table, ROW, t)), 0.0, 1e-300
         for i in range(r, r + 1) if r < width else range(width):  # the first rows are the identity
             z, size = z + at(rows, r, i) * at(stages, k, i), size + abs(at(rows, r, i)) * sizes[np.uint64(i)]
@@ -59,8 +59,8 @@ def write_price(
         values[t], violations[t], extents[t] = z, paid / table[PENALTY, t] if soft else outside, size
         cost, violation, relative = cost + paid, max(violation, outside), max(relative, outside / size)
         if table[KIND, t] == LINEAR:
-            paid = abs(table[A, t]) * size
-            sensitivity += paid
+            paid = abs(table[A, t]) * min(max(abs(z), LEAST_PRICED * size), size)
+            sensitivity += abs(table[A, t]) * size
         elif table[KIND, t] == SQUARE:
             sensitivity += table[B, t] * size**2 / 2
         elif table[PENALTY, t] < np.inf:

@@ -5,6 +5,7 @@ of points, so that its own overhead is shared and its loops are vectorised. It i
 plants. Whatever has no program is asked of `plant.Plant`.
 """
 
+from math import factorial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +15,28 @@ from ...modelling.functions import POINTS_PER_CALL
 from ...modelling.tracing import tape as T
 from ..backend.arena import call_python, record_at, writable
 from ..backend.compile import compact, entry, inline, kernel
-from ..backend.simd import LANES, broadcast, load, madd, masked_product, padded, store
+from ..backend.simd import (
+    LANES,
+    Lanes,
+    absolute,
+    broadcast,
+    load,
+    madd,
+    masked_product,
+    padded,
+    rounded,
+    store,
+)
 
 # The tasks. The first three are the programs of a `Trace` of f, and each plus OF_H is that of h. The others
 # are for Python alone: the first two after integrating f, and the user's own f and h for a check.
 VALUES, JACOBIAN, HESSIAN = range(3)
 OF_H, INTEGRATED, CHECK_F, CHECK_H = 3, 6, 8, 9
 BLOCK = 64  # points, whose registers stay in the processor's cache
+
+# For the sine. π is the sum of parts so short that their multiples are exact, up to the LARGEST_ANGLE.
+PARTS_OF_PI, LARGEST_ANGLE = (3.1415926534682512, 1.2154201012607932e-10, 4.044532497591901e-21), 1e5
+SINE_SERIES = tuple((-1) ** i / factorial(2 * i + 1) for i in range(10, 0, -1))
 
 # Entries of `Functions.counts`. The first seven are a request to Python, and the next is its answer.
 TASK, POINTS, POINT_ROWS, RESULTS, RESULT_ROWS, STRIDE, COUNT, ANSWER = range(8)
@@ -119,12 +135,33 @@ def _interpret(plant: Functions, task: int, points: Floats, first: int, count: i
                 store(results, a, first + c, load(r, to, c) if operation == T.OUTPUT else broadcast(number))
             for c in range(whole, count):
                 results[a, first + c] = r[to, c] if operation == T.OUTPUT else number
+        elif operation == T.SIN or operation == T.COS:
+            for c in range(0, width, LANES):
+                store(r, 0, c, load(r, a, c))
+                store(r, to, c, _sine(load(r, a, c), 0.5 * (operation == T.COS)))
+            for c in range(count):
+                if abs(r[0, c]) > LARGEST_ANGLE:
+                    r[to, c] = _scalar(operation, r[0, c], 0.0)
         elif operation == T.DIVIDE:
             for c in range(np.uint64(count)):
                 r[np.uint64(to), c] = r[np.uint64(a), c] / r[np.uint64(b), c]
         else:
             for c in range(count):
                 r[to, c] = _scalar(operation, r[a, c], r[b, c])
+
+
+@inline
+def _sine(x: Lanes, shift: float) -> Lanes:
+    """Return sin(x + shift × π) to rounding, by Cody and Waite's reduction to ±π/2 and Taylor's series."""
+    half_turns = rounded(madd(1 / np.pi, x, shift))
+    for part in PARTS_OF_PI:
+        x = madd(-part, madd(1.0, half_turns, -shift), x)
+    is_odd = absolute(madd(-2.0, rounded(madd(0.5, half_turns, 0.0)), half_turns))
+    x = madd(x, madd(-2.0, is_odd, 1.0), 0.0)
+    square, series = madd(x, x, 0.0), broadcast(0.0)
+    for coefficient in SINE_SERIES:
+        series = madd(series, square, coefficient)
+    return madd(madd(series, square, 0.0), x, x)
 
 
 @inline
@@ -150,8 +187,6 @@ def _scalar(operation: int, a: float, b: float) -> float:
         return np.power(a, b)
     if operation == T.ARCTAN2:
         return np.arctan2(a, b)
-    if operation == T.TAN:
-        return np.tan(a)
     if operation == T.TANH:
         return np.tanh(a)
     if operation == T.LOG:

@@ -28,6 +28,9 @@ class IterationSettings(NamedTuple):
     damping_factor: float = 3.0  # by which it falls after a good step, and rises after a poor one
     good: float = 0.5  # such steps deliver more than this share of the predicted decrease,
     poor: float = 0.1  # and less than this
+    # Far from a solution, a subproblem may leave a gap of this share of what the last step promised,
+    inexactness: float = 0.03
+    first_gain: float = 0.03  # which at first is taken to be this share of the cost
     # Subproblems. A penalty is the whole cost for a violation by one size.
     penalties: tuple[float, ...] = 1e2, 1e5, 1e8  # each is tried only if the one before leaves a violation
     distances: tuple[float, ...] = 1e-3, 0.02, 0.3  # in sizes, at which one starts: least, warm and most
@@ -75,8 +78,9 @@ class MultistartSettings(NamedTuple):
     matters: float = 0.5  # an unbounded input's size changes the cost or the violation by this share
     loose: float = 30.0  # bounds give no size if they are this much wider,
     blind: float = 3.0  # which is suspected if the best wave costs this many times more than rest
-    beam_width: int = 300  # of the search for further starts, at an effort of 1
-    depths: tuple[float, float] = 0.24, 0.46  # of it, in horizons. Deeper, its coarse inputs mislead
+    beam_width: int = 1000  # of the search for further starts, at an effort of 1
+    depths: tuple[float, float, int] = 0.24, 0.46, 6  # in horizons, and how many. Deeper, its grid misleads
+    overrun: float = 2.0  # times the work of the first start, after which one of these is given up
     margin: float = 1.0  # in sizes, by which bounds are tightened for a start,
     most_margin: float = 0.25  # but at most this share of the room between them
     tightened_iterations: int = 4  # under those bounds. The plan need only get clear of the true ones
@@ -89,7 +93,8 @@ class MultistartSettings(NamedTuple):
     decay: float = 0.89  # each time a part finds none, the share falls by this factor,
     least_share: float = 0.125  # down to this
     with_choices: float = 0.2  # of those shares, with levels or obstacles, which are searched anyway
-    overrun: float = 2.0  # times the work that was set aside, after which a part is given up
+    usual_steps: float = 12.0  # whose work a start may take in one step,
+    oldest: int = 4  # and the further steps in which it goes on
     # Surprises, which bring it on at once.
     push: float = 0.2  # in sizes: a state this far from where it was planned
     large_increase: float = 3.0  # a cost that has risen by this share in one step
@@ -101,7 +106,8 @@ class MultistartSettings(NamedTuple):
 class RoundingSettings(NamedTuple):
     """Of the discrete choices: `choices` and `beam_search`. Numbers of trials are for an effort of 1."""
 
-    rounds: int = 6  # of choosing on a linearisation. A closed loop stops at the first that was not misled
+    rounds: int = 6  # of choosing on a linearisation. A closed loop makes one in a step
+    search_iterations: int = 160  # of such a search, in a step of a loop: some 15 nodes of branch and bound
     same_start: float = 0.1  # in sizes: trajectories this close have much the same linearisation
     intervals: tuple[float, float] = 0.2, 0.4  # in horizons, between searches: of levels, and of others
     wide_beam: int = 120_000  # evaluations of f in a search from cold,

@@ -6,12 +6,14 @@ import numpy as np
 
 from ...arrays import Floats
 from ...modelling import layout as L
-from ...modelling.nonlinear import NonlinearSystem
+from ...modelling.nonlinear import NonlinearSystem, System
 from ...modelling.plan import Plan, Status
 from ...modelling.problem import Problem
+from ...modelling.system import Linearisation
 from ..backend.arena import Pinned
 from ..backend.compile import load
-from ..mip.disjunctions import count_inputs_with_levels, round_disjunctions
+from ..mip.disjunctions import count_inputs_with_levels, round_disjunctions, terms_in_force
+from ..mip.search import FullSearch
 from ..terms import terms_of
 from . import warm_start as W
 from .choices import Rounding
@@ -24,7 +26,7 @@ from .shooting import Budget, Shooting, Trajectory, rank
 from .subproblem import solve_subproblem
 from .warm_start import LinearisedPlan, Memory
 
-CALLED = W.resume, W.hash_of, W.save_for_multistart, optimise, solve_subproblem
+CALLED = W.resume, W.hash_of, W.save_for_multistart, optimise, solve_subproblem, terms_in_force
 CALLED_FOR_CHOICES = count_inputs_with_levels, round_disjunctions
 
 
@@ -32,7 +34,7 @@ def solve_nonlinear(
     problem: Problem, earlier: Plan | None, steps: int, limit: int | None, effort: float
 ) -> Plan:
     """Return the best local optimum that is found. Of the earlier plan, 0 or 1 steps have passed."""
-    solver = NonlinearSolver(problem, terms_of(problem).table.shape[1], earlier, patient=earlier is not None)
+    solver = NonlinearSolver(problem, terms_of(problem).table.shape[1], earlier, in_closed_loop=False)
     return solver.solve(problem, earlier, steps, limit or inf, effort)
 
 
@@ -40,16 +42,18 @@ class NonlinearSolver:
     """A plant and a `Memory`, for problems of one structure with at most so many terms.
 
     A closed loop keeps one. Its compiled step finds the memory at `address`, and calls `warm_start.resume`
-    itself. Python then runs only if that leaves something to do. See `Plant` for `patient`.
+    itself. Python then runs only if that leaves something to do.
     """
 
-    def __init__(self, problem: Problem, terms: int, earlier: Plan | None, *, patient: bool) -> None:
+    def __init__(self, problem: Problem, terms: int, earlier: Plan | None, *, in_closed_loop: bool) -> None:
         horizon, size, m, _, width = problem._structure.layout[: L.STAGE_WIDTH + 1].tolist()
         steps = max(horizon, len(earlier.u) if earlier else 0)
+        stages, rival = np.zeros((2, steps, width))
         self.memory = Memory(
-            np.zeros(W.NUMBERS), np.ones(width), np.zeros((steps, width)), np.zeros(steps * size + terms)
+            np.zeros(W.NUMBERS), np.ones(width), stages, np.zeros(steps * size + terms), rival
         )
-        self._pinned = Pinned(self.memory)
+        self._pinned, self.in_closed_loop = Pinned(self.memory), in_closed_loop
+        self.search: FullSearch | None = None  # that is to go on, while IS_SEARCHING
         self.address, self._inputs = self._pinned.address, slice(size, size + m)
         carried = getattr(earlier, "carried", None)
         if earlier and isinstance(carried, Memory) and len(carried.sizes) == width:
@@ -59,12 +63,14 @@ class NonlinearSolver:
             stages[:, : len(problem.x0)], stages[:, self._inputs] = earlier.x, earlier.u
             self.memory.numbers[W.STEPS] = len(stages)
         self.memory.numbers[W.RESULT] = W.NOT_BEGUN
-        self._new_plant(problem, patient=patient)
+        self._new_plant(problem, patient=earlier is not None and not in_closed_loop)
+        self._plant_before = self.plant  # which a filter needs for the step that led to a measurement
         load(*CALLED, *CALLED_FOR_CHOICES * problem._structure.may_have_choices)
 
     def use(self, problem: Problem) -> None:
         """Go over to a problem's plant, if that has other functions."""
         if not self.plant.serves(problem.system):
+            self._plant_before = self.plant
             self._new_plant(problem, patient=bool(self.memory.numbers[W.STEPS]))
 
     def _new_plant(self, problem: Problem, *, patient: bool) -> None:
@@ -93,12 +99,20 @@ class NonlinearSolver:
                 self.memory.sizes.copy(),
                 bool(s[W.RELAXATION_HELPS]),
             )
-            tolerances = ROUGH if steps else FINAL
+            tolerances, rounding.in_closed_loop = ROUGH if steps else FINAL, self.in_closed_loop
             if result in (W.SHIFTED, W.UNFINISHED, W.SEARCH):
                 result = self._finish_warm(rounding, result, tolerances)
             if result == W.MULTISTART_DUE and not rounding.budget.exhausted:
                 self._challenge(rounding, tolerances)
         return self._plan(rounding)
+
+    def linearise(self, system: System, x: Floats, u: Floats) -> Linearisation:
+        """Return `system.linearise(x, u)`, from the traces if there are any, which is far quicker."""
+        plant = self.plant if self.plant.serves(system) else self._plant_before
+        if not (self.memory.numbers[W.STEPS] and plant.serves(system)):
+            return system.linearise(x, u)
+        plant.sizes[:] = self.memory.sizes
+        return plant.linearise(system, x, u) or system.linearise(x, u)  # type: ignore[arg-type]
 
     def carried(self) -> Memory:
         return Memory(*(array.copy() for array in self.memory))
@@ -114,7 +128,8 @@ class NonlinearSolver:
         if result == W.NEW_FUNCTIONS:
             self._refresh(*start, has_differed=True)
             return True
-        searches = result == W.SEARCH or s[W.SEARCH_DUE] or (result == W.MULTISTART_DUE and s[W.SURPRISED])
+        is_surprised = result == W.MULTISTART_DUE and s[W.OWED] == MULTISTART.parts
+        searches = result == W.SEARCH or s[W.SEARCH_DUE] or is_surprised
         return bool(searches) and self._refresh(*start)
 
     def _solve_cold(self, rounding: Rounding, earlier: Plan | None, steps: int) -> None:
@@ -128,11 +143,12 @@ class NonlinearSolver:
         self._keep(rounding, _polished(rounding, multistart(rounding, problem.rest(), guess, None, 0), FINAL))
         s[W.CHEAPEST : W.STEPS], s[W.AGE] = s[: W.BEFORE], 0
         s[W.TABLE_HASH], s[W.TABLE_CHANGED] = W.hash_of(problem.table), True
+        s[W.RIVAL_AGE] = 0
         work = rounding.work - began + MULTISTART.parts * MULTISTART.overheads[1]
         s[W.PRICE : W.DEARER + 1] = work, 0, MULTISTART.first_share, False, 1, False
 
     def _finish_warm(self, rounding: Rounding, result: int, tolerances: Tolerances) -> int:
-        """Make a plan of what `resume` has left, and make its choices anew if that is due."""
+        """Make a plan of what `resume` has left, and search its choices if that is due or under way."""
         problem, s, kept = rounding.problem, self.memory.numbers, self._trajectory(rounding.problem)
         x, u = kept.stages[:, problem.x], kept.stages[:, problem.u]
         best: Trajectory | None = kept
@@ -147,30 +163,55 @@ class NonlinearSolver:
         if best is None or (rounding.has_choices and W.needs_search(s)):
             self._keep(rounding, _search_near(rounding, best, u, tolerances))
             s[W.AGE] = 0
+        elif s[W.IS_SEARCHING] and self.search:
+            found = rounding.continuing(self.search, int(s[W.AGE]), tolerances)
+            self._keep(rounding, min([best, *found], key=rank))
+        search = rounding.search
+        s[W.IS_SEARCHING] = bool(self.in_closed_loop and search and search.is_unfinished)
+        self.search = search if s[W.IS_SEARCHING] else None
         s[W.ITERATIONS] = rounding.budget.spent
-        return W.save_for_multistart(self.address, rounding.has_choices, rounding.effort)
+        result = W.save_for_multistart(self.address, rounding.has_choices, rounding.effort)
+        has_searched = self.in_closed_loop and search is not None
+        return W.NOTHING if has_searched and s[RELATIVE] <= FEASIBLE else result  # it can wait for a step
 
     def _challenge(self, rounding: Rounding, tolerances: Tolerances) -> None:
-        """Try other starts against the warm one. After a surprise, do just what a fresh controller would."""
+        """Try other starts against the warm one: in a closed loop, usually one at a time.
+
+        All are tried at once if the warm start has left the plant's domain, or is slow to recover from a
+        surprise. Its inputs are then no good to go on with. A beam search cannot be divided either.
+        """
         problem, began, s = rounding.problem, rounding.work, self.memory.numbers
-        warm, sizes, is_fresh = self._trajectory(problem), problem.typical, s[W.SURPRISED]
-        is_whole = bool(is_fresh or rounding.has_levels or warm.price.violation == inf)
-        if is_whole:
-            seed = 0 if is_fresh else int(s[W.RUNS])
-            other = multistart(rounding, warm.stages[:, problem.u], None, None if is_fresh else warm, seed)
+        warm, sizes, is_surprised = self._trajectory(problem), problem.typical, bool(s[W.OWED])
+        is_lost = warm.price.violation == inf or (is_surprised and s[W.IS_SLOW])
+        if is_lost or rounding.has_levels or (is_surprised and not self.in_closed_loop):
+            seed, rival = (0, None) if is_surprised else (int(s[W.RUNS]), warm)
+            other = multistart(rounding, warm.stages[:, problem.u], None, rival, seed)
+            starts, s[W.RIVAL_AGE] = MULTISTART.parts, 0
         else:
-            allowed = MULTISTART.overrun * s[W.PRICE] / MULTISTART.parts
-            rounding.budget.deadline = began + allowed if warm.feasible and problem.terms.convex else inf
-            other = one_start(rounding, warm, int(s[W.RUNS]), is_dearer=bool(s[W.DEARER]))
-            rounding.budget.deadline = inf
+            starts, other = int(not s[W.RIVAL_AGE]), self._one_start(rounding, warm)
         problem.set_sizes(np.maximum(problem.typical, sizes / 3))  # near a goal, they would shrink away
         if clearly_better(other, warm):
             other = _polished(rounding, other, tolerances)
         improved = clearly_better(other, warm) and not self._refresh(problem.x0, problem.u0)
         self._keep(rounding, other if improved else warm)
-        W.pay_for_multistart(s, rounding.work - began, is_whole=is_whole, improved=improved)
-        if is_fresh or improved:
+        W.pay_for_multistart(s, rounding.work - began, starts, improved=improved)
+        if is_surprised or improved:
             s[W.CHEAPEST : W.STEPS] = s[: W.BEFORE]
+
+    def _one_start(self, rounding: Rounding, warm: Trajectory) -> Trajectory:
+        """Begin a start, or go on with the unfinished one, for as long as a step may take."""
+        s, budget, rival = self.memory.numbers, rounding.budget, self.memory.rival[: len(warm.stages)]
+        if rounding.problem.terms.convex:
+            budget.deadline = rounding.work + MULTISTART.usual_steps * s[W.USUAL_WORK]
+        if s[W.RIVAL_AGE]:
+            other = rounding.from_cold(rival)
+        else:
+            is_fresh = s[W.OWED] == MULTISTART.parts
+            other = one_start(rounding, warm, int(s[W.RUNS]), is_dearer=bool(s[W.DEARER]), is_fresh=is_fresh)
+        is_unfinished = other.price.violation == inf and rounding.work > budget.deadline
+        s[W.RIVAL_AGE] = s[W.RIVAL_AGE] + 1 if is_unfinished and s[W.RIVAL_AGE] < MULTISTART.oldest else 0
+        rival[:], budget.deadline = other.stages, inf
+        return other
 
     def _trajectory(self, problem: Shooting) -> Trajectory:
         """Return the plan in the memory. Its violation is kept, since it is infinite outside the domain."""

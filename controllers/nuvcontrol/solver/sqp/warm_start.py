@@ -1,10 +1,13 @@
 """A step of a closed loop from the plan before, and when that warm start is challenged by other starts.
 
 A warm start follows one local optimum, and a push, a new bound or a slow drift may leave a better one
-elsewhere. Multistart finds it, but costs many steps' work. So each step saves a share of its own work towards
-the next multistart, and tries one of its starts whenever that is paid for. If the cost has risen, one is
-tried on credit, and after a surprise all are. Work is counted in calls of the plant's functions and never in
-time, so a run can be repeated exactly.
+elsewhere. Multistart finds it, but costs many steps' work. So it is spread over the steps:
+
+- Each step saves a share of its own work, and one start is tried whenever that is paid for.
+- If the cost has risen, one is tried on credit. After a surprise, several are, each in a step of its own.
+- A start gets the work of only so many usual steps at a time. If it needs more, it goes on in the next step.
+
+Work is counted in calls of the plant's functions and never in time, so a run can be repeated exactly.
 """
 
 from dataclasses import dataclass
@@ -15,13 +18,14 @@ import numpy as np
 
 from ...arrays import Floats, Matrix, Vector
 from ...modelling.plan import Plan
-from ..backend.arena import keep_alive, record_at
+from ..backend.arena import keep_alive, record_at, shaped
 from ..backend.compile import builder, compact, entry, inline
 from ..backend.simd import assign
+from ..data import shifted
 from ..mip.disjunctions import count_inputs_with_levels, round_disjunctions
 from ..table import CUSTOM, EITHER, FACE, KIND, LEVELS, ROW, STEP
 from . import programs as P
-from .iteration import CONVERGED, FINAL, ROUGH, STOPPED, optimise
+from .iteration import CONVERGED, FINAL, ROUGH, SCREENING, STOPPED, optimise
 from .nlp import NLP, ProblemArrays, arena_for, build_nlp, complete_stages, is_up_to_date, widen_sizes
 from .pricing import (
     COST,
@@ -52,18 +56,22 @@ BEFORE, CHEAPEST = 5, 10
     PRICE,  # the work of a whole one
     BALANCE,
     SHARE,  # of a step's work that is set aside
-    SURPRISED,  # since the last one
+    OWED,  # starts, after a surprise
     RUNS,  # so far. Each draws other input sequences
     DEARER,  # whether the cost has risen since the last one
+    USUAL_WORK,  # of a step, as a moving geometric mean
+    RIVAL_AGE,  # the steps that an unfinished start has had; 0 if there is none
+    IS_SEARCHING,  # whether a search of the discrete choices was cut short, and is to go on
     # Of the step under way.
     PLANT,  # the address of its `Functions`
     ITERATIONS,
+    IS_SLOW,  # whether the warm start has needed as many SQP iterations as any start is allowed
     FIRST_WORK,  # that of the plant when the step began
     HAS_LEVELS,  # whether any input has
     SEARCH_DUE,  # whether the discrete choices are to be made anew
     RESULT,  # one of the next group
     NUMBERS,
-) = range(15, 34)
+) = range(15, 38)
 
 # What is left to do after `resume`. A plan that is only SHIFTED has yet to be optimised, and the inputs of
 # one that is UNFINISHED to be simulated. With NEW_FUNCTIONS, a trace is out of date.
@@ -77,6 +85,7 @@ class Memory(NamedTuple):
     sizes: Vector  # as the last multistart found them
     stages: Matrix
     multipliers: Vector
+    rival: Matrix  # the stages of an unfinished start
 
 
 @dataclass(eq=False, slots=True, repr=False)
@@ -92,7 +101,7 @@ def resume(address: int, problem: ProblemArrays, steps: int, effort: float, limi
     memory, arena = record_at(address, Memory), arena_for(problem)
     nlp, s = build_nlp(problem, arena), memory.numbers
     table, horizon = nlp.table, len(nlp.w)
-    s[FIRST_WORK], s[ITERATIONS] = record_at(nlp.plant, P.Functions).counts[P.WORK], 0
+    s[FIRST_WORK], s[ITERATIONS], s[IS_SLOW] = record_at(nlp.plant, P.Functions).counts[P.WORK], 0, False
     assign(s[BEFORE:], s[:BEFORE])
     assign(nlp.sizes, memory.sizes)
     widen_sizes(nlp.sizes, memory.stages[: int(s[STEPS])])
@@ -100,7 +109,8 @@ def resume(address: int, problem: ProblemArrays, steps: int, effort: float, limi
     has_changed = new_hash != s[TABLE_HASH]
     is_surprised = is_pushed or (has_changed and not s[TABLE_CHANGED])
     s[TABLE_HASH], s[TABLE_CHANGED], s[AGE] = new_hash, has_changed, s[AGE] + 1
-    s[SURPRISED] = s[SURPRISED] > 0 or is_surprised
+    if is_surprised:
+        s[OWED], s[RIVAL_AGE] = MULTISTART.parts, 0
 
     has_choices, has_rules = _kinds(table)
     with_levels = count_inputs_with_levels(table, nlp.first_input, nlp.m, horizon) if has_choices else 0
@@ -113,9 +123,8 @@ def resume(address: int, problem: ProblemArrays, steps: int, effort: float, limi
     if not is_up_to_date(nlp, memory.stages[:horizon]):
         result = NEW_FUNCTIONS
     elif result == NOTHING:
-        result = (
-            SEARCH if has_choices and needs_search(s) else save_for_multistart(address, has_choices, effort)
-        )
+        searches = has_choices and (s[IS_SEARCHING] > 0 or needs_search(s))
+        result = SEARCH if searches else save_for_multistart(address, has_choices, effort)
     s[RESULT] = result
     keep_alive(arena)
     return result
@@ -132,11 +141,11 @@ def _keeping_choices(nlp: NLP, memory: Memory, has_choices: bool, steps: int, li
         table = round_disjunctions(nlp.table, nlp.levels, price[VALUES][:terms])[0]
     guess = memory.multipliers[: (len(stages) * nlp.first_input + terms) * (s[TERMS] == terms)]
     tolerances = ROUGH if steps else FINAL
-    end, found, multipliers, iterations, _ = optimise(
+    end, found, multipliers, iterations, searches = optimise(
         (nlp.plant, table, nlp.levels, nlp.rows, nlp.x0, nlp.u0, nlp.w),
         stages, guess, tolerances[:], limit, np.inf,
     )  # fmt: skip
-    s[ITERATIONS] = iterations
+    s[ITERATIONS], s[IS_SLOW] = iterations, searches >= SCREENING.iterations
     if end != CONVERGED and end != STOPPED:
         return SHIFTED
     assign(stages, found)
@@ -151,7 +160,7 @@ def _keeping_choices(nlp: NLP, memory: Memory, has_choices: bool, steps: int, li
             _is_choice(nlp.table[KIND, t]) * abs(multipliers[len(multipliers) - terms + t]) * price[SIZES, t]
         )
     if pull <= MULTISTART.worthwhile * s[COST_SIZE]:  # no choice holds the plan back, so no other would help
-        s[SEARCH_DUE] = False
+        s[SEARCH_DUE] = s[IS_SEARCHING] = False
     return NOTHING
 
 
@@ -166,12 +175,11 @@ def _shift(nlp: NLP, memory: Memory, steps: int) -> bool:
         is_pushed |= abs(error - turn) > MULTISTART.push * nlp.sizes[i]
         for k in range(earlier):
             stages[k, i] += turn
-    if horizon != earlier:
-        s[TERMS] = -1
-    for k in range(horizon):
-        source = min(k + steps, earlier - 1) if k < earlier else k - 1
-        assign(stages[k], stages[source])
-        assign(multipliers[k * size :], multipliers[source * size :][:size])
+    assign(stages, shifted(stages[:earlier], horizon, steps))
+    if horizon == earlier:
+        assign(multipliers, shifted(shaped(multipliers, horizon, size), horizon, steps))
+    else:
+        s[TERMS], s[RIVAL_AGE] = -1, 0
     table, on_terms = nlp.table, multipliers[horizon * size :]
     for t in range(table.shape[1] * steps * (s[TERMS] == table.shape[1])):
         for later in range(t + 1, table.shape[1]):  # a prior's terms are in order of step
@@ -226,29 +234,34 @@ def save_for_multistart(address: int, has_choices: bool, effort: float) -> int:
     s = record_at(address, Memory).numbers
     calls = record_at(int(s[PLANT]), P.Functions).counts[P.WORK] - s[FIRST_WORK]
     work = effort * (calls + s[ITERATIONS] + MULTISTART.overheads[0])
+    s[USUAL_WORK] = (s[USUAL_WORK] or work) ** 0.9 * work**0.1
     work *= MULTISTART.with_choices if has_choices else 1.0
     if has_risen(s, BEFORE, MULTISTART.large_increase) or s[BEFORE + RELATIVE] <= FEASIBLE < s[RELATIVE]:
-        s[SURPRISED] = True
+        s[OWED], s[RIVAL_AGE] = MULTISTART.parts, 0
     is_dearer = not has_choices and has_risen(s, CHEAPEST, MULTISTART.drift)
     s[DEARER] = s[DEARER] > 0 or is_dearer
     if is_dearer or s[COST] < s[CHEAPEST + COST]:
         assign(s[CHEAPEST:], s[:BEFORE])
     s[BALANCE] = min(s[BALANCE] + s[SHARE] * work, s[PRICE])
     parts = 1 if s[HAS_LEVELS] else MULTISTART.parts  # a beam search cannot be divided
-    credit = s[PRICE] if s[SURPRISED] else s[PRICE] * (s[DEARER] - 1 / parts)
-    is_due = s[BALANCE] + credit >= 0
+    credit = s[PRICE] if s[OWED] else s[PRICE] * (s[DEARER] - 1 / parts)
+    is_due = s[BALANCE] + credit >= 0 or s[RIVAL_AGE] > 0
     is_lost = s[VIOLATION] == np.inf > s[BEFORE + VIOLATION]
     is_at_goal = s[RELATIVE] <= FEASIBLE and s[COST_SIZE] <= 1e-6 * s[SENSITIVITY]  # nothing is left to win
+    if is_at_goal:
+        s[OWED] = s[RIVAL_AGE] = 0
     return MULTISTART_DUE if (is_due or is_lost) and not is_at_goal else NOTHING
 
 
-def pay_for_multistart(s: Floats, work: float, *, is_whole: bool, improved: bool) -> None:
-    parts = MULTISTART.parts if is_whole else 1
-    work, decay = work + parts * MULTISTART.overheads[1], MULTISTART.decay**parts
-    s[SHARE] = MULTISTART.most_share if improved else max(decay * s[SHARE], MULTISTART.least_share)
-    s[PRICE] = work if is_whole else s[PRICE] + work - s[PRICE] / MULTISTART.parts
-    s[BALANCE], s[SURPRISED], s[DEARER] = max(s[BALANCE] - work, -2 * s[PRICE]), False, False
-    s[RUNS] += 1
+def pay_for_multistart(s: Floats, work: float, starts: int, *, improved: bool) -> None:
+    """Settle the work of so many new starts, which are none if an unfinished one has gone on."""
+    work += max(starts, 1) * MULTISTART.overheads[1]
+    s[SHARE] = max(MULTISTART.decay**starts * s[SHARE], MULTISTART.least_share)
+    if improved:
+        s[SHARE] = MULTISTART.most_share
+    s[PRICE] += work - s[PRICE] * starts / MULTISTART.parts
+    s[BALANCE], s[DEARER] = max(s[BALANCE] - work, -2 * s[PRICE]), False
+    s[OWED], s[RUNS] = max(s[OWED] - starts, 0), s[RUNS] + bool(starts)
 
 
 class Carried:
@@ -273,4 +286,4 @@ class WarmStart:
             *best.price[:BEFORE], *best.price[:BEFORE], *cheapest[:BEFORE], len(best.stages),
             len(terms) if has_multipliers else -1, hash_of(table), changed, *rest, *budget,
         ]  # fmt: skip
-        return Memory(numbers, sizes, best.stages, np.append(np.hstack(by_step), terms))
+        return Memory(numbers, sizes, best.stages, np.append(np.hstack(by_step), terms), best.stages)
