@@ -345,8 +345,8 @@ def test_a_long_search_among_obstacles_is_spread_over_steps(monkeypatch):
 
 @pytest.mark.parametrize("oldest", [0, 20])
 def test_a_start_that_needs_long_goes_on_in_the_next_steps(oldest, monkeypatch):
-    """With the work of two usual steps at a time, no start could finish in the step in which it begins."""
-    monkeypatch.setattr(sqp, "MULTISTART", sqp.MULTISTART._replace(usual_steps=2.0, oldest=oldest))
+    """With the work of four usual steps at a time, the start that matters cannot finish in one."""
+    monkeypatch.setattr(sqp, "MULTISTART", sqp.MULTISTART._replace(usual_steps=4.0, oldest=oldest))
     mpc = MPC(problem := two_wells([-0.3]))
     mpc.update(problem.states[0], upper=-0.5)
     x = closed_loop(problem, 10, mpc)

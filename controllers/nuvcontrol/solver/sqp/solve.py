@@ -177,12 +177,12 @@ class NonlinearSolver:
     def _challenge(self, rounding: Rounding, tolerances: Tolerances) -> None:
         """Try other starts against the warm one: in a closed loop, usually one at a time.
 
-        All are tried at once if the warm start has left the plant's domain, or is slow to recover from a
+        All are tried at once if the warm start has left the plant's domain, or fails or is slow after a
         surprise. Its inputs are then no good to go on with. A beam search cannot be divided either.
         """
         problem, began, s = rounding.problem, rounding.work, self.memory.numbers
         warm, sizes, is_surprised = self._trajectory(problem), problem.typical, bool(s[W.OWED])
-        is_lost = warm.price.violation == inf or (is_surprised and s[W.IS_SLOW])
+        is_lost = warm.price.violation == inf or (is_surprised and (s[W.IS_SLOW] or warm.multipliers is None))
         if is_lost or rounding.has_levels or (is_surprised and not self.in_closed_loop):
             seed, rival = (0, None) if is_surprised else (int(s[W.RUNS]), warm)
             other = multistart(rounding, warm.stages[:, problem.u], None, rival, seed)
