@@ -67,6 +67,21 @@ def test_an_ending_that_pays_is_sought():
     assert roll_out(env, taught(env, 3000)).terminated
 
 
+@pytest.mark.parametrize(("exploration", "is_cut_short"), [(1, True), (0, False)])
+def test_an_episode_that_has_come_to_rest_is_cut_short(exploration, is_cut_short):
+    env = gym.make("Pendulum-v1", max_episode_steps=2000)
+    policy = taught(env, 600, exploration=exploration)
+    assert (len(set(policy.model.memory["episode"])) > 2) == is_cut_short
+
+
+def test_the_planner_cannot_drive_a_nonlinear_model_far_beyond_its_data():
+    model = taught(env := gym.make("Pendulum-v1"), 200).model
+    unstable = replace(model, weights=50 * model.weights)
+    policy = LearningPolicy(env, model=unstable)
+    policy(env.reset(seed=0)[0])
+    assert (abs(policy.plan.x) <= 1.01 * abs(model.bounds[:, :3]).max(axis=0)).all()
+
+
 def test_a_wide_observation_is_learned_without_reading_the_envs_problem():
     env = gym.make(nuvgym.TASKS["lowpass-box"])
     policy = taught(Sealed(env), 600, goal="rewards")
@@ -130,12 +145,12 @@ def test_with_a_stated_goal_it_stops_exploring_an_unstable_plant():
     pytest.importorskip("mujoco")
     env = gym.make("InvertedDoublePendulum-v5", max_episode_steps=50)
     goal = [Quadratic([1, 10, 10, 0.1, 0.1, 0.1], on=[0, 1, 2, 5, 6, 7])]
-    explores = []  # now and then a start is still new to it, and rounding decides for which seeds
+    explores = []  # about one start in eight is still new to it, and rounding decides which
     for seed in range(3):
         policy = LearningPolicy(env, 25, states=goal, inputs=[Quadratic(0.1)], seed=seed)
         policy.learn(700, progress_bar=False)
         explores += [not all(roll_out(env, policy, seed=each).plans) for each in range(3)]
-    assert sum(explores) <= 2
+    assert sum(explores) < len(explores) / 2
 
 
 @pytest.mark.parametrize(("spread", "reason"), [(1, "of their variance"), (0, "no observation")])

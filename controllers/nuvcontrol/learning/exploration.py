@@ -9,7 +9,7 @@ Exploring stops once that variance is small wherever random inputs lead or, late
 plant is never known everywhere, and the task does not need it to be.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -35,11 +35,19 @@ GENERAL = 300  # steps, after which the model need be sure only where the plan g
 SOFTEST = 0.1  # of the inputs' range. Wild steps alone give a model that is poor where a task is done
 FIRST_REWARDS = 100  # steps before the first plan for a goal that is learned,
 REWARDS_PER_ENTRY = 10  # and more for each entry of the observation and the action
+RESTING_STEPS, RESTING = 40, 0.1  # a plant is at rest if so many steps span this share of the data's ranges
 
 
 def first_steps(n: int, m: int, amount: float) -> float:
     """Return the steps for which a policy explores before it first fits a goal."""
     return amount * (FIRST_REWARDS + REWARDS_PER_ENTRY * (n + m))
+
+
+def is_at_rest(latest: Sequence[Floats], data: Transitions | None) -> bool:
+    """Say whether an episode's latest observations have hardly moved."""
+    if data is None or len(latest) < RESTING_STEPS:
+        return False
+    return bool((np.ptp(latest, axis=0) <= RESTING * np.ptp(data.x, axis=1)).all())
 
 
 def draw_inputs(problem: Problem, env: Any, steps: int, rng: np.random.Generator) -> Floats:

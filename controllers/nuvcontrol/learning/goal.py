@@ -42,13 +42,9 @@ class Expansion:
 
         @cache
         def factor(kind: str, i: int, parameter: float) -> Floats:
-            power = share = (points[i] - middles[i]) / halves[i]
-            for _ in range(SHARPNESS.bit_length() - 1):
-                power = power * power
-            z = middles[i] + halves[i] * share * np.exp(-np.log1p(power) / SHARPNESS)
             if kind in ("sin", "cos"):
                 return getattr(np, kind)(parameter * points[i])
-            z = z - parameter
+            z = levelled(points[i], middles[i], halves[i]) - parameter
             return z * np.tanh(z / (2 * KINK_WIDTH * halves[i])) if kind == "abs" else z
 
         values = [prod((factor(*each) for each in term), start=1 + 0 * points[0]) for term in self.terms]
@@ -64,6 +60,14 @@ class Expansion:
         if (weights.shape, bounds.shape) != ((len(terms),), (2, variables)):
             raise ValueError("the learned goal's terms, weights and bounds do not fit together")
         return cls(terms, weights, bounds)
+
+
+def levelled(z: Floats, middle: Any, half: Any) -> Floats:
+    """Return z, smoothly limited to middle ± half."""
+    power = share = (z - middle) / half
+    for _ in range(SHARPNESS.bit_length() - 1):
+        power = power * power
+    return middle + half * share * np.exp(-np.log1p(power) / SHARPNESS)
 
 
 def _softplus(z: Floats) -> Floats:

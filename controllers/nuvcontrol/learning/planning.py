@@ -19,7 +19,7 @@ from ..modelling.priors import Linear
 from ..modelling.problem import Problem
 from .features import is_affine
 from .fitting import VERY_WIDE
-from .goal import Expansion
+from .goal import Expansion, levelled
 from .model import LearnedModel
 
 RANK_TOLERANCE = 0.03  # of the controllability matrix, in the ranges of the data. Feedback deals with less
@@ -112,6 +112,9 @@ class _Step:
         if n > VERY_WIDE:
             V, W = self._controllable(model, horizon) if model.linear else _affected(model, horizon)
             self.V, self.W = (V, W) if 0 < 2 * len(W) < n else (self.V, self.W)
+        # An unstable model would run away in simulations, and SQP take its scales from that.
+        limited = np.flatnonzero((model.periods == 0) & (np.ptp(model.bounds, axis=0)[:n] > 0))
+        self.limits = {} if model.linear else {i: model.bounds[:, i] for i in limited}
         self.uncontrollable = np.eye(n) - self.V @ self.W
         centre = self.goal.centre[:, None]  # the solver's tolerances are relative to the size of the cost
         self.offset = self.goal.reward(np.vstack([centre, centre, np.zeros((m, 1))]))
@@ -132,6 +135,8 @@ class _Step:
         columns, u, p = (each.reshape(len(each), -1) for each in (state, u, p))
         x = self.V @ columns[:-2] + p[: len(self.V)]
         following = self.A @ x + self.B @ u + self.constant + self.nonlinear(np.concatenate([x, u]))
+        for i, (lower, upper) in self.limits.items():
+            following[i] = levelled(following[i], (lower + upper) / 2, (upper - lower) / 2)
         value, risk = self.goal.value(x, u, following, columns[-1], p[len(self.V) :])
         risk = risk if self.is_searched else columns[-1]  # as a state, it varies too steeply for SQP
         return np.concatenate([self.W @ following, (value - self.offset)[None], risk[None]]).reshape(

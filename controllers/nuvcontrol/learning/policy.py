@@ -124,7 +124,8 @@ class LearningPolicy(PlanningPolicy):
     def learn(self, steps: int, *, progress_bar: bool = True) -> Self:
         """Run the env for so many steps, from a new episode, and learn from them. Return the policy.
 
-        A frozen policy learns too, and is then frozen again. The bar goes to standard error.
+        A frozen policy learns too, and is then frozen again. The bar goes to standard error. From rewards, an
+        episode that has come to rest is cut short, as it would teach nothing more.
         """
         from rich.console import Console
         from rich.progress import track
@@ -136,16 +137,20 @@ class LearningPolicy(PlanningPolicy):
                 "Use observe, or LearningPolicy(env, model=policy.model)"
             )
         was_learning, self.learning, is_over = self.learning, True, True
+        latest = deque[Floats](maxlen=exploration.RESTING_STEPS)
         try:
             for _ in track(range(steps), "learning", console=Console(stderr=True), disable=not progress_bar):
                 if is_over:
                     obs, _ = env.reset(seed=int(self._rng.integers(*TRAINING_SEEDS)))
                     self.reset()
+                    latest.clear()
                 obs = np.array(obs)  # an env may write the next one into the same array
+                latest.append(obs)
                 action = self(obs)
                 next_obs, reward, terminated, truncated, info = env.step(action)
                 if self.goal == "rewards":
                     self.observe(obs, info.get("applied_action", action), reward, next_obs, terminated)
+                    truncated |= bool(self.exploration) and exploration.is_at_rest(latest, self._learner.data)
                 obs, is_over = next_obs, terminated or truncated
             self._settle()
         finally:
