@@ -20,6 +20,7 @@ from nuvlab.cli import main
 from nuvlab.comparison import Study, learners
 from nuvlab.comparison.journal import read_stored
 from nuvlab.controllers import UnsuitableController, make_controller
+from nuvlab.environments.recipes import recipe_for
 
 KEPT = Path(__file__).parents[1] / "data" / "agent-v3.npz"
 HEATER = Problem(LinearSystem(0.9, 0.5), 0, 20, inputs=[Box(-1, 1)], states=[Gaussian(1, 1)])
@@ -130,6 +131,18 @@ def test_a_learner_from_rewards_runs_trains_and_is_compared_on_a_plain_env(quick
     description = read_stored(Path("out/journal.jsonl")).description
     assert "nuv-rewards" in [curve.label for curve in description.curves]
     assert {description.given_to(name)[:4] for name in controllers} == {("no", "no", "no", "yes")}
+
+
+def test_a_learner_from_rewards_takes_a_horizon_on_a_plain_env():
+    env = recipe_for(lambda: gym.make("Pendulum-v1"), horizon=7).make()
+    assert make_controller("nuv-rewards", env, task="own").horizon == 7
+
+
+def test_an_env_that_lacks_what_it_draws_with_gets_an_error(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "pygame", None)
+    assert command("run CartPole-v1 --controller random --save film.gif") == 1
+    assert "CartPoleEnv cannot draw itself here" in capsys.readouterr().err
+    assert not Path("film.gif").exists()
 
 
 def test_a_stored_learner_from_rewards_opens_and_learns_more():

@@ -86,9 +86,9 @@ class Recipe:
         if self.horizon is not None:
             from nuvcontrol.arrays import positive_integer
 
-            if (layer := planning_layer(env)) is None:
-                raise ValueError(f"{self.name} states no control problem, so it has no horizon to set")
-            layer.default_horizon = layer.requested_horizon = positive_integer("horizon", self.horizon)
+            vars(env.unwrapped)["requested_horizon"] = horizon = positive_integer("horizon", self.horizon)
+            if (layer := planning_layer(env)) is not None:
+                layer.default_horizon = horizon
         if self.safe:
             from nuvgym import SafetyFilter
 
@@ -185,7 +185,7 @@ def planning_layer(env: Any) -> Any:
 
 def requested_horizon(env: Any) -> int | None:
     """Return the recipe's horizon. A learner from rewards must not be told the env's own."""
-    return getattr(planning_layer(env), "requested_horizon", None)
+    return getattr(env.unwrapped, "requested_horizon", None)
 
 
 def episode_length(env: Env[Any, Any]) -> int | None:

@@ -12,10 +12,24 @@ import numpy as np
 
 from ..environments.tasks import make_env
 from ..storage.video import Frame
+from ..user_code.importing import users_line
 from .recording import Array, Recording
 
 if TYPE_CHECKING:
     from gymnasium import Env
+
+
+def frame_of(env: Env[Any, Any]) -> Frame:
+    """Return what an env draws. A package's env may lack the means, as MuJoCo does without OpenGL."""
+    try:
+        return np.asarray(env.render())
+    except Exception as error:
+        if users_line(error):
+            raise
+        raise ValueError(
+            f"{type(env.unwrapped).__name__} cannot draw itself here ({type(error).__name__}: {error}); "
+            "save the episode as a .csv or .npz instead"
+        ) from error
 
 
 def env_of(rollout: Recording) -> Env[Any, Any]:
@@ -115,7 +129,7 @@ class Playback:
             raise ValueError(f"{type(base).__name__} has no render mode 'rgb_array', so it cannot be filmed")
         mode, base.render_mode = base.render_mode, "rgb_array"
         try:
-            return np.asarray(base.render())
+            return frame_of(base)
         finally:
             base.render_mode = mode
 

@@ -9,6 +9,8 @@ from matplotlib.ticker import EngFormatter, FixedLocator, NullLocator
 
 from .checkpoint import Point
 
+LEGEND_WIDTH = 48  # characters in a line. It stands below the axes, since curves may run anywhere in them
+
 
 def draw_curves(
     axes: Axes, curves: Sequence[tuple[str, str, Sequence[Point]]], log_steps: bool = False
@@ -37,7 +39,15 @@ def draw_curves(
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(alpha=0.25)
-    axes.legend(frameon=False, loc="best", fontsize=9)
+    columns = max(LEGEND_WIDTH // max(len(curve[0]) for curve in curves), 1) if curves else 1
+    axes.legend(
+        frameon=False,
+        loc="upper center",
+        bbox_to_anchor=(0.5, -0.22),
+        ncols=columns,
+        fontsize=9,
+        columnspacing=1,
+    )
 
 
 def label_log_axis(axis: Axis, ratio: float, *, negative: bool = True) -> None:

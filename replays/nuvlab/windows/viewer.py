@@ -7,12 +7,10 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Protocol
 
-import numpy as np
-
 from nuvcontrol.control.policies import PlanningPolicy
 from nuvgym.scenes.mouse import Hand
 
-from ..episodes.playback import frame_rate
+from ..episodes.playback import frame_of, frame_rate
 from ..episodes.rollout import Rollout, roll_out
 from ..storage.video import Frame
 from .screen import Screen
@@ -58,10 +56,6 @@ def watch(
             seed += bool(view.choice & NEXT_SEED)
 
 
-def _frame(env: Env[Any, Any]) -> Frame:
-    return np.asarray(env.render())
-
-
 def _lines(text: str) -> list[tuple[str, str]]:
     """Split "key: effect; key: effect" into lines of the help."""
     return [line.partition(": ")[::2] for line in text.split("; ") if line]
@@ -85,7 +79,7 @@ class _LiveView:
         if not screen.is_open and not step:
             return True  # the window opens once the first action, which loads the solver, is ready
         while not (self._due or self.choice or screen.window.closed):
-            frame = _frame(self._env) if frame is None else frame
+            frame = frame_of(self._env) if frame is None else frame
             caption = "" if self._hand.help else f"{screen.title}, step {step}"  # our own scenes say that
             status = "paused" if self._paused else caption
             screen.show(frame, f"{self._hand.help or 'space: pause'}; {HELP}", status)
@@ -97,7 +91,7 @@ class _LiveView:
 
     def linger(self, goes_on: bool) -> None:
         """Hold the last frame: for a moment if nobody seems to be there, and else until they choose."""
-        screen, frame = self._screen, _frame(self._env)
+        screen, frame = self._screen, frame_of(self._env)
         screen.arrow = None
         if goes_on and not self.choice:
             for _ in range(round(screen.fps)):
@@ -149,7 +143,7 @@ def play(
 
         def show(step: int) -> bool:
             nonlocal held, pressed
-            frame, screen.fps = _frame(env), screen.speed * frame_rate(env)
+            frame, screen.fps = frame_of(env), screen.speed * frame_rate(env)
             if step:
                 screen.show(frame, keys)
                 held, pressed = screen.listen()
@@ -165,7 +159,7 @@ def play(
             rollout = roll_out(env, act, seed=seed, name="keyboard", watch=show)
             if len(rollout):
                 report(last := rollout)
-            frame = _frame(env)
+            frame = frame_of(env)
             while not (screen.window.closed or pressed & another):
                 pressed = screen.wait(frame, f"Enter: again; N: next seed; {HELP}", f"seed {seed} is over")
             seed += bool(pressed & NEXT_SEED)
