@@ -27,6 +27,7 @@ from nuvcontrol import (
     Uncertainty,
     solve,
 )
+from nuvcontrol.modelling.tracing.snapshot import snapshot
 from nuvcontrol.solver.sqp.plant import Plant
 from nuvcontrol.solver.sqp.programs import ACCURACY, JACOBIAN
 from nuvcontrol.solver.sqp.runge_kutta import advance
@@ -359,3 +360,64 @@ def test_single_precision_is_found_at_any_level(level):
     np.testing.assert_allclose(
         system.linearise(np.array([level]), np.ones(1))[2:4], [[[0.95]], [[0.1]]], 0.02
     )
+
+
+GAIN, GAINS = 1.0, {"of": [np.ones(1)]}
+
+
+def by_a_helper(u):
+    return GAIN * u
+
+
+def with_a_default(x, u, gains=[1.0]):  # noqa: B006
+    return x + gains[0] * u
+
+
+def with_a_cell():
+    gain = 1.0
+    return lambda x, u: x + gain * u
+
+
+def with_an_attribute(x, u):
+    return x + with_an_attribute.T * u
+
+
+with_an_attribute.T = 1.0
+CHANGES = {
+    "a global": (lambda x, u: x + GAIN * u, lambda f, patch: patch.setitem(globals(), "GAIN", 2.0)),
+    "in a comprehension": (
+        lambda x, u: [x[i] + GAIN * u[i] for i in range(1)],
+        lambda f, patch: patch.setitem(globals(), "GAIN", 2.0),
+    ),
+    "in a helper": (lambda x, u: x + by_a_helper(u), lambda f, patch: patch.setitem(globals(), "GAIN", 2.0)),
+    "the helper": (
+        lambda x, u: x + by_a_helper(u),
+        lambda f, patch: patch.setitem(globals(), "by_a_helper", lambda u: 2 * u),
+    ),
+    "a builtin": (lambda x, u: x + len(x) * u, lambda f, patch: patch.setitem(globals(), "len", lambda x: 2)),
+    "an array in place": (lambda x, u: x + GAINS["of"][0] * u, lambda f, patch: GAINS["of"][0].fill(2)),
+    "a default": (with_a_default, lambda f, patch: f.__defaults__[0].insert(0, 2.0)),
+    "a cell": (with_a_cell(), lambda f, patch: setattr(f.__closure__[0], "cell_contents", 2.0)),
+    "an attribute": (with_an_attribute, lambda f, patch: patch.setattr(f, "T", 2.0)),
+}
+
+
+@pytest.mark.parametrize("name", CHANGES)
+def test_no_change_escapes_the_snapshot_that_spares_a_check(name, monkeypatch):
+    f, change = CHANGES[name]
+    assert (snapshot(f) is None) == (name == "an attribute")
+    mpc = MPC(Problem(NonlinearSystem(f, 1, 1), 1, 1, inputs=Quadratic(1), states=Quadratic(1)))
+    assert [mpc.step([1.0])[0] for _ in range(2)] == pytest.approx([-1 / 2] * 2, rel=1e-4)
+    change(f, monkeypatch)
+    assert mpc.step([1.0])[0] == pytest.approx(-2 / 5, rel=1e-4)
+
+
+def test_a_function_that_reads_anything_else_has_no_snapshot():
+    def imports(x, u):
+        import time
+
+        return x + time.time()
+
+    rng = np.random.default_rng(0)
+    for f in imports, lambda x, u: x + np.random.rand(), lambda x, u: x + rng.normal(), lambda x, u: input():  # noqa: NPY002
+        assert snapshot(f) is None

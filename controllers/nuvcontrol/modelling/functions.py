@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats, all_finite
+from .tracing.snapshot import snapshot
 from .tracing.symbols import Untraceable
 from .tracing.trace import Trace
 
@@ -57,13 +58,13 @@ class Function:
         self._batches = 0
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"trace": None}
+        return self.__dict__ | {"trace": None, "_traced_constants": None}
 
     def retrace(self, point: Floats) -> None:
         """Bring `trace` up to date, or give it up. It is checked near a point in the function's domain."""
         if self.jit is False or self.is_surely_unchanged():
             return
-        self._traced_constants = self.constants and self.constants()
+        self._traced_constants = self._constants()
         inputs, earlier = len(point), self.trace
         if earlier is None:  # so that whatever the function sets up at its first call holds plain numbers
             with suppress(ValueError), np.errstate(all="ignore"):
@@ -85,10 +86,14 @@ class Function:
 
     def is_surely_unchanged(self) -> bool:
         """Say whether the trace is known to hold, without calling the function."""
-        if self.trace is None or self.constants is None:
+        if self.trace is None or self._traced_constants is None or (self.jit and not self.constants):
             return bool(self.trace and self.jit)
-        self._changes *= FORGETTING
-        return self.constants() == self._traced_constants
+        is_unchanged = self._constants() == self._traced_constants
+        self._changes *= FORGETTING if is_unchanged else 1.0
+        return is_unchanged
+
+    def _constants(self) -> Any:
+        return self.constants() if self.constants else snapshot(self.function)
 
     def count_change(self) -> None:
         """Note that a trace was out of date. If that keeps happening, the function is a black box."""
