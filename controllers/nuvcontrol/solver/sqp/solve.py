@@ -160,13 +160,15 @@ class NonlinearSolver:
             best = rounding.keeping_choices(problem.stages_of(x, u), tolerances, kept.multipliers)
         if best is not None:
             self._keep(rounding, best)
+            if self.in_closed_loop and best.feasible and s[W.USUAL_WORK] and not rounding.has_levels:
+                self._set_deadline(rounding)
         if best is None or (rounding.has_choices and W.needs_search(s)):
             self._keep(rounding, _search_near(rounding, best, u, tolerances))
             s[W.AGE] = 0
         elif s[W.IS_SEARCHING] and self.search:
             found = rounding.continuing(self.search, int(s[W.AGE]), tolerances)
             self._keep(rounding, min([best, *found], key=rank))
-        search = rounding.search
+        search, rounding.budget.deadline = rounding.search, inf
         s[W.IS_SEARCHING] = bool(self.in_closed_loop and search and search.is_unfinished)
         self.search = search if s[W.IS_SEARCHING] else None
         s[W.ITERATIONS] = rounding.budget.spent
@@ -198,11 +200,17 @@ class NonlinearSolver:
         if is_surprised or improved:
             s[W.CHEAPEST : W.STEPS] = s[: W.BEFORE]
 
+    def _set_deadline(self, rounding: Rounding) -> None:
+        """Allow a search the work of so many usual steps, besides that of making any choices."""
+        allowed = MULTISTART.usual_steps * self.memory.numbers[W.USUAL_WORK]
+        allowed += ROUNDING.search_iterations * rounding.effort * rounding.has_choices
+        rounding.budget.deadline = rounding.work + allowed
+
     def _one_start(self, rounding: Rounding, warm: Trajectory) -> Trajectory:
         """Begin a start, or go on with the unfinished one, for as long as a step may take."""
         s, budget, rival = self.memory.numbers, rounding.budget, self.memory.rival[: len(warm.stages)]
-        if rounding.problem.terms.convex:
-            budget.deadline = rounding.work + MULTISTART.usual_steps * s[W.USUAL_WORK]
+        if rounding.problem.terms.convex or (rounding.has_choices and warm.feasible):
+            self._set_deadline(rounding)
         if s[W.RIVAL_AGE]:
             other = rounding.from_cold(rival)
         else:
