@@ -3,7 +3,7 @@
 A switch has no useful derivative, so no linearisation can choose its position. Instead, step by step, every
 node of the beam is expanded by every input that it may take, in one call of f. Of the children, those are
 kept that `mip.pruning` selects, as for a linear plant. No cost-to-go is known here, so they are ranked by
-their cost so far, and the beam is always a diverse one. While all children fit it, the search is exhaustive.
+their cost so far, and most places go to diversity. While all children fit, the search is exhaustive.
 
 Reference: Bertsekas, Dynamic Programming and Optimal Control I, sections 2.1 (forward DP) and 6.3.
 """
@@ -113,8 +113,7 @@ def _search(
     arena = np.empty(selection_words(columns) + 2 * LANES)
     reset_arena(arena)
     selection = allocate_selection(arena, columns, width, width, True)
-    for grid in 1, 2:  # they would adapt too slowly, since a horizon has far fewer decisions here
-        selection.divisions[grid] = selection.occupied[grid] ** (1 / len(x0))
+    _set_grids(selection, width, len(x0))
 
     nodes, counts = np.zeros((depth + 1, width + 4, height)), np.zeros(depth + 1, np.int64)
     assign(nodes[0, 0][STAGE:], x0)
@@ -133,6 +132,16 @@ def _search(
             break
     keep_alive(arena)
     return nodes[1:], counts[1:], is_complete
+
+
+@compact
+def _set_grids(selection: Selection, width: int, n: int) -> None:
+    """Give diversity more places than a linear plant's beam does, and start each grid near its aim."""
+    for grid in range(len(selection.places)):
+        selection.places[grid] = np.ceil(width * ROUNDING.places[grid])
+        if grid:
+            selection.occupied[grid] = width * ROUNDING.occupied[grid]
+            selection.divisions[grid] = ROUNDING.sparseness * selection.occupied[grid] ** (1 / n)
 
 
 @builder

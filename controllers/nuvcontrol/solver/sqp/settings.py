@@ -1,5 +1,6 @@
 """The tuning constants for nonlinear plants. A *size* is how far a variable moves in the problem."""
 
+from math import inf
 from typing import NamedTuple
 
 
@@ -113,6 +114,10 @@ class RoundingSettings(NamedTuple):
     wide_beam: int = 120_000  # evaluations of f in a search from cold,
     narrow_beam: int = 3_000  # and in a closed loop (more on a long horizon, or it would be too narrow),
     point_by_point: int = 10  # or this many times fewer if f takes no batches
+    # The grids of `mip.pruning`, finest first, in beam widths.
+    places: tuple[float, ...] = 0.25, 0.5, 1.0  # that each and the finer ones fill
+    occupied: tuple[float, ...] = inf, 1.1, 0.5  # the cells that each aims at
+    sparseness: float = 1.5  # nodes fill only part of their box, so a grid starts this much finer
     most_options: int = 128  # inputs that expand a node. Of more, those near the incumbent's and a sample
     grid: tuple[int, int] = 5, 3  # values of a continuous input, if there is one and if there are several
     polished: int = 8  # sequences of levels, the best of a wide beam, that SQP gets
