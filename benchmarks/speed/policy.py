@@ -32,8 +32,6 @@ class Result(NamedTuple):
 
     mean: float
     percentile_99: float
-    mean_return: float
-    successes: int
     unit: float  # seconds
 
 
@@ -50,47 +48,37 @@ def cartpole_step(cartpole: Any) -> float:
     return float(np.median(times))
 
 
-def run_episode(env: Any, policy: NUVPolicy, seed: int) -> tuple[Floats, float, bool]:
-    """Return the time of each call of the policy, the return, and whether the episode was a success."""
-    (obs, info), times, total, over = env.reset(seed=seed), [], 0.0, False
+def run_episode(env: Any, policy: NUVPolicy, seed: int) -> Floats:
+    """Return the time of each call of the policy."""
+    obs, times, over = env.reset(seed=seed)[0], [], False
     policy.reset()
     while not over:
         start = time.perf_counter()
         action = policy(obs)
         times.append(time.perf_counter() - start)
-        obs, reward, terminated, truncated, info = env.step(action)
-        total, over = total + reward, terminated or truncated
-    return np.array(times), total, info["is_success"]
+        obs, _, terminated, truncated, _ = env.step(action)
+        over = terminated or truncated
+    return np.array(times)
 
 
 def measure(task: str, difficulty: str, seeds: range, rounds: int) -> Result:
     env, cartpole = make(task, difficulty=difficulty), gym.make("CartPole-v1").unwrapped
     policy = NUVPolicy(env)
     runs: dict[int, list[Floats]] = {seed: [] for seed in seeds}
-    outcomes, units = {}, [cartpole_step(cartpole)]
+    units = [cartpole_step(cartpole)]
     for seed in [*seeds] * rounds:  # in this order, so that no cache remembers an episode
-        times, *outcomes[seed] = run_episode(env, policy, seed)
-        runs[seed].append(times)
+        runs[seed].append(run_episode(env, policy, seed))
         units.append(cartpole_step(cartpole))
     calls = np.concatenate([np.min(times, axis=0) for times in runs.values()]) / min(units)
-    returns, successes = zip(*outcomes.values(), strict=True)
-    return Result(
-        calls.mean(), float(np.percentile(calls, 99)), float(np.mean(returns)), sum(successes), min(units)
-    )
+    return Result(calls.mean(), float(np.percentile(calls, 99)), min(units))
 
 
-def table(results: dict[tuple[str, str], Result], episodes: int) -> str:
+def table(results: dict[tuple[str, str], Result]) -> str:
     """Return a row for each task, and the geometric means over all cells."""
     tasks, difficulties = (list(dict.fromkeys(names)) for names in zip(*results, strict=True))
-    header = ["Task"]
-    for difficulty in difficulties:
-        header += f"{difficulty.capitalize()}: mean / 99th percentile", "Return", "Successes"
-    rows = []
-    for task in tasks:
-        rows.append([f"`{task}`"])
-        for each in (results[task, difficulty] for difficulty in difficulties):
-            times = f"{each.mean:,.1f} / {each.percentile_99:,.0f}"
-            rows[-1] += times, f"{each.mean_return:.4g}", f"{each.successes} of {episodes}"
+    header = ["Task", *(f"{each.capitalize()}: mean / 99th percentile" for each in difficulties)]
+    cells = {key: f"{each.mean:,.1f} / {each.percentile_99:,.0f}" for key, each in results.items()}
+    rows = [[f"`{task}`", *(cells[task, each] for each in difficulties)] for task in tasks]
     mean = geometric_mean(each.mean for each in results.values())
     tail = geometric_mean(each.percentile_99 for each in results.values())
     unit = report.duration(min(each.unit for each in results.values()))
@@ -116,7 +104,7 @@ def main() -> None:
         for task in args.tasks or nuvgym.TASKS
         for difficulty in ([args.difficulty] if args.difficulty else DIFFICULTIES)
     }
-    section = table(results, episodes)
+    section = table(results)
     print(section)
     if args.write:
         report.rewrite({"policy": section}, PAGE)
