@@ -22,6 +22,7 @@ from nuvcontrol import (
     LinearSystem,
     NonlinearSystem,
     NUVPolicy,
+    Obstacle,
     Problem,
     Quadratic,
     solve,
@@ -366,3 +367,11 @@ def test_the_filter_linearises_on_the_trace_as_finite_differences_do(dt):
         plant.linearise(problem.system, *point), problem.system.linearise(*point), strict=True
     ):
         assert ours == pytest.approx(theirs, abs=1e-5)
+
+
+def test_a_problem_whose_only_prior_is_an_absent_obstacle_is_feasible():
+    absent = Obstacle([[1], [-1]], [-np.inf, -np.inf])
+    mpc = MPC(Problem(NonlinearSystem(lambda x, u: np.sin(x) + u, 1, 1), 1, 5, states=absent))
+    for x in 1.0, 0.5, 3.0:
+        mpc.step([x])
+    assert (mpc.plan.status, mpc.plan.cost) == ("feasible", 0)

@@ -172,9 +172,7 @@ class Rounding:
         if self.only_levels:
             return [problem.priced(stages) for stages in beam.best(1, problem.horizon)], beam.exhaustive
         distinct: dict[bytes, Floats] = {}
-        for stages in beam.best(
-            500 if wide else 1, problem.horizon
-        ):  # many differ only in their continuous inputs
+        for stages in beam.best(500 if wide else 1, problem.horizon):  # many have the same levels
             distinct.setdefault(self._levels_of(stages), stages)
         starts = [*distinct.values()][: ROUNDING.polished]
         return [self.keeping_choices(stages, tolerances) for stages in starts], False

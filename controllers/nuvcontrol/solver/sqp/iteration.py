@@ -68,13 +68,10 @@ class Tolerances(NamedTuple):
     iterations: int
 
 
-FINAL = Tolerances(
-    gain=1e-8, later_gain=0.0, step=1e-5, accuracy=ACCURACY, iterations=200
-)  # for a single plan
-ROUGH = Tolerances(gain=1e-4, later_gain=1e-3, step=4e-3, accuracy=1e-5, iterations=40)  # for a closed loop
-SCREENING = Tolerances(
-    gain=3e-4, later_gain=0.0, step=3e-3, accuracy=1e-3, iterations=35
-)  # for each of several starts
+# For a single plan, for a closed loop, and for each of several starts.
+FINAL = Tolerances(gain=1e-8, later_gain=0.0, step=1e-5, accuracy=ACCURACY, iterations=200)
+ROUGH = Tolerances(gain=1e-4, later_gain=1e-3, step=4e-3, accuracy=1e-5, iterations=40)
+SCREENING = Tolerances(gain=3e-4, later_gain=0.0, step=3e-3, accuracy=1e-3, iterations=35)
 
 # How a run ends. Unless it has CONVERGED, its states need not obey the plant.
 CONVERGED, STOPPED, GIVEN_UP, UNDEFINED, RUNNING_AWAY = range(5)
@@ -106,8 +103,8 @@ class Run(NamedTuple):
     prices: Floats  # of the iterates before the last few line searches, stacked
     defects: Floats  # likewise, one a row
     has_prices: bool
-    gain: float  # that is worth an iteration, relative to the cost,
-    later_gain: float  # if that moves the first input, and if it does not
+    gain: float  # this and the next are those of the `Tolerances`
+    later_gain: float
     arena: Floats  # of the subproblems
 
 
