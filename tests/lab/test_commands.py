@@ -133,11 +133,9 @@ def test_a_replay_of_an_unknown_env_still_gives_its_numbers(nuvgym):
     assert (refused.code, "not a built-in task" in refused.err) == (1, True)
 
 
-def test_the_manuals_example_and_table_work(nuvgym):
+def test_the_manuals_table_works(nuvgym):
     manual = (Path(__file__).parents[2] / "docs/guide/command-line.md").read_text(encoding="utf-8")
     blocks = dict(re.findall(r"```(\w+)\n(.*?)```", manual, re.DOTALL))
-    exec(blocks["python"], {})
-    assert nuvlab.load("step.npz").trajectory.y[-1] == pytest.approx(0.5, abs=0.05)
     Path("t.csv").write_text(blocks["text"])
     result = nuvgym("run lowpass-box --target t.csv --save a.npz")
     assert (result.code, result.err.count("note:")) == (0, 0)

@@ -46,13 +46,14 @@ def learn(
             while policy.steps < goal:
                 episodes.step()
                 progress(policy.steps, curve[-1] if curve else None)
+            if policy.model is None and goal < settings.steps:  # a fit on so few steps can be slow to plan on
+                seconds += time.process_time() - started
+                continue
             with warnings.catch_warnings():
                 if goal < settings.steps:  # only the last model has to explain the rewards
                     warnings.filterwarnings("ignore", "the learner cannot explain")
                 policy.learning = False
             seconds += time.process_time() - started
-            if policy.model is None and goal < settings.steps:
-                continue
             if policy.model is None:
                 raise ValueError(f"nuv saw the result of no step of {recipe.name} in {goal} steps")
             agent = LearnedAgent(policy.model)
