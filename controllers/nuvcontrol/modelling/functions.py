@@ -86,14 +86,16 @@ class Function:
 
     def is_surely_unchanged(self) -> bool:
         """Say whether the trace is known to hold, without calling the function."""
-        if self.trace is None or self._traced_constants is None or (self.jit and not self.constants):
+        if self.trace is None or self._traced_constants is None:
             return bool(self.trace and self.jit)
         is_unchanged = self._constants() == self._traced_constants
         self._changes *= FORGETTING if is_unchanged else 1.0
         return is_unchanged
 
     def _constants(self) -> Any:
-        return self.constants() if self.constants else snapshot(self.function)
+        if self.constants:
+            return self.constants()
+        return None if self.jit else snapshot(self.function)
 
     def count_change(self) -> None:
         """Note that a trace was out of date. If that keeps happening, the function is a black box."""

@@ -160,8 +160,12 @@ class FullSearch:
     @property
     def is_unfinished(self) -> bool:
         """Whether the limit has stopped it far from the bound."""
+        return self.iterations >= self.limit and self._is_far_from_bound
+
+    @property
+    def _is_far_from_bound(self) -> bool:
         cost = self.incumbent.cost
-        return self.iterations >= self.limit and cost - self.tree.bound > SEARCH.large_gap * abs(cost)
+        return cost - self.tree.bound > SEARCH.large_gap * abs(cost)
 
     @property
     def beam_temperature(self) -> float:
@@ -232,8 +236,7 @@ class FullSearch:
 
     def _gap_is_large(self) -> bool:
         """Return whether the plan is so far above the bound that it gets more work. It needs a cold start."""
-        cost = self.incumbent.cost
-        return self.cold and self.feasible and cost - self.tree.bound > SEARCH.large_gap * abs(cost)
+        return self.cold and self.feasible and self._is_far_from_bound
 
     def _steps(self) -> Steps:
         self._first_plans()

@@ -226,10 +226,8 @@ def _select(selection: Selection, children: Floats, born: int, n: int, width: in
     incumbent, count = 0 if excess[0] < np.inf else -1, 0
     for c in range(incumbent + 1, padded(born)):
         if c < born and (excess[c] == 0 or (ties < width and excess[c] < np.inf)):
-            selection.candidates[count] = c
-            selection.scores[count] = children[COST, c] + 1e3 * largest_cost * min(
-                excess[c] / smallest, 1e100
-            )
+            penalty = 1e3 * largest_cost * min(excess[c] / smallest, 1e100)
+            selection.candidates[count], selection.scores[count] = c, children[COST, c] + penalty
             count += 1
         else:  # so that it widens no grid
             for i in range(STAGE, STAGE + n):

@@ -21,9 +21,7 @@ class Price(NamedTuple):
     """The result of `write_price`, for Python. Whatever is measured in sizes is the same in all units."""
 
     cost: float
-    cost_size: (
-        float  # the cost, with each priced value counted as at most one size, and at least LEAST_PRICED
-    )
+    cost_size: float  # the cost, with each priced value counted as LEAST_PRICED to one size
     sensitivity: float  # what it would cost to move every scalar one size from its best value
     violation: float  # the largest, of any hard term
     relative_violation: float  # the same in sizes

@@ -48,9 +48,9 @@ class NonlinearSolver:
     def __init__(self, problem: Problem, terms: int, earlier: Plan | None, *, in_closed_loop: bool) -> None:
         horizon, size, m, _, width = problem._structure.layout[: L.STAGE_WIDTH + 1].tolist()
         steps = max(horizon, len(earlier.u) if earlier else 0)
-        stages, rival = np.zeros((2, steps, width))
+        stages, challenger = np.zeros((2, steps, width))
         self.memory = Memory(
-            np.zeros(W.NUMBERS), np.ones(width), stages, np.zeros(steps * size + terms), rival
+            np.zeros(W.NUMBERS), np.ones(width), stages, np.zeros(steps * size + terms), challenger
         )
         self._pinned, self.in_closed_loop = Pinned(self.memory), in_closed_loop
         self.search: FullSearch | None = None  # that is to go on, while IS_SEARCHING
@@ -143,7 +143,7 @@ class NonlinearSolver:
         self._keep(rounding, _polished(rounding, multistart(rounding, problem.rest(), guess, None, 0), FINAL))
         s[W.CHEAPEST : W.STEPS], s[W.AGE] = s[: W.BEFORE], 0
         s[W.TABLE_HASH], s[W.TABLE_CHANGED] = W.hash_of(problem.table), True
-        s[W.RIVAL_AGE] = 0
+        s[W.CHALLENGER_AGE] = 0
         work = rounding.work - began + MULTISTART.parts * MULTISTART.overheads[1]
         s[W.PRICE : W.DEARER + 1] = work, 0, MULTISTART.first_share, False, 1, False
 
@@ -188,9 +188,9 @@ class NonlinearSolver:
         if is_lost or rounding.has_levels or (is_surprised and not self.in_closed_loop):
             seed, rival = (0, None) if is_surprised else (int(s[W.RUNS]), warm)
             other = multistart(rounding, warm.stages[:, problem.u], None, rival, seed)
-            starts, s[W.RIVAL_AGE] = MULTISTART.parts, 0
+            starts, s[W.CHALLENGER_AGE] = MULTISTART.parts, 0
         else:
-            starts, other = int(not s[W.RIVAL_AGE]), self._one_start(rounding, warm)
+            starts, other = int(not s[W.CHALLENGER_AGE]), self._one_start(rounding, warm)
         problem.set_sizes(np.maximum(problem.typical, sizes / 3))  # near a goal, they would shrink away
         if clearly_better(other, warm):
             other = _polished(rounding, other, tolerances)
@@ -208,17 +208,19 @@ class NonlinearSolver:
 
     def _one_start(self, rounding: Rounding, warm: Trajectory) -> Trajectory:
         """Begin a start, or go on with the unfinished one, for as long as a step may take."""
-        s, budget, rival = self.memory.numbers, rounding.budget, self.memory.rival[: len(warm.stages)]
+        s, budget = self.memory.numbers, rounding.budget
+        challenger = self.memory.challenger[: len(warm.stages)]
         if rounding.problem.terms.convex or (rounding.has_choices and warm.feasible):
             self._set_deadline(rounding)
-        if s[W.RIVAL_AGE]:
-            other = rounding.from_cold(rival)
+        if s[W.CHALLENGER_AGE]:
+            other = rounding.from_cold(challenger)
         else:
             is_fresh = s[W.OWED] == MULTISTART.parts
             other = one_start(rounding, warm, int(s[W.RUNS]), is_dearer=bool(s[W.DEARER]), is_fresh=is_fresh)
         is_unfinished = other.price.violation == inf and rounding.work > budget.deadline
-        s[W.RIVAL_AGE] = s[W.RIVAL_AGE] + 1 if is_unfinished and s[W.RIVAL_AGE] < MULTISTART.oldest else 0
-        rival[:], budget.deadline = other.stages, inf
+        age = s[W.CHALLENGER_AGE]
+        s[W.CHALLENGER_AGE] = age + 1 if is_unfinished and age < MULTISTART.oldest else 0
+        challenger[:], budget.deadline = other.stages, inf
         return other
 
     def _trajectory(self, problem: Shooting) -> Trajectory:

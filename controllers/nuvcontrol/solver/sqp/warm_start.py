@@ -60,7 +60,7 @@ BEFORE, CHEAPEST = 5, 10
     RUNS,  # so far. Each draws other input sequences
     DEARER,  # whether the cost has risen since the last one
     USUAL_WORK,  # of a step, as a moving geometric mean
-    RIVAL_AGE,  # the steps that an unfinished start has had; 0 if there is none
+    CHALLENGER_AGE,  # the steps that an unfinished start has had; 0 if there is none
     IS_SEARCHING,  # whether a search of the discrete choices was cut short, and is to go on
     # Of the step under way.
     PLANT,  # the address of its `Functions`
@@ -85,7 +85,7 @@ class Memory(NamedTuple):
     sizes: Vector  # as the last multistart found them
     stages: Matrix
     multipliers: Vector
-    rival: Matrix  # the stages of an unfinished start
+    challenger: Matrix  # the stages of an unfinished start
 
 
 @dataclass(eq=False, slots=True, repr=False)
@@ -110,7 +110,7 @@ def resume(address: int, problem: ProblemArrays, steps: int, effort: float, limi
     is_surprised = is_pushed or (has_changed and not s[TABLE_CHANGED])
     s[TABLE_HASH], s[TABLE_CHANGED], s[AGE] = new_hash, has_changed, s[AGE] + 1
     if is_surprised:
-        s[OWED], s[RIVAL_AGE] = MULTISTART.parts, 0
+        s[OWED], s[CHALLENGER_AGE] = MULTISTART.parts, 0
 
     has_choices, has_rules = _kinds(table)
     with_levels = count_inputs_with_levels(table, nlp.first_input, nlp.m, horizon) if has_choices else 0
@@ -179,7 +179,7 @@ def _shift(nlp: NLP, memory: Memory, steps: int) -> bool:
     if horizon == earlier:
         assign(multipliers, shifted(shaped(multipliers, horizon, size), horizon, steps))
     else:
-        s[TERMS], s[RIVAL_AGE] = -1, 0
+        s[TERMS], s[CHALLENGER_AGE] = -1, 0
     table, on_terms = nlp.table, multipliers[horizon * size :]
     for t in range(table.shape[1] * steps * (s[TERMS] == table.shape[1])):
         for later in range(t + 1, table.shape[1]):  # a prior's terms are in order of step
@@ -237,7 +237,7 @@ def save_for_multistart(address: int, has_choices: bool, effort: float) -> int:
     s[USUAL_WORK] = (s[USUAL_WORK] or work) ** 0.9 * work**0.1
     work *= MULTISTART.with_choices if has_choices else 1.0
     if has_risen(s, BEFORE, MULTISTART.large_increase) or s[BEFORE + RELATIVE] <= FEASIBLE < s[RELATIVE]:
-        s[OWED], s[RIVAL_AGE] = MULTISTART.parts, 0
+        s[OWED], s[CHALLENGER_AGE] = MULTISTART.parts, 0
     is_dearer = not has_choices and has_risen(s, CHEAPEST, MULTISTART.drift)
     s[DEARER] = s[DEARER] > 0 or is_dearer
     if is_dearer or s[COST] < s[CHEAPEST + COST]:
@@ -245,11 +245,11 @@ def save_for_multistart(address: int, has_choices: bool, effort: float) -> int:
     s[BALANCE] = min(s[BALANCE] + s[SHARE] * work, s[PRICE])
     parts = 1 if s[HAS_LEVELS] else MULTISTART.parts  # a beam search cannot be divided
     credit = s[PRICE] if s[OWED] else s[PRICE] * (s[DEARER] - 1 / parts)
-    is_due = s[BALANCE] + credit >= 0 or s[RIVAL_AGE] > 0
+    is_due = s[BALANCE] + credit >= 0 or s[CHALLENGER_AGE] > 0
     is_lost = s[VIOLATION] == np.inf > s[BEFORE + VIOLATION]
     is_at_goal = s[RELATIVE] <= FEASIBLE and s[COST_SIZE] <= 1e-6 * s[SENSITIVITY]  # nothing is left to win
     if is_at_goal:
-        s[OWED] = s[RIVAL_AGE] = 0
+        s[OWED] = s[CHALLENGER_AGE] = 0
     return MULTISTART_DUE if (is_due or is_lost) and not is_at_goal else NOTHING
 
 
