@@ -34,6 +34,7 @@ class Tuning(NamedTuple):
 
 
 TUNING = Tuning()
+SOLVED = Status.OPTIMAL, Status.FEASIBLE
 
 
 class Trial:
@@ -86,7 +87,7 @@ class Trial:
             now = problem.replace(x0=p[: len(x)], previous_input=u, disturbance=design.disturbance @ p)
             plan = self._solve(now, design.table)
             steps.append((measured, now, plan, p))
-            if plan.status not in (Status.OPTIMAL, Status.FEASIBLE):  # then the loop may well diverge
+            if plan.status not in SOLVED:  # then the loop may well diverge
                 break
             u, push = plan.u[0], TUNING.push * self.input_sizes * rng.uniform(-1, 1, len(u))
             x = system.advance(x, u + push * (k % TUNING.push_every == 1)) + problem.disturbance[0]
@@ -120,7 +121,7 @@ class Trial:
     def _tolerance(self, problem: Problem, plan: Plan, share: float) -> Floats:
         """Allow for ties, which a slight price on a first input breaks either way."""
         sizes = self.input_sizes
-        if plan.status not in (Status.OPTIMAL, Status.FEASIBLE):
+        if plan.status not in SOLVED:
             return sizes * np.inf
         spread, price = np.zeros(len(sizes)), np.zeros((FIELDS, 1))
         for j, sign in np.ndindex(len(sizes), 2):
@@ -133,24 +134,19 @@ class Trial:
             spread = np.maximum(spread, abs(other.u[0] - plan.u[0]))
         return spread + TUNING.tolerance * sizes
 
-    def doubt(self, qp: LeastDistance, epsilon: float) -> str:
+    def doubt(self, qp: LeastDistance, constants: dict[str, Floats], epsilon: float) -> str:
         """Say why rounding errors of this relative size are too large for the QP, if they are.
 
         A row's value is off by the rounding of the numbers that it sums. The active rows pass that on to v.
         """
-        constants, m = qp.constants(), len(self.input_sizes)
-        M, S, (lower, upper), sizes = (
-            constants["M"].T,
-            constants["S"].T,
-            constants["bounds"],
-            constants["sizes"],
-        )
+        M, S, m = constants["M"].T, constants["S"].T, len(self.input_sizes)
+        (lower, upper), sizes = constants["bounds"], constants["sizes"]
+        by_v, by_p = np.split(qp.inputs, [qp.variables], axis=1)
         is_l1 = (lower == upper) & np.isfinite(constants["penalties"][0])  # a cost, and no constraint
         of_inputs = of_constraints = 0.0
         for _, _, plan, p in self.steps:
-            if plan.status not in (Status.OPTIMAL, Status.FEASIBLE):
+            if plan.status not in SOLVED:
                 continue
-            by_v, by_p = np.split(qp.inputs, [qp.variables], axis=1)
             v = np.linalg.lstsq(by_v, plan.u.ravel() - by_p @ p, rcond=None)[0]
             values = M @ v + S @ p
             outside = np.maximum(lower - values, values - upper)

@@ -73,7 +73,7 @@ def write(design: Design, folder: StrPath, name: str, precision: str, arduino: b
     sizes = _sizes(design, qp, constants)
     fields = _fields(name, sizes, len(constants.get("levels", ())) - qp.choices + 1)
     summary = _summary(constants, fields, sizes, int(lengths.sum()), np.dtype(real).itemsize)
-    doubt = trial.doubt(qp, float(np.finfo(real).eps) / 4)  # the mean size of a rounding error
+    doubt = trial.doubt(qp, constants, float(np.finfo(real).eps) / 4)  # the mean size of a rounding error
     if doubt:
         remedy = 'pass precision="double", or ' * (precision == "single") + "rescale the weights"
         doubt = f"{precision} precision is not enough for this controller: {doubt}; {remedy}"
