@@ -30,19 +30,11 @@ from ..core.postsolve import (
     project_and_roll_out,
     roll_out,
 )
-from ..core.riccati import Riccati, riccati_backward, riccati_forward
+from ..core.riccati import riccati_backward, riccati_forward
 from ..core.scaling import TINY, Scales
 from ..table import CUSTOM, KIND, LINEAR, PENALTY, ROW, SQUARE, A, B
-from .penalties import (
-    BACK_OFF,
-    Hinges,
-    QuadraticCost,
-    add_message,
-    residual_at,
-    residual_change,
-    set_cost_gradient,
-)
-from .variables import Iterate, quadratic_cost_at
+from .penalties import BACK_OFF, Hinges, add_message, residual_at, residual_change, set_cost_gradient
+from .variables import Iterate, SparseQP, quadratic_cost_at
 
 OPTIMAL = 1e-6  # a plan is optimal if its cost is within this share of the bound,
 NO_COST = 1e-13  # or within this much, since the optimum may be zero
@@ -65,16 +57,9 @@ class Bound(NamedTuple):
 
 
 @compact
-def dual_bound(
-    ocp: OCP,
-    quadratic: QuadraticCost,
-    hinges: Hinges,
-    scales: Scales,
-    riccati: Riccati,
-    it: Iterate,
-    defects: Floats,
-) -> Bound:
-    """Return the bound from the iterate's slopes. `riccati` must be the factorisation of `it.precision`."""
+def dual_bound(qp: SparseQP, defects: Floats) -> Bound:
+    """Return the bound from the iterate's slopes. The factorisation must be that of its precisions."""
+    ocp, quadratic, hinges, scales, riccati, it = qp
     z, gradient, step = flat(it.z), flat(it.gradient), flat(it.step)
     set_cost_gradient(quadratic, it.z, it.gradient)
     for h in range(hinges.size):
@@ -83,7 +68,7 @@ def dual_bound(
     riccati_forward(ocp, riccati, it.step, False)
 
     value = quadratic_cost_at(quadratic, it.z) - decrement
-    error = regularisation_error(ocp, quadratic, hinges, scales, riccati, it)
+    error = regularisation_error(qp)
     for h in range(hinges.size):
         unclipped = it.slope[h] + it.hinge_precision[h] * residual_change(hinges, h, step)
         slope = min(max(unclipped, -hinges.centre[h]), hinges.weight[h] - hinges.centre[h])
@@ -121,14 +106,13 @@ def back_off_error(hinges: Hinges, it: Iterate) -> float:
 
 
 @compact
-def regularisation_error(
-    ocp: OCP, quadratic: QuadraticCost, hinges: Hinges, scales: Scales, riccati: Riccati, it: Iterate
-) -> float:
+def regularisation_error(qp: SparseQP) -> float:
     """Return how much lower the Lagrangian might fall, had no regularisation resisted `it.step`.
 
     The dual residual is regularisation × step. On an input it acts as far as the hard bounds, or until the
     input's own quadratic cost outweighs it. On a state it acts over the state's own size.
     """
+    ocp, quadratic, hinges, scales, riccati, it = qp
     on_states, error, n = broadcast(0.0), 0.0, ocp.n
     for k in range(ocp.horizon):
         for c in range(0, n, LANES):
@@ -180,10 +164,9 @@ def _rounding_of_cost(ocp: OCP, scales: Scales, z: Floats) -> float:
 
 
 @compact
-def primal_solution(
-    ocp: OCP, hinges: Hinges, scales: Scales, riccati: Riccati, it: Iterate, z: Floats, rollout: int
-) -> Evaluation:
+def primal_solution(qp: SparseQP, z: Floats, rollout: int) -> Evaluation:
     """Write the iterate's trajectory to `z`, with its inputs projected and rolled out, and evaluate it."""
+    ocp, _, hinges, scales, riccati, it = qp
     copy(z, it.z)
     contradiction = -1
     if rollout == OPEN_LOOP:
@@ -201,8 +184,7 @@ def _snap_to_kinks(ocp: OCP, hinges: Hinges, z: Floats) -> None:
     values = flat(z)
     for h in range(hinges.hard, hinges.size):
         rounding = ROUNDING * hinges.scale[h] + BOUND_ROUNDING * abs(hinges.bound[h])
-        pays_for_rounding = (
-            (-rounding if hinges.centre[h] else 0.0) < residual_at(hinges, h, values) < rounding
-        )
+        least = -rounding if hinges.centre[h] else 0.0
+        pays_for_rounding = least < residual_at(hinges, h, values) < rounding
         if pays_for_rounding and ocp.table[ROW, hinges.term[h]] < ocp.plant_states:
             values[hinges.scalar[h]] = hinges.bound[h]

@@ -20,10 +20,9 @@ from ...arrays import Floats, Matrix
 from ...modelling.passes import Stage
 from ..backend.compile import builder, entry, inline
 from ..backend.simd import copy, flat
-from ..core.ocp import OCP, ProblemArrays, build_ocp, deviation_ocp, scalar_array
+from ..core.ocp import ProblemArrays, build_ocp, deviation_ocp, scalar_array
 from ..core.postsolve import Evaluation, Outcome, PlainOutcome, unpack_outcome
-from ..core.riccati import allocate_riccati
-from ..core.scaling import Scales, estimate_scales, with_cost
+from ..core.scaling import estimate_scales, with_cost
 from ..data import ProblemData, report
 from ..table import ROW
 from .duality_gap import (
@@ -35,11 +34,11 @@ from .duality_gap import (
     primal_solution,
     unless_refuted,
 )
-from .penalties import Hinges, collect_hinges, collect_quadratic_cost
+from .penalties import collect_quadratic_cost
 from .predictor_corrector import CONVERGED, INFEASIBLE, ITERATION_LIMIT, STALLED, iterate
 from .settings import INTERIOR_POINT
 from .starting_point import centre_pairs, initial_trajectory, raise_scales
-from .variables import Iterate, allocate_iterate, measure_residuals
+from .variables import SparseQP, allocate_qp, measure_residuals
 
 VALUE, PRECISION, GRADIENT, SCALE = range(4)  # the rows of `Solution.details`
 
@@ -83,28 +82,22 @@ def minimise_convex(
 ) -> tuple[PlainOutcome, int, int, float, float, Matrix]:
     """Return the fields of a `Solution`."""
     ocp = build_ocp(data)
-    deviations, scales = deviation_ocp(ocp), estimate_scales(ocp)
-    quadratic, hinges = collect_quadratic_cost(ocp), collect_hinges(ocp, scales)
-    riccati, it = allocate_riccati(ocp), allocate_iterate(ocp, hinges, True)
+    qp = allocate_qp(ocp, collect_quadratic_cost(ocp), estimate_scales(ocp), True)
+    (_, quadratic, hinges, scales, riccati, it), defects = qp, deviation_ocp(ocp).disturbance
     bound, first_cost_scale = Bound(quadratic.least, 0.0), scales.cost
     best, best_z = Evaluation(np.inf, np.inf, False, -1), scalar_array(ocp)
     rollout = OPEN_LOOP if temperature > 0 else CLOSED_LOOP  # a smoothed solution is never applied
 
-    initial_trajectory(ocp, quadratic, hinges, scales, riccati, it)
-    centre_pairs(ocp, hinges, scales, it, 1.0)
+    initial_trajectory(qp)
+    centre_pairs(qp, 1.0)
     passes, runs, accuracy, regularisation, continued = 1, 0, INTERIOR_POINT.accuracy, 1.0, False
     while True:
         left, zero_cost = limit - passes, INTERIOR_POINT.zero_cost * min(1.0, scales.cost)
-        exit_flag, iterations = iterate(
-            ocp, quadratic, hinges, scales, riccati, it, left, temperature, accuracy, zero_cost,
-            regularisation, continued,
-        )  # fmt: skip
+        exit_flag, iterations = iterate(qp, left, temperature, accuracy, zero_cost, regularisation, continued)
         passes, runs = passes + iterations, runs + 1
-        new_bound = bound
-        if iterations:
-            new_bound = dual_bound(ocp, quadratic, hinges, scales, riccati, it, deviations.disturbance)
+        new_bound = dual_bound(qp, defects) if iterations else bound
         z = it.gradient  # is free until the next pass
-        evaluation = primal_solution(ocp, hinges, scales, riccati, it, z, rollout)
+        evaluation = primal_solution(qp, z, rollout)
         if relaxation or runs == 1 or not _is_better(best, evaluation):
             best = evaluation
             copy(best_z, z)
@@ -121,18 +114,19 @@ def minimise_convex(
         if solved or infeasible or passes >= limit or runs >= most_runs:
             break
 
-        raise_scales(ocp, hinges, scales, it)
+        raise_scales(qp)
         continued = exit_flag == CONVERGED and not continued
         accuracy = INTERIOR_POINT.accuracy / (INTERIOR_POINT.escalation if continued else 1.0)
         # Most failures come from messages that are too stiff.
         regularisation = INTERIOR_POINT.escalation * (regularisation if continued else 1.0)
         if not continued:
             scales = with_cost(ocp, scales, abs(measure_residuals(quadratic, hinges, it).cost) / ocp.horizon)
-            centre_pairs(ocp, hinges, scales, it, INTERIOR_POINT.escalation ** float(runs))
+            qp = SparseQP(ocp, quadratic, hinges, scales, riccati, it)
+            centre_pairs(qp, INTERIOR_POINT.escalation ** float(runs))
 
     if solved or not infeasible:
         exit_flag = CONVERGED if solved else ITERATION_LIMIT if passes >= limit else STALLED
-    details = _details(ocp, hinges, scales, it) if relaxation else np.zeros((4, 0))
+    details = _details(qp) if relaxation else np.zeros((4, 0))
     return unpack_outcome(ocp, best_z, best), exit_flag, passes, bound.value, scales.cost, details
 
 
@@ -144,7 +138,8 @@ def _is_better(one: Evaluation, other: Evaluation) -> bool:
 
 
 @builder
-def _details(ocp: OCP, hinges: Hinges, scales: Scales, it: Iterate) -> Floats:
+def _details(qp: SparseQP) -> Floats:
+    ocp, _, hinges, scales, _, it = qp
     table, z = ocp.table, flat(it.z)
     details = np.zeros((4, table.shape[1]))
     for t in range(table.shape[1]):

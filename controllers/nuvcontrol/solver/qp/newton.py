@@ -21,33 +21,16 @@ from ..backend.compile import inline, kernel, reduction
 from ..backend.simd import LANES, add_row, broadcast, flat, lane_max, lane_sum, load, madd, maximum
 from ..core.ocp import OCP, add_curvature_gradient
 from ..core.riccati import Riccati, riccati_backward, riccati_factorise, riccati_forward
-from ..core.scaling import TINY, Scales
-from .penalties import (
-    DAMPING,
-    Hinges,
-    QuadraticCost,
-    add_message,
-    residual_change,
-    set_cost_gradient,
-    set_cost_precision,
-)
+from ..core.scaling import TINY
+from .penalties import DAMPING, Hinges, add_message, residual_change, set_cost_gradient, set_cost_precision
 from .settings import INTERIOR_POINT
-from .variables import Iterate, Pairs
+from .variables import Iterate, Pairs, SparseQP
 
 
 @kernel
-def factorise(
-    ocp: OCP,
-    quadratic: QuadraticCost,
-    hinges: Hinges,
-    scales: Scales,
-    riccati: Riccati,
-    it: Iterate,
-    mu: float,
-    stage_cost: float,
-    regularisation: float,
-) -> None:
+def factorise(qp: SparseQP, mu: float, stage_cost: float, regularisation: float) -> None:
     """Factorise the KKT system. `regularisation` multiplies the variance that is added to each v."""
+    ocp, quadratic, hinges, scales, riccati, it = qp
     pairs, variance = it.pairs, it.hinge_precision  # it is inverted in place
     for i in range(pairs.size):
         both = 1 / (pairs.slack[i] * pairs.multiplier[i])
@@ -55,9 +38,8 @@ def factorise(
         pairs.inverse_slack[i] = pairs.multiplier[i] * both
     for h in range(hinges.size):
         variance[h] = pairs.slack[h] * pairs.inverse_multiplier[h]
-    soft, t, inverse_nu = (
-        variance[hinges.hard :], pairs.slack[hinges.size :], pairs.inverse_multiplier[hinges.size :]
-    )  # fmt: skip
+    soft = variance[hinges.hard :]
+    t, inverse_nu = pairs.slack[hinges.size :], pairs.inverse_multiplier[hinges.size :]
     for h in range(hinges.size - hinges.hard):
         soft[h] += t[h] * inverse_nu[h]
     for h in range(hinges.size):
@@ -82,10 +64,9 @@ def set_targets(pairs: Pairs, mu: float, correction: float) -> None:
 
 
 @inline
-def set_lagrangian_gradient(
-    ocp: OCP, quadratic: QuadraticCost, hinges: Hinges, riccati: Riccati, it: Iterate
-) -> None:
+def set_lagrangian_gradient(qp: SparseQP) -> None:
     """Write the gradient at `it.z`, with each slope moved by `it.work` times its hinge's precision."""
+    ocp, quadratic, hinges, _, riccati, it = qp
     set_cost_gradient(quadratic, it.z, it.gradient)
     add_curvature_gradient(ocp, it.z, it.gradient, riccati.vectors)
     gradient = flat(it.gradient)
@@ -94,17 +75,16 @@ def set_lagrangian_gradient(
 
 
 @kernel
-def newton_direction(
-    ocp: OCP, quadratic: QuadraticCost, hinges: Hinges, riccati: Riccati, it: Iterate
-) -> float:
+def newton_direction(qp: SparseQP) -> float:
     """Compute the steps of z and of the pairs, and leave Δg in `it.work`. Return the squared decrement."""
+    ocp, _, hinges, _, riccati, it = qp
     pairs, count, hard = it.pairs, hinges.size, hinges.hard
     for h in range(count):
         it.work[h] = it.residual[h] + pairs.target[h]  # g − e
     soft, complement = it.work[hard:], pairs.target[count:]
     for h in range(count - hard):
         soft[h] -= complement[h]
-    set_lagrangian_gradient(ocp, quadratic, hinges, riccati, it)
+    set_lagrangian_gradient(qp)
     decrement = riccati_backward(ocp, riccati, it.gradient)
     riccati_forward(ocp, riccati, it.step, False)
 

@@ -16,9 +16,8 @@ Optimization 2(4), 1992.
 import numpy as np
 
 from ..backend.compile import compact
-from ..core.ocp import OCP
-from ..core.riccati import Riccati, is_definite
-from ..core.scaling import TINY, Scales
+from ..core.riccati import is_definite
+from ..core.scaling import TINY
 from .duality_gap import regularisation_error
 from .newton import (
     complementarity_after,
@@ -29,21 +28,15 @@ from .newton import (
     step_to_boundary,
     take_step,
 )
-from .penalties import Hinges, QuadraticCost
 from .settings import INTERIOR_POINT
-from .variables import Iterate, measure_residuals
+from .variables import SparseQP, measure_residuals
 
 CONVERGED, ITERATION_LIMIT, STALLED, INFEASIBLE = range(4)  # the exit flags
 
 
 @compact
 def iterate(
-    ocp: OCP,
-    quadratic: QuadraticCost,
-    hinges: Hinges,
-    scales: Scales,
-    riccati: Riccati,
-    it: Iterate,
+    qp: SparseQP,
     limit: int,
     temperature: float,
     accuracy: float,
@@ -57,6 +50,7 @@ def iterate(
     With a positive `temperature`, stop on the central path where μ is that share of the cost of one step.
     If `strict`, what the dual residual could hide counts towards the gap.
     """
+    ocp, quadratic, hinges, scales, riccati, it = qp
     pairs, horizon, tuning = it.pairs, ocp.horizon, INTERIOR_POINT
     smoothed = temperature > 0 and pairs.size > 0
     now, complementarity = measure_residuals(quadratic, hinges, it), complementarity_after(pairs, 0.0)
@@ -64,14 +58,14 @@ def iterate(
     for iteration in range(1, limit + 1):
         mu = complementarity / max(pairs.size, 1)
         stage_cost = max(min(scales.cost, (abs(now.cost) + complementarity) / horizon), scales.least_cost)
-        factorise(ocp, quadratic, hinges, scales, riccati, it, mu, stage_cost, regularisation)
+        factorise(qp, mu, stage_cost, regularisation)
         if not is_definite(riccati):
             return STALLED, iteration
 
         centred = False
         if pairs.size:
             set_targets(pairs, 0.0, 0.0)
-            newton_direction(ocp, quadratic, hinges, riccati, it)
+            newton_direction(qp)
             affine = min(1.0, step_to_boundary(pairs))
             residual_mu = min(mu, tuning.residual_share * (now.gap - complementarity) / pairs.size)
             mu *= (complementarity_after(pairs, affine) / complementarity) ** 3
@@ -79,7 +73,7 @@ def iterate(
             centred = mu <= path_mu and complementarity + now.gap < tuning.near_path * path_mu * pairs.size
             mu = max(mu, residual_mu, path_mu)
             set_targets(pairs, mu, 0.0 if centred else 1.0 if affine > tuning.short_predictor else affine)
-        decrement = newton_direction(ocp, quadratic, hinges, riccati, it)
+        decrement = newton_direction(qp)
         fall = 1 - mu * pairs.size / (complementarity + TINY)
         fraction = max(tuning.min_fraction, min(fall, tuning.max_fraction))
         length = min(1.0, fraction * step_to_boundary(pairs))
@@ -91,7 +85,7 @@ def iterate(
         now, complementarity = measure_residuals(quadratic, hinges, it), complementarity_after(pairs, 0.0)
         feasible, gap = now.violation <= 1, max(now.gap, complementarity)
         if strict:
-            gap += regularisation_error(ocp, quadratic, hinges, scales, riccati, it)
+            gap += regularisation_error(qp)
         if not feasible:
             if now.weighted_violation > tuning.diverged * (abs(now.cost) + scales.cost * horizon):
                 return INFEASIBLE, iteration

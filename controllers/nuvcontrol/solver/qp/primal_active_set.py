@@ -25,8 +25,8 @@ from ..backend.compile import compact, entry, inline, kernel
 from ..backend.simd import LANES, absolute, add_row, broadcast, flat, lane_max, load, madd, maximum
 from ..core.ocp import OCP, ProblemArrays, build_ocp, compute_defects, deviation_ocp
 from ..core.postsolve import Evaluation, PlainOutcome, load_guess, unpack_outcome
-from ..core.riccati import Riccati, allocate_riccati, riccati_backward, riccati_factorise, riccati_forward
-from ..core.scaling import Scales, estimate_scales
+from ..core.riccati import riccati_backward, riccati_factorise, riccati_forward
+from ..core.scaling import estimate_scales
 from ..table import ROW
 from .duality_gap import (
     CLOSED_LOOP,
@@ -42,9 +42,7 @@ from .duality_gap import (
 from .penalties import (
     EQUALITY,
     Hinges,
-    QuadraticCost,
     add_message,
-    collect_hinges,
     collect_quadratic_cost,
     residual_at,
     residual_change,
@@ -52,7 +50,7 @@ from .penalties import (
     set_cost_precision,
 )
 from .settings import ACTIVE_SET
-from .variables import Iterate, allocate_iterate, measure_residuals
+from .variables import Iterate, SparseQP, allocate_qp, measure_residuals
 
 INACTIVE, ACTIVE, VIOLATED = 0.0, 1.0, 2.0
 MAX_ITERATIONS = ACTIVE_SET.iterations
@@ -66,36 +64,24 @@ def resume_convex(
     """Return the outcome from an earlier plan, whether it is certified, the passes made, and the bound."""
     ocp = build_ocp(data)
     deviations, scales = deviation_ocp(ocp), estimate_scales(ocp)
-    quadratic, hinges = collect_quadratic_cost(ocp), collect_hinges(ocp, scales)
-    riccati, it = allocate_riccati(ocp), allocate_iterate(ocp, hinges, False)
-    load_guess(ocp, guess_u, guess_x, shift, it.z)
-    bound, passes = find_working_set(
-        ocp, deviations, quadratic, hinges, scales, riccati, it, limit, ACTIVE_SET.near
-    )
-    z, evaluation = it.gradient, Evaluation(0.0, 0.0, False, -1)
+    qp = allocate_qp(ocp, collect_quadratic_cost(ocp), scales, False)
+    load_guess(ocp, guess_u, guess_x, shift, qp.it.z)
+    bound, passes = find_working_set(qp, deviations, limit, ACTIVE_SET.near)
+    z, evaluation = qp.it.gradient, Evaluation(0.0, 0.0, False, -1)
     if bound > -np.inf:
-        rollout = NO_ROLLOUT if _needs_no_rollout(ocp, deviations, hinges, scales, it) else CLOSED_LOOP
-        evaluation = primal_solution(ocp, hinges, scales, riccati, it, z, rollout)
+        rollout = NO_ROLLOUT if _needs_no_rollout(qp, deviations) else CLOSED_LOOP
+        evaluation = primal_solution(qp, z, rollout)
     certified = evaluation.feasible and is_certified(ocp, scales, z, evaluation.cost, Bound(bound, 0.0))
     return unpack_outcome(ocp, z, evaluation), certified, passes, bound
 
 
 @kernel
-def find_working_set(
-    ocp: OCP,
-    deviations: OCP,
-    quadratic: QuadraticCost,
-    hinges: Hinges,
-    scales: Scales,
-    riccati: Riccati,
-    it: Iterate,
-    limit: int,
-    reach: float,
-) -> tuple[float, int]:
+def find_working_set(qp: SparseQP, deviations: OCP, limit: int, reach: float) -> tuple[float, int]:
     """Move the guess in `it.z` to the optimum. Return the bound, or −inf on failure, and the passes made.
 
     The hinges that are within `reach` of the guess, in their scales, start in the working set.
     """
+    ocp, quadratic, hinges, scales, riccati, it = qp
     status, proximal = it.work, ACTIVE_SET.proximal
     compute_defects(ocp, it.z, deviations.disturbance)
     for h in range(hinges.size):
@@ -121,7 +107,7 @@ def find_working_set(
         add_row(deviations.disturbance, 0, -length, deviations.disturbance, 0, deviations.disturbance.size)
         if length == 1 and not changed:
             now = measure_residuals(quadratic, hinges, it)
-            error = regularisation_error(ocp, quadratic, hinges, scales, riccati, it)
+            error = regularisation_error(qp)
             doubt = _multiplier_error(hinges, it) + back_off_error(hinges, it)
             bound = max(now.cost - now.gap - error - doubt, quadratic.least)
             allowance = ACTIVE_SET.accuracy * abs(now.cost) + min(NO_COST * scales.cost, NO_COST / 2)
@@ -133,8 +119,9 @@ def find_working_set(
 
 
 @compact
-def _needs_no_rollout(ocp: OCP, deviations: OCP, hinges: Hinges, scales: Scales, it: Iterate) -> bool:
+def _needs_no_rollout(qp: SparseQP, deviations: OCP) -> bool:
     """Return whether the inputs of z are clear of their bounds, and z obeys the dynamics to rounding."""
+    ocp, _, hinges, scales, _, it = qp
     channels = ocp.n + ocp.m - ocp.plant_states
     for h in range(hinges.size):
         on_input = 0 <= ocp.table[ROW, hinges.term[h]] - ocp.plant_states < channels

@@ -7,23 +7,20 @@ iterate is well centred.
 
 from ..backend.compile import compact, inline
 from ..backend.simd import flat
-from ..core.ocp import OCP
-from ..core.riccati import Riccati, posterior_mean
-from ..core.scaling import Scales
+from ..core.riccati import posterior_mean
 from ..table import ROW
-from .penalties import EQUALITY, Hinges, QuadraticCost, add_message, set_cost_messages
+from .penalties import EQUALITY, add_message, set_cost_messages
 from .settings import INTERIOR_POINT
-from .variables import Iterate, update_hinge_residuals
+from .variables import SparseQP, update_hinge_residuals
 
 
 @compact
-def initial_trajectory(
-    ocp: OCP, quadratic: QuadraticCost, hinges: Hinges, scales: Scales, riccati: Riccati, it: Iterate
-) -> None:
+def initial_trajectory(qp: SparseQP) -> None:
     """Make one pass with a broad Gaussian in place of each hinge."""
+    ocp, quadratic, hinges, scales, riccati, it = qp
     precision, gradient = flat(it.precision), flat(it.gradient)
     set_cost_messages(ocp, quadratic, scales, it.precision, it.gradient)
-    cost = _cost_per_hinge(ocp, hinges, scales)
+    cost = _cost_per_hinge(qp)
     for h in range(hinges.size):
         room = hinges.sign[h] * (hinges.bound[h] - scales.rest[int(ocp.table[ROW, hinges.term[h]])])
         deviation = max(hinges.scale[h], room)
@@ -37,9 +34,10 @@ def initial_trajectory(
 
 
 @compact
-def centre_pairs(ocp: OCP, hinges: Hinges, scales: Scales, it: Iterate, factor: float) -> None:
+def centre_pairs(qp: SparseQP, factor: float) -> None:
     """Set the slacks and multipliers. Their product μ grows with `factor` and with the largest violation."""
-    pairs, cost, worst = it.pairs, factor * _cost_per_hinge(ocp, hinges, scales), 0.0
+    hinges, it = qp.hinges, qp.it
+    pairs, cost, worst = it.pairs, factor * _cost_per_hinge(qp), 0.0
     for h in range(hinges.size):
         violation = abs(it.residual[h]) if hinges.centre[h] == EQUALITY else it.residual[h]
         worst = max(worst, min(violation / hinges.scale[h], hinges.weight[h] * hinges.scale[h] / cost))
@@ -56,13 +54,14 @@ def centre_pairs(ocp: OCP, hinges: Hinges, scales: Scales, it: Iterate, factor: 
 
 
 @inline
-def _cost_per_hinge(ocp: OCP, hinges: Hinges, scales: Scales) -> float:
-    return scales.cost * ocp.horizon / max(hinges.size, ocp.horizon)
+def _cost_per_hinge(qp: SparseQP) -> float:
+    return qp.scales.cost * qp.ocp.horizon / max(qp.hinges.size, qp.ocp.horizon)
 
 
 @compact
-def raise_scales(ocp: OCP, hinges: Hinges, scales: Scales, it: Iterate) -> None:
+def raise_scales(qp: SparseQP) -> None:
     """Raise each row's scale to the excursion that z makes."""
+    ocp, _, hinges, scales, _, it = qp
     table, z = ocp.table, flat(it.z)
     for t in range(table.shape[1]):
         r = int(table[ROW, t])

@@ -9,7 +9,9 @@ from ..backend.arena import arena_record, zeros
 from ..backend.compile import compact, inline, reduction
 from ..backend.simd import LANES, broadcast, flat, lane_sum, load, madd
 from ..core.ocp import OCP, scalar_array
-from .penalties import EQUALITY, Hinges, QuadraticCost, residual_at
+from ..core.riccati import Riccati, allocate_riccati
+from ..core.scaling import Scales
+from .penalties import EQUALITY, Hinges, QuadraticCost, collect_hinges, residual_at
 
 
 class Pairs(NamedTuple):
@@ -41,25 +43,36 @@ class Iterate(NamedTuple):
     pairs: Pairs
 
 
+class SparseQP(NamedTuple):
+    """A convex problem in stage form, with the factorisation and the iterate that a method works on."""
+
+    ocp: OCP
+    quadratic: QuadraticCost
+    hinges: Hinges
+    scales: Scales
+    riccati: Riccati
+    it: Iterate
+
+
 class Residuals(NamedTuple):
     """How far an iterate is from the optimum."""
 
     cost: float
     gap: float  # between the cost and the Lagrangian, summed in absolute value over the hinges
     violation: float  # the largest residual of a hard constraint, in its tolerances
-    weighted_violation: (
-        float  # Σ slope × residual over the hard constraints. It diverges if they are infeasible
-    )
+    weighted_violation: float  # Σ slope × residual over the hard ones, which diverges if they are infeasible
 
 
 @compact
-def allocate_iterate(ocp: OCP, hinges: Hinges, with_pairs: bool) -> Iterate:
+def allocate_qp(ocp: OCP, quadratic: QuadraticCost, scales: Scales, with_pairs: bool) -> SparseQP:
+    hinges = collect_hinges(ocp, scales)
     count = 2 * hinges.size - hinges.hard if with_pairs else 0
     v, w = zeros(ocp.arena, 7, count), zeros(ocp.arena, 4, hinges.size)
     z, step = scalar_array(ocp), scalar_array(ocp)
     pairs = arena_record(ocp.arena, Pairs(count, v[0], v[1], v[2], v[3], v[4], v[5], v[6]))
     precision, gradient = scalar_array(ocp), scalar_array(ocp)
-    return arena_record(ocp.arena, Iterate(z, step, precision, gradient, w[0], w[1], w[2], w[3], pairs))
+    it = arena_record(ocp.arena, Iterate(z, step, precision, gradient, w[0], w[1], w[2], w[3], pairs))
+    return SparseQP(ocp, quadratic, hinges, scales, allocate_riccati(ocp), it)
 
 
 @compact

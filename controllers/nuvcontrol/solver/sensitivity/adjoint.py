@@ -34,20 +34,14 @@ from ..backend.compile import builder, compact, entry
 from ..backend.simd import LANES, add_row, assign, at, flat, load, madd, store
 from ..core.ocp import OCP, ProblemArrays, backward_at, build_ocp, scalar_array
 from ..core.postsolve import evaluate, load_guess
-from ..core.riccati import allocate_riccati, riccati_backward, riccati_factorise, riccati_forward
+from ..core.riccati import riccati_backward, riccati_factorise, riccati_forward
 from ..core.scaling import Scales, estimate_scales, with_cost
 from ..data import with_table
 from ..mip.disjunctions import round_disjunctions
-from ..qp.penalties import (
-    add_message,
-    collect_hinges,
-    collect_quadratic_cost,
-    residual_change,
-    set_cost_gradient,
-)
-from ..qp.variables import allocate_iterate
+from ..qp.penalties import add_message, collect_quadratic_cost, residual_change, set_cost_gradient
+from ..qp.variables import SparseQP, allocate_qp
 from ..table import INTERVAL, KIND, LINEAR, PENALTY, ROW, SQUARE, A, B
-from .multipliers import FAILED, ON_WORKING_SET, Linearisation, find_multipliers
+from .multipliers import FAILED, ON_WORKING_SET, find_multipliers
 
 PLAN, PASS = range(2)  # along the first axis of `Adjoint.stages` and `Adjoint.costates`
 BY_A, BY_B, BY_PENALTY, SLOPE, PASS_SLOPE = range(5)  # the rows of `Adjoint.terms`
@@ -62,9 +56,7 @@ class Refinement(NamedTuple):
     slow: tuple[float, float] = 1e-4, 1 - 1e-6  # of the last one. Above these, the optimum is not unique
     relief: float = 1e-4  # the factor on the proximal term and on any needless ρ, after slow progress
     reliefs: int = 3  # at most
-    needless: float = (
-        1e-6  # of the decrement: Σ ρ dz² over the working set, below which ρ is needlessly large
-    )
+    needless: float = 1e-6  # of the decrement: with less Σ ρ dz² on the working set, ρ is needlessly large
 
 
 REFINEMENT = Refinement()
@@ -93,11 +85,9 @@ def solve_adjoint(
     z = scalar_array(ocp)
     load_guess(ocp, u, x, 0, z)
     _decide(ocp, flat(z))
-    scales = _scales_at(ocp, z)
-    hinges = collect_hinges(ocp, scales)
-    it = allocate_iterate(ocp, hinges, True)
-    kkt = Linearisation(ocp, collect_quadratic_cost(ocp), hinges, scales, allocate_riccati(ocp), it)
-    found = find_multipliers(kkt, z, mu)
+    qp = allocate_qp(ocp, collect_quadratic_cost(ocp), _scales_at(ocp, z), True)
+    hinges, it = qp.hinges, qp.it
+    found = find_multipliers(qp, z, mu)
 
     horizon, n, width = ocp.horizon, ocp.n, ocp.n + ocp.m
     stages, costates = np.zeros((2, horizon, width)), np.zeros((2, horizon, n))
@@ -106,13 +96,13 @@ def solve_adjoint(
     for k in range(horizon):
         assign(seed[k], by_stage[k])
     if found != FAILED:
-        set_cost_gradient(kkt.quadratic, it.z, it.gradient)
-        _write_costates(kkt, it.slope, costates[PLAN])
-        _add_negative_curvature(kkt)
-    exists = found != FAILED and _solve_pass(kkt, seed, found == ON_WORKING_SET, dz, slopes)
+        set_cost_gradient(qp.quadratic, it.z, it.gradient)
+        _write_costates(qp, it.slope, costates[PLAN])
+        _add_negative_curvature(qp)
+    exists = found != FAILED and _solve_pass(qp, seed, found == ON_WORKING_SET, dz, slopes)
     if exists:
-        _set_pass_gradient(kkt, seed, dz)
-        _write_costates(kkt, slopes, costates[PASS])
+        _set_pass_gradient(qp, seed, dz)
+        _write_costates(qp, slopes, costates[PASS])
         for k in range(horizon):
             assign(stages[PLAN, k], it.z[k, :width])
             assign(stages[PASS, k], dz[k, :width])
@@ -122,7 +112,7 @@ def solve_adjoint(
             for j in range(n):
                 start[j] += costates[PASS, 0, i] * at(backward_at(ocp, 0), i, j)
         _write_smooth_terms(ocp, flat(it.z), flat(dz), by_cost, terms)
-        _write_hinges(kkt, found == ON_WORKING_SET, flat(dz), slopes, by_cost, terms)
+        _write_hinges(qp, found == ON_WORKING_SET, flat(dz), slopes, by_cost, terms)
     keep_alive(table)
     return exists, stages, costates, start, terms, table
 
@@ -142,57 +132,56 @@ def _scales_at(ocp: OCP, z: Floats) -> Scales:
     scales, table = estimate_scales(ocp), ocp.table
     cost = abs(evaluate(ocp, scales, z)[0])
     for t in range(table.shape[1]):
-        cost += (
-            max(table[B, t], 0.0) * scales.row[int(table[ROW, t])] ** 2 if table[KIND, t] == SQUARE else 0.0
-        )
+        if table[KIND, t] == SQUARE:
+            cost += max(table[B, t], 0.0) * scales.row[int(table[ROW, t])] ** 2
     return with_cost(ocp, scales, min(scales.cost, cost / ocp.horizon))
 
 
 @compact
-def _write_costates(kkt: Linearisation, slopes: Floats, costates: Floats) -> None:
+def _write_costates(qp: SparseQP, slopes: Floats, costates: Floats) -> None:
     """Add the hinges' slopes to the iterate's gradient, and carry that back.
 
     The feedback gains change nothing at a stationary point, but stop an unstable plant's errors growing.
     """
-    hinges, gradient = kkt.hinges, kkt.it.gradient
+    hinges, gradient = qp.hinges, qp.it.gradient
     for h in range(hinges.size):
         add_message(flat(gradient), hinges, h, hinges.sign[h] * slopes[h])
-    riccati_backward(kkt.ocp, kkt.riccati, gradient)
+    riccati_backward(qp.ocp, qp.riccati, gradient)
     for k in range(len(costates)):
-        assign(costates[k], gradient[k, : kkt.ocp.n])
+        assign(costates[k], gradient[k, : qp.ocp.n])
 
 
 @compact
-def _add_negative_curvature(kkt: Linearisation) -> None:
+def _add_negative_curvature(qp: SparseQP) -> None:
     """Add the squares that the convex methods have passed over, and factorise again if there are any."""
-    ocp, table, has_any = kkt.ocp, kkt.ocp.table, False
+    ocp, table, has_any = qp.ocp, qp.ocp.table, False
     for t in range(table.shape[1]):
         if table[KIND, t] == SQUARE and table[B, t] < 0:
-            flat(kkt.quadratic.precision)[ocp.scalar_of[t]] += table[B, t]
-            flat(kkt.it.precision)[ocp.scalar_of[t]] += table[B, t]
+            flat(qp.quadratic.precision)[ocp.scalar_of[t]] += table[B, t]
+            flat(qp.it.precision)[ocp.scalar_of[t]] += table[B, t]
             has_any = True
     if has_any:
-        riccati_factorise(ocp, kkt.riccati, kkt.it.precision, kkt.it.gradient, False)
+        riccati_factorise(ocp, qp.riccati, qp.it.precision, qp.it.gradient, False)
 
 
 @compact
-def _set_pass_gradient(kkt: Linearisation, seed: Floats, dz: Floats) -> None:
-    precision = kkt.quadratic.precision
+def _set_pass_gradient(qp: SparseQP, seed: Floats, dz: Floats) -> None:
+    precision = qp.quadratic.precision
     for c in range(0, dz.size, LANES):
-        store(kkt.it.gradient, 0, c, madd(load(precision, 0, c), load(dz, 0, c), load(seed, 0, c)))
+        store(qp.it.gradient, 0, c, madd(load(precision, 0, c), load(dz, 0, c), load(seed, 0, c)))
 
 
 @compact
-def _solve_pass(kkt: Linearisation, seed: Floats, on_working_set: bool, dz: Floats, slopes: Floats) -> bool:
+def _solve_pass(qp: SparseQP, seed: Floats, on_working_set: bool, dz: Floats, slopes: Floats) -> bool:
     """Write dz and the hinges' slopes, by iterative refinement. Return False if that diverges.
 
     On a working set, the method of multipliers makes the variances exactly zero.
     """
-    ocp, hinges, riccati, it = kkt.ocp, kkt.hinges, kkt.riccati, kkt.it
+    ocp, hinges, riccati, it = qp.ocp, qp.hinges, qp.riccati, qp.it
     stretch = zeros(ocp.arena, 1, hinges.size)[0]  # each hinge's own dz
     first, decrement, age, reliefs = 0.0, 0.0, 0, 0  # the age is that of the factorisation
     for _ in range(REFINEMENT.iterations):
-        _set_pass_gradient(kkt, seed, dz)
+        _set_pass_gradient(qp, seed, dz)
         for h in range(hinges.size):
             slopes[h] += on_working_set * it.hinge_precision[h] * stretch[h]
             add_message(flat(it.gradient), hinges, h, hinges.sign[h] * slopes[h])
@@ -209,16 +198,16 @@ def _solve_pass(kkt: Linearisation, seed: Floats, on_working_set: bool, dz: Floa
         is_slow = age > 2 and REFINEMENT.slow[0] < decrement / last < REFINEMENT.slow[1]
         if is_slow and reliefs < REFINEMENT.reliefs:  # as when an unstable plant has inflated the scales
             if on_working_set:
-                _weaken_working_set(kkt, stretch, decrement)
-            _weaken_proximal_term(kkt)
+                _weaken_working_set(qp, stretch, decrement)
+            _weaken_proximal_term(qp)
             age, reliefs = 0, reliefs + 1
     return decrement <= REFINEMENT.diverged * first
 
 
 @compact
-def _weaken_working_set(kkt: Linearisation, stretch: Floats, decrement: float) -> None:
+def _weaken_working_set(qp: SparseQP, stretch: Floats, decrement: float) -> None:
     """Lower ρ if the bounds are not what lags. The regularisation grows with it, and can swamp the cost."""
-    hinges, it, penalty = kkt.hinges, kkt.it, 0.0
+    hinges, it, penalty = qp.hinges, qp.it, 0.0
     for h in range(hinges.size):
         penalty += it.hinge_precision[h] * stretch[h] ** 2
     for h in range(hinges.size if penalty < REFINEMENT.needless * decrement else 0):
@@ -227,13 +216,13 @@ def _weaken_working_set(kkt: Linearisation, stretch: Floats, decrement: float) -
 
 
 @compact
-def _weaken_proximal_term(kkt: Linearisation) -> None:
-    ocp, damping, precision = kkt.ocp, kkt.riccati.damping, kkt.it.precision
+def _weaken_proximal_term(qp: SparseQP) -> None:
+    ocp, damping, precision = qp.ocp, qp.riccati.damping, qp.it.precision
     for i in range(ocp.n, ocp.n + ocp.m):
         for k in range(ocp.horizon):
             precision[k, i] -= (1 - REFINEMENT.relief) * damping[i]
         damping[i] *= REFINEMENT.relief
-    riccati_factorise(ocp, kkt.riccati, precision, kkt.it.gradient, False)
+    riccati_factorise(ocp, qp.riccati, precision, qp.it.gradient, False)
 
 
 @compact
@@ -256,10 +245,10 @@ def _write_smooth_terms(ocp: OCP, values: Floats, moves: Floats, by_cost: float,
 
 @compact
 def _write_hinges(
-    kkt: Linearisation, on_working_set: bool, moves: Floats, slopes: Floats, by_cost: float, terms: Floats
+    qp: SparseQP, on_working_set: bool, moves: Floats, slopes: Floats, by_cost: float, terms: Floats
 ) -> None:
     """Add each hinge to its term's column. See `qp/penalties` and `qp/newton` for the names."""
-    hinges, it = kkt.hinges, kkt.it
+    hinges, it = qp.hinges, qp.it
     for h in range(hinges.size):
         t, sign, residual = hinges.term[h], hinges.sign[h], it.residual[h]
         slope, is_two_sided = sign * (slopes[h] + by_cost * it.slope[h]), hinges.centre[h] > 0

@@ -15,10 +15,8 @@ import numpy as np
 from ...arrays import Floats
 from ..backend.compile import builder, compact
 from ..backend.simd import copy
-from ..core.ocp import OCP, deviation_ocp
+from ..core.ocp import deviation_ocp
 from ..core.postsolve import evaluate
-from ..core.riccati import Riccati
-from ..core.scaling import Scales
 from ..qp.newton import (
     complementarity_after,
     factorise,
@@ -27,11 +25,10 @@ from ..qp.newton import (
     step_to_boundary,
     take_step,
 )
-from ..qp.penalties import Hinges, QuadraticCost
 from ..qp.primal_active_set import ACTIVE, MAX_ITERATIONS, find_working_set
 from ..qp.settings import INTERIOR_POINT
 from ..qp.starting_point import centre_pairs, initial_trajectory
-from ..qp.variables import Iterate, measure_residuals
+from ..qp.variables import SparseQP, measure_residuals
 
 FAILED, ON_WORKING_SET, ON_CENTRAL_PATH = range(3)  # where the multipliers have been found
 
@@ -48,55 +45,41 @@ class Tuning(NamedTuple):
 TUNING = Tuning()
 
 
-class Linearisation(NamedTuple):
-    """The KKT system of a convex problem, about the iterate."""
-
-    ocp: OCP
-    quadratic: QuadraticCost
-    hinges: Hinges
-    scales: Scales
-    riccati: Riccati
-    it: Iterate
-
-
 @builder
-def find_multipliers(kkt: Linearisation, plan: Floats, mu: float) -> int:
+def find_multipliers(qp: SparseQP, plan: Floats, mu: float) -> int:
     """Set the iterate, its hinges' precisions and the factorisation from a plan's scalar array. Say how.
 
     Hard constraints that leave no interior have no central path, so the working set then serves any μ.
     """
-    ocp, quadratic, hinges, scales, riccati, it = kkt
-    if mu > 0 and _follow_central_path(kkt, mu):
+    ocp, _, hinges, scales, _, it = qp
+    if mu > 0 and _follow_central_path(qp, mu):
         return ON_CENTRAL_PATH
     copy(it.z, plan)
-    deviations = deviation_ocp(ocp)
-    bound, _ = find_working_set(
-        ocp, deviations, quadratic, hinges, scales, riccati, it, MAX_ITERATIONS, TUNING.near
-    )
+    bound, _ = find_working_set(qp, deviation_ocp(ocp), MAX_ITERATIONS, TUNING.near)
     if bound > -np.inf:
         for h in range(hinges.size):
             it.hinge_precision[h] = it.hinge_precision[h] if it.work[h] == ACTIVE else 0.0
         return ON_WORKING_SET
     paid = abs(evaluate(ocp, scales, plan)[0]) / ocp.horizon  # an unstable plant inflates the scale
     for cost in min(max(paid, TUNING.least_cost * scales.cost), scales.cost), scales.cost:
-        if _follow_central_path(kkt, TUNING.least_mu * cost):
+        if _follow_central_path(qp, TUNING.least_mu * cost):
             return ON_CENTRAL_PATH
     return FAILED
 
 
 @compact
-def _follow_central_path(kkt: Linearisation, mu: float) -> bool:
-    ocp, quadratic, hinges, scales, riccati, it = kkt
-    initial_trajectory(ocp, quadratic, hinges, scales, riccati, it)
-    centre_pairs(ocp, hinges, scales, it, 1.0)
+def _follow_central_path(qp: SparseQP, mu: float) -> bool:
+    _, quadratic, hinges, scales, _, it = qp
+    initial_trajectory(qp)
+    centre_pairs(qp, 1.0)
     has_arrived = False
     for _ in range(TUNING.iterations):
         target = max(mu, TUNING.reduction * complementarity_after(it.pairs, 0.0) / max(it.pairs.size, 1))
-        factorise(ocp, quadratic, hinges, scales, riccati, it, target, scales.cost, 1.0)
+        factorise(qp, target, scales.cost, 1.0)
         if has_arrived:
             return True
         set_targets(it.pairs, target, 0.0)
-        if not newton_direction(ocp, quadratic, hinges, riccati, it) < np.inf:
+        if not newton_direction(qp) < np.inf:
             break
         longest = step_to_boundary(it.pairs)
         take_step(hinges, it, min(1.0, INTERIOR_POINT.min_fraction * longest))

@@ -21,20 +21,11 @@ from ...arrays import Floats, Matrices, Matrix, Vector
 from ..backend.arena import keep_alive, writable
 from ..backend.compile import builder, compact, entry
 from ..backend.simd import add_row, clear, copy, flat
-from ..core.ocp import OCP
-from ..core.riccati import (
-    Riccati,
-    allocate_riccati,
-    is_definite,
-    riccati_backward,
-    riccati_factorise,
-    riccati_forward,
-)
-from ..core.scaling import Scales
+from ..core.riccati import is_definite, riccati_backward, riccati_factorise, riccati_forward
 from ..qp.newton import factorise, newton_direction, set_lagrangian_gradient
-from ..qp.penalties import Hinges, QuadraticCost, add_message, collect_hinges
+from ..qp.penalties import Hinges, add_message
 from ..qp.predictor_corrector import CONVERGED, iterate
-from ..qp.variables import Iterate, allocate_iterate, update_hinge_residuals
+from ..qp.variables import Iterate, SparseQP, allocate_qp, update_hinge_residuals
 from .linearised_ocp import add_damping, linearised_cost, linearised_ocp, read_solution, row_scales
 from .settings import SUBPROBLEM
 
@@ -84,15 +75,13 @@ def solve_subproblem(
     """
     ocp = linearised_ocp(table, rows, stages, plant, readout, defects, curvature, penalties, arena)
     scales = row_scales(ocp, table, rows, sizes, stiffest)
-    quadratic, hinges = linearised_cost(ocp), collect_hinges(ocp, scales)
-    riccati, it = allocate_riccati(ocp), allocate_iterate(ocp, hinges, True)
+    qp = allocate_qp(ocp, linearised_cost(ocp), scales, True)
+    _, quadratic, hinges, _, riccati, it = qp
     add_damping(ocp, scales, quadratic, damping * cost_scale)
 
     solved, kept, iterations = False, 1.0, 0
     if distance < SUBPROBLEM.near:
-        solved, iterations = _solve_on_active_set(
-            ocp, quadratic, hinges, riccati, it, multipliers, cost_scale, stiffest
-        )
+        solved, iterations = _solve_on_active_set(qp, multipliers, cost_scale)
     for warm in True, False:  # a warm start may jam against the bounds. A cold one is a size inside them
         if solved:
             break
@@ -102,12 +91,10 @@ def solve_subproblem(
         has_started = False
         while True:
             if not has_started:
-                has_started = _start(ocp, quadratic, hinges, scales, riccati, it, guess, mu, room)
+                has_started = _start(qp, guess, mu, room)
             if has_started:
-                exit_flag, taken = iterate(
-                    ocp, quadratic, hinges, scales, riccati, it, limit - iterations, 0.0, 0.0, gap,
-                    SUBPROBLEM.regularisation, False,
-                )  # fmt: skip
+                left = limit - iterations
+                exit_flag, taken = iterate(qp, left, 0.0, 0.0, gap, SUBPROBLEM.regularisation, False)
                 solved, iterations = exit_flag == CONVERGED, iterations + taken - (not is_definite(riccati))
             if is_definite(riccati) or damping > 1e12:  # only NaN is still indefinite
                 break
@@ -117,7 +104,7 @@ def solve_subproblem(
             damping, kept = raised, kept * SUBPROBLEM.curvature_kept
 
     clear(it.hinge_precision)
-    set_lagrangian_gradient(ocp, quadratic, hinges, riccati, it)
+    set_lagrangian_gradient(qp)
     riccati_backward(ocp, riccati, it.gradient)
     read_solution(ocp, hinges, it, table, rows, writable(step), writable(found))
     keep_alive(arena)
@@ -125,30 +112,22 @@ def solve_subproblem(
 
 
 @compact
-def _follow_feedback(ocp: OCP, hinges: Hinges, riccati: Riccati, it: Iterate) -> None:
+def _follow_feedback(qp: SparseQP) -> None:
     """Move to a point that obeys the linearised plant, under feedback, so that no later step has to."""
-    clear(riccati.offset)
-    riccati_forward(ocp, riccati, it.z, True)
-    update_hinge_residuals(hinges, it)
+    clear(qp.riccati.offset)
+    riccati_forward(qp.ocp, qp.riccati, qp.it.z, True)
+    update_hinge_residuals(qp.hinges, qp.it)
 
 
 @compact
-def _solve_on_active_set(
-    ocp: OCP,
-    quadratic: QuadraticCost,
-    hinges: Hinges,
-    riccati: Riccati,
-    it: Iterate,
-    guess: Floats,
-    scale: float,
-    stiffest: float,
-) -> tuple[bool, int]:
+def _solve_on_active_set(qp: SparseQP, guess: Floats, scale: float) -> tuple[bool, int]:
     """Try the primal-dual active-set method, from the bounds whose multipliers outweigh their slacks.
 
     A hinge binds, or else its slope is at one end of its range. One that binds has a stiff penalty, whose
     slope is the method of multipliers' correction. Return whether the sets have settled, and the iterations.
     """
-    stiffness, on_bound = stiffest / SUBPROBLEM.active_compliance, SUBPROBLEM.on_bound
+    ocp, quadratic, hinges, scales, riccati, it = qp
+    stiffness, on_bound = scales.cost / SUBPROBLEM.active_compliance, SUBPROBLEM.on_bound
     update_hinge_residuals(hinges, it)
     for h in range(hinges.size):
         least, most, size = -hinges.centre[h], hinges.weight[h] - hinges.centre[h], hinges.scale[h]
@@ -168,8 +147,8 @@ def _solve_on_active_set(
             if not is_definite(riccati):
                 break
         if not iteration:
-            _follow_feedback(ocp, hinges, riccati, it)
-        newton_direction(ocp, quadratic, hinges, riccati, it)
+            _follow_feedback(qp)
+        newton_direction(qp)
         add_row(it.z, 0, 1.0, it.step, 0, it.z.size)
         update_hinge_residuals(hinges, it)
         has_changed, largest = False, 0.0
@@ -189,25 +168,16 @@ def _solve_on_active_set(
 
 
 @builder
-def _start(
-    ocp: OCP,
-    quadratic: QuadraticCost,
-    hinges: Hinges,
-    scales: Scales,
-    riccati: Riccati,
-    it: Iterate,
-    guess: Floats,
-    mu: float,
-    distance: float,
-) -> bool:
+def _start(qp: SparseQP, guess: Floats, mu: float, distance: float) -> bool:
     """Set the interior point's first iterate. Say whether the factorisation that this takes was definite."""
+    _, _, hinges, scales, riccati, it = qp
     clear(it.z)
     update_hinge_residuals(hinges, it)
     _set_pairs(hinges, it, guess, mu, distance)
-    factorise(ocp, quadratic, hinges, scales, riccati, it, mu, scales.cost, SUBPROBLEM.regularisation)
+    factorise(qp, mu, scales.cost, SUBPROBLEM.regularisation)
     if not is_definite(riccati):
         return False
-    _follow_feedback(ocp, hinges, riccati, it)
+    _follow_feedback(qp)
     _set_pairs(hinges, it, guess, mu, distance)
     return True
 
