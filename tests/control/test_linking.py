@@ -51,6 +51,14 @@ def write(address: int) -> None:
         outer.inner.cube[1][2, 3] = outer.gain * outer.size + outer.row[1]
         outer.counts[1] = 9
 
+class Range(NamedTuple):
+    values: Vector
+    width: float
+
+@entry
+def widen(given: Range) -> tuple[Range, bool]:
+    return Range(given.values.copy(), 2 * given.width), True
+
 @entry
 def poll(rounds: int) -> int:
     for _ in range(rounds):
@@ -71,7 +79,7 @@ from typing import NamedTuple
 from nuvcontrol.arrays import Ints, Matrices, Matrix, Vector
 from nuvcontrol.solver.backend.arena import fetch_and_increment, writable
 from nuvcontrol.solver.backend.compile import builder, entry, kernel, load
-from callees import keep, mistaken, poll, scale, vague, write
+from callees import Range, keep, mistaken, poll, scale, vague, widen, write
 
 class Pair(NamedTuple):
     x: Vector
@@ -87,8 +95,12 @@ def outer(x: Vector, factor: float) -> Vector:
     return twice(x, factor)
 
 @entry
-def polls(x: Vector, rounds: int) -> tuple[Vector, int]:
-    return np.empty(len(x)), poll(rounds)
+def polls(x: Vector, rounds: int) -> tuple[Range, int]:
+    return Range(np.empty(len(x)), 1.0), poll(rounds)
+
+@entry
+def widen_twice(given: Range) -> Range:
+    return widen(widen(given)[0])[0]
 
 @entry
 def through_records(arena: Vector, cube: Matrices, counts: Ints) -> None:
@@ -152,6 +164,23 @@ def test_a_caller_is_compiled_apart_from_its_callee(run, tmp_path):
     (tmp_path / "callees.py").write_text(CALLEES.replace("Vector, int]", "Vector, float]"))
     run("load(outer)")
     assert stored() == ["outer", "outer", "scale", "scale"]
+
+
+@pytest.mark.parametrize("plain", ["0", "1"])
+def test_named_tuples_keep_their_names_into_and_out_of_entries(run, plain):
+    code = "load(widen); print(widen_twice(Range(x, 0.5)), widen((x, 0.5))[0].width)"
+    out, messages = run(code, NUMBA_DISABLE_JIT=plain)
+    assert out == "Range(values=array([0., 1.]), width=2.0) 1.0", messages
+
+
+def test_a_named_tuple_with_its_fields_in_another_order_is_compiled_again(run, tmp_path):
+    (tmp_path / "callees.py").write_text(CALLEES + "\nclass Ends(NamedTuple):\n    a: float\n    b: float\n")
+    (tmp_path / "callers.py").write_text(
+        CALLERS + "from callees import Ends\n@entry\ndef first(ends: Ends) -> float:\n    return ends.a\n"
+    )
+    assert run("print(first(Ends(a=1.0, b=2.0)))")[0] == "1.0"
+    (tmp_path / "callees.py").write_text(CALLEES + "\nclass Ends(NamedTuple):\n    b: float\n    a: float\n")
+    assert run("print(first(Ends(a=1.0, b=2.0)))")[0] == "1.0"
 
 
 def test_every_array_is_freed_even_when_an_exception_passes(run):

@@ -29,7 +29,8 @@ from nuvcontrol import (
 )
 from nuvcontrol.control import loop
 from nuvcontrol.modelling.structure import Structure
-from nuvcontrol.solver.data import ProblemData, evaluate_plan
+from nuvcontrol.solver.core.postsolve import evaluate_plan
+from nuvcontrol.solver.data import ProblemData
 
 CART = LinearSystem([[1, 0.1], [0, 1]], [0.005, 0.1], [1, 0])
 ZEROS = np.zeros(20)

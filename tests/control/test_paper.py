@@ -33,7 +33,7 @@ def one_update(prior, mu, s2=0.3):
     model = ProblemData.of(scalar(mu, s2, prior))
 
     def run(passes):
-        return reweighting.reweight(model[:], model.table[PENALTY] / 2, EMPTY, *NO_GUESS, passes, True)
+        return reweighting.reweight(model, model.table[PENALTY] / 2, EMPTY, NO_GUESS, passes, True)
 
     first = run(1)
     return (first.last.value[1], first.last.value_variance[1]), run(0).components[:2], first.components[:2]

@@ -23,7 +23,8 @@ from nuvcontrol import (
     Status,
     solve,
 )
-from nuvcontrol.solver.data import ProblemData, evaluate_plan
+from nuvcontrol.solver.core.postsolve import evaluate_plan
+from nuvcontrol.solver.data import ProblemData
 from nuvcontrol.solver.terms import terms_of
 
 K = 6

@@ -38,7 +38,7 @@ def test_means_and_variances(n, m, changes):
     u = covariance @ H.T @ (precision * (mean - offset))
 
     problem = Problem(LinearSystem(A, B, C), x0, K, previous_input=u0, disturbance=w, **priors)
-    posterior = reweight(ProblemData.of(problem)[:], np.zeros(len(H)), EMPTY, *NO_GUESS, 1, True).last
+    posterior = reweight(ProblemData.of(problem), np.zeros(len(H)), EMPTY, NO_GUESS, 1, True).last
     np.testing.assert_allclose(posterior.value, H @ u + offset, atol=1e-8)
     np.testing.assert_allclose(
         posterior.value_variance, np.einsum("ij,jk,ik->i", H, covariance, H), rtol=1e-7

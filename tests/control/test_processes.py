@@ -27,7 +27,7 @@ from nuvcontrol import Binary, Box, Gaussian, LinearSystem, Problem, solve
 from nuvcontrol.solver.backend import cache as jit
 from nuvcontrol.solver.backend.compile import unchecked
 from nuvcontrol.solver.data import EMPTY, ProblemData
-from nuvcontrol.solver.mip.beam_search import _beam_search
+from nuvcontrol.solver.mip.beam_search import beam_search
 from nuvcontrol.solver.qp.interior_point import minimise_convex
 from nuvcontrol.solver.qp.primal_active_set import resume_convex
 from nuvcontrol.waiting import WHILE_COMPILING
@@ -326,10 +326,10 @@ def test_ctrl_c_stops_a_long_solve_and_a_short_one_never_looks(method, horizon, 
     guess = np.zeros((horizon, 1)), np.zeros((horizon, 2)), 0
     entry, *arguments = {
         "interior point": (minimise_convex, 200, 0.0, False),
-        "active set": (resume_convex, *guess, 200),
-        "beam search": (_beam_search, *guess, EMPTY, 1.0, 1.0, 16, 4, False, np.inf),
+        "active set": (resume_convex, guess, 200),
+        "beam search": (beam_search, guess, EMPTY, 1.0, 1.0, 16, 4, False, np.inf),
     }[method]
-    results, call = [], functools.partial(unchecked(entry), data[:], *arguments)
+    results, call = [], functools.partial(unchecked(entry), data, *arguments)
     with pytest.raises(KeyboardInterrupt):  # no Python code runs between the two calls
         results.extend(map(operator.call, [_thread.interrupt_main, call]))
     assert len(results) == (1 if stops else 2)

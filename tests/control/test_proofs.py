@@ -23,7 +23,6 @@ from nuvcontrol import (
     Quadratic,
     solve,
 )
-from nuvcontrol.solver.core.postsolve import Outcome
 from nuvcontrol.solver.data import NO_GUESS, ProblemData
 from nuvcontrol.solver.qp import solve as qp
 from nuvcontrol.solver.qp.solve import solve_qp
@@ -177,7 +176,7 @@ def test_the_bound_of_a_run_that_diverges_certifies_nothing(monkeypatch):
     solve_qp(ProblemData.of(ill_conditioned.recipe("price-and-soft-limit", 10031).plain()), NO_GUESS, None)
     assert results
     for outcome, *_, bound in results:
-        assert bound <= Outcome(*outcome).cost
+        assert bound <= outcome.cost
 
 
 @pytest.mark.parametrize("limit", [2, 5, 12, 30])

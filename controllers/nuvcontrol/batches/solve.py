@@ -13,7 +13,7 @@ from ..modelling.problem import Parameters, Problem
 from ..modelling.system import LinearSystem
 from ..solver import check_options, solve
 from ..solver.backend.arena import fetch_and_increment
-from ..solver.data import ContradictoryInputs
+from ..solver.core.postsolve import ContradictoryInputs
 from ..solver.loop import rows as R
 from ..solver.loop.step import NOT_VALID, SOLVED
 from ..solver.qp.unboundedness import Unbounded

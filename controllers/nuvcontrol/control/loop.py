@@ -21,7 +21,7 @@ from ..modelling.uncertainty import Margins, Uncertainty
 from ..solver import dispatch
 from ..solver.backend.arena import Pinned
 from ..solver.backend.compile import load, unchecked
-from ..solver.data import NO_GUESS, Guess, ProblemData
+from ..solver.data import NO_GUESS, Guess
 from ..solver.expansion import IS_CONVEX, N_TERMS
 from ..solver.loop import state as S
 from ..solver.loop import step as compiled
@@ -348,7 +348,7 @@ class Loop:
     def _solve_in_full(self, shifted: Plan | None, previous: Plan | None) -> Plan:
         """Run the solvers that the compiled step lacks. `shifted` is its feasible plan, if it has one."""
         state = self.state
-        data = ProblemData(*compiled.data_of(state, compiled.table_of(state), state.arena))
+        data = compiled.data_of(state, compiled.table_of(state), state.arena)
         if state.counts[IS_CONVEX]:
             plan = solve_qp(data, NO_GUESS, None)
         else:

@@ -50,7 +50,7 @@ def rescale_nonlinear(tightening: Pinned, problem: Problem) -> None:
     plant[0, :, :n], inputs[0] = lift @ local.A, lift @ local.B
     inputs[0, n:] += local.D[: size - n]
     w = problem.disturbance + local.x - local.A @ x0 - local.B @ u0
-    M.rescale(tightening.address, data._replace(A=plant, B=inputs, x0=lift @ x0, w=w @ lift.T)[:])
+    M.rescale(tightening.address, data._replace(A=plant, B=inputs, x0=lift @ x0, w=w @ lift.T))
 
 
 def latest_margins(tightening: M.Tightening, f: Filter, state: State, structure: Structure) -> Margins:

@@ -1,4 +1,4 @@
-"""A problem as the plain arrays that kernels take, and the way from their results to a `Plan`."""
+"""A problem and a warm start as the plain arrays that kernels take."""
 
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -6,31 +6,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, nonzero_rows
+from ..arrays import Floats, Matrices, Matrix, Vector, nonzero_rows
 from ..modelling.passes import Stage
-from ..modelling.plan import Plan, Status
 from ..modelling.problem import Problem
-from .backend.compile import builder, inline
+from .backend.compile import builder
 from .backend.simd import LANES, assign
-from .core.ocp import ProblemArrays
-from .core.postsolve import PlainOutcome, evaluate_trajectory
-from .table import FIELDS, ROW, STEP
+from .table import FIELDS, ROW
 from .terms import terms_of
 
 
 class ProblemData(NamedTuple):
-    """The first argument of every kernel that Python calls, which takes it as the plain tuple `data[:]`."""
+    """The first argument of the entries that solve a problem with a linear plant."""
 
-    A: Floats  # (1 or K, n, n)
-    B: Floats  # (1 or K, n, m)
-    x0: Floats  # (n,): the initial state
-    u0: Floats  # (m,): the previous input
-    w: Floats  # (K, n): the disturbance
-    rows: Floats  # this and the next two: see `table.py`
-    table: Floats
-    levels: Floats
-    arena: Floats  # working memory
-    readout: Floats  # (1 or K, p, n + m): [C D]
+    A: Matrices  # (1 or K, n, n)
+    B: Matrices  # (1 or K, n, m)
+    x0: Vector  # (n,): the initial state
+    u0: Vector  # (m,): the previous input
+    w: Matrix  # (K, n): the disturbance
+    rows: Matrix  # this and the next two: see `table.py`
+    table: Matrix
+    levels: Vector
+    arena: Vector  # working memory
+    readout: Matrices  # (1 or K, p, n + m): [C D]
 
     @classmethod
     def of(cls, problem: Problem) -> "ProblemData":
@@ -79,8 +76,8 @@ def arena_words(horizon: int, rows: tuple[int, ...], plants: int, m: int, terms:
 class Guess(NamedTuple):
     """A warm start: an earlier plan, and the number of its steps that have passed."""
 
-    u: Floats
-    x: Floats
+    u: Matrix
+    x: Matrix
     shift: int
 
 
@@ -88,42 +85,10 @@ EMPTY = np.zeros((0, 0))
 NO_GUESS = Guess(EMPTY, EMPTY, 0)
 
 
-class ContradictoryInputs(ValueError):
-    """The hard priors on an input leave it no value."""
-
-
-def make_plan(
-    data: ProblemData, outcome: PlainOutcome, status: Status, iterations: int, bound: float = -np.inf
-) -> Plan:
-    """Return the plan of an outcome. If it is infeasible, a status that claims otherwise becomes VIOLATED."""
-    u, x, y, cost, violation, feasible, contradiction = outcome
-    if contradiction >= 0:
-        which, channel = divmod(int(data.table[ROW, contradiction]) - data.n, data.m)
-        raise ContradictoryInputs(
-            f"the hard priors in {'input_changes' if which else 'inputs'} contradict each other: no value of "
-            f"channel {channel} obeys them all at step index {int(data.table[STEP, contradiction])}"
-        )
-    if not feasible and status is not Status.MAX_ITERATIONS:
-        status = Status.VIOLATED
-    return Plan(u, x, y, cost, violation, status, iterations, min(bound, cost), data.x0.tobytes())
-
-
 @builder
-def with_table(data: ProblemArrays, table: Floats) -> Any:
+def with_table(data: ProblemData, table: Floats) -> ProblemData:
     """Return the same plant with other terms, in compiled code. The arena must have room for them."""
-    return data[0], data[1], data[2], data[3], data[4], data[5], table, data[7], data[8], data[9]
-
-
-@builder
-def no_outcome() -> PlainOutcome:
-    none = np.empty((0, 0))
-    return none, none, none, np.inf, np.inf, False, -1
-
-
-@inline
-def is_usable(outcome: PlainOutcome) -> bool:
-    """Return whether an outcome is feasible, and all its inputs have a legal value."""
-    return outcome[5] and outcome[6] < 0
+    return ProblemData(*(data[:6] + (table,) + data[7:]))  # noqa: RUF005 (for numba)
 
 
 @builder
@@ -133,17 +98,6 @@ def shifted(rows: Floats, horizon: int, steps: int) -> Floats:
     for k in range(len(later)):
         assign(later[k], rows[min(k + steps, len(rows) - 1)])
     return later
-
-
-def rank(plan: Plan) -> tuple[float, float]:
-    """Return the key that orders plans: first by constraint violation, then by cost."""
-    return plan.violation if plan.status in (Status.VIOLATED, Status.MAX_ITERATIONS) else 0.0, plan.cost
-
-
-def evaluate_plan(data: ProblemData, u: Floats, x: Floats, status: Status) -> tuple[Plan, Floats]:
-    """Return the plan that a trajectory makes under a problem's terms, and each term's value."""
-    outcome, values = evaluate_trajectory(data[:], u, x)
-    return make_plan(data, outcome, status, 0), values
 
 
 WATCHER: ContextVar[Callable[..., None] | None] = ContextVar("watcher", default=None)

@@ -123,12 +123,12 @@ def _reweighting(
     data: ProblemData, count: int, gammas: Floats, components: Floats, guess: Guess, variances: bool
 ) -> _Scalars:
     padded = np.pad(gammas, (0, data.table.shape[1] - len(gammas)))
-    last = reweight(data[:], padded, components, *guess, count, variances).last
+    last = reweight(data, padded, components, guess, count, variances).last
     return _Scalars(last.value, last.mean, last.variance)
 
 
 def _deciding(data: ProblemData, count: int, guess: Guess, patience: int) -> _Scalars:
-    last = run_deciding(data[:], *guess, count, patience).last
+    last = run_deciding(data, guess, count, patience).last
     return _Scalars(last.value, last.mean, last.variance)
 
 
@@ -139,7 +139,7 @@ def _turning_points(
 
     def walk_back(field: str) -> list[int]:
         found, limit = [], count
-        while limit > 0 and (latest := getattr(run_deciding(data[:], *guess, limit, patience), field)):
+        while limit > 0 and (latest := getattr(run_deciding(data, guess, limit, patience), field)):
             found.append(latest)
             limit = latest - 1
         return found[::-1]

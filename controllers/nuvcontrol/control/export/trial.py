@@ -10,8 +10,9 @@ from ...arrays import Floats
 from ...modelling.plan import Plan, Status
 from ...modelling.problem import Problem
 from ...solver import solve
+from ...solver.core.postsolve import evaluate_plan
 from ...solver.core.scaling import term_scales
-from ...solver.data import ProblemData, evaluate_plan
+from ...solver.data import ProblemData
 from ...solver.loop.step import OUTPUTS
 from ...solver.table import FIELDS, INTERVAL, KIND, LINEAR, PENALTY, ROW, SQUARE, A, B
 from ...solver.terms import with_terms
@@ -52,7 +53,7 @@ class Trial:
         probes = np.zeros((FIELDS, width))  # terms that cost nothing
         probes[ROW] = np.arange(width)
         data = ProblemData.of(problem).with_table(np.hstack([design.terms.table, probes]))
-        step_cost, scales = term_scales(data[:])
+        step_cost, scales = term_scales(data)
         self.input_sizes = scales[-width:][n : n + m]
 
         self.steps = self._run()

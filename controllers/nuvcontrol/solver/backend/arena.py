@@ -82,10 +82,10 @@ def call_python(function: int) -> None:
 
 
 @lru_cache(maxsize=64)  # the allocator gives the same addresses again and again
-def matrix_at(address: int, rows: int, columns: int) -> Floats:
-    """Return a view of a matrix that compiled code holds, for the function that it calls."""
-    memory = (ctypes.c_double * (rows * columns)).from_address(address)
-    return np.frombuffer(memoryview(memory)).reshape(rows, columns)
+def columns_at(address: int, rows: int, stride: int, count: int) -> Floats:
+    """Return the first columns of a matrix that compiled code holds, for the function that it calls."""
+    memory = (ctypes.c_double * (rows * stride)).from_address(address)
+    return np.frombuffer(memoryview(memory)).reshape(rows, stride)[:, :count]
 
 
 @inline

@@ -24,7 +24,7 @@ import numpy as np
 from ...arrays import Ints
 from ...waiting import WHILE_COMPILING
 from .fingerprint import keep_source
-from .signatures import NDARRAY, name_of
+from .signatures import NDARRAY, is_named, name_of, naming, unnamed
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -73,29 +73,30 @@ def _mark(function: Function, options: dict[str, Any] | None) -> Function:
 def entry(function: Function) -> Function:
     """Mark a function that Python calls. Its machine code is loaded, or else compiled, at the first call.
 
-    The annotations of its arguments are its one signature. It returns numbers, arrays or plain tuples, and
+    The annotations of its arguments are its one signature. It returns numbers, arrays or tuples, and
     compiled code can call it if the annotation says exactly which. Its array arguments are read-only to it,
     so it writes only to what it allocates, cuts from an arena or makes `writable`.
+
+    Named tuples pass between Python and machine code as plain ones. numba cannot take one with writable
+    arrays for one with read-only arrays.
     """
     keep_source(function, "entry")
     ENTRIES[name_of(function)] = function
     _slots.setdefault(name_of(function), ctypes.c_void_p())
     run: Any = None
-    integers = [
-        i
-        for i, (name, hint) in enumerate(function.__annotations__.items())
-        if hint is Ints and name != "return"
-    ]
+    hints = dict(function.__annotations__)
+    with_names = naming(hints.pop("return", None))
+    converted = [(i, hint) for i, hint in enumerate(hints.values()) if hint is Ints or is_named(hint)]
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         nonlocal run
         if run is None:
             run = _executable(function)[0]
-        for i in integers:  # NumPy 1 makes 32-bit integers on Windows
-            if arguments[i].itemsize != 8:
-                arguments = *arguments[:i], arguments[i].astype(np.int64), *arguments[i + 1 :]
-        return run(*arguments)
+        given = list(arguments)
+        for i, hint in converted:  # NumPy 1 makes 32-bit integers on Windows
+            given[i] = given[i].astype(np.int64, copy=False) if hint is Ints else given[i][:]
+        return with_names(run(*given)) if with_names else run(*given)
 
     _unregistered.append((call, "entry"))
     return cast(Function, call)
@@ -110,7 +111,7 @@ def load(*entries: Callable[..., Any]) -> None:
 def unchecked(function: Function) -> Function:
     """Return an entry without the check of its arguments' types, which takes longer than a small kernel.
 
-    The caller must keep to those types.
+    The caller must keep to those types. A named tuple in the result loses its names.
     """
     return cast(Function, _executable(cast(Any, function).__wrapped__)[1])
 
@@ -123,8 +124,7 @@ def _executable(function: Callable[..., Any]) -> tuple[Callable[..., Any], Calla
     from . import cache
 
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
-        plain = np.errstate(all="ignore")(function)  # as in compiled code, infinity and NaN pass in silence
-        return plain, plain
+        return (_as_plain_python(function),) * 2
     with _loading:
         _define_symbols()
         compiled = _uninterrupted(cache.load, function)
@@ -135,9 +135,21 @@ def _executable(function: Callable[..., Any]) -> tuple[Callable[..., Any], Calla
             compiled = _uninterrupted(cache.load, function) or compile_entry(function)
     _slots[name_of(function)].value = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
     dispatcher: Any = numba.njit(function)
-    dispatcher.add_overload(compiled)
+    plain = compiled.signature.replace(args=tuple(map(unnamed, compiled.signature.args)))
+    dispatcher.add_overload(compiled._replace(signature=plain))
     dispatcher.disable_compile()
     return dispatcher, compiled.entry_point
+
+
+def _as_plain_python(function: Callable[..., Any]) -> Callable[..., Any]:
+    namings = list(map(naming, function.__annotations__.values()))
+
+    @np.errstate(all="ignore")  # as in compiled code, infinity and NaN pass in silence
+    def run(*arguments: Any) -> Any:
+        pairs = zip(namings, arguments, strict=False)
+        return function(*(with_names(given) if with_names else given for with_names, given in pairs))
+
+    return run
 
 
 def _define_symbols() -> None:

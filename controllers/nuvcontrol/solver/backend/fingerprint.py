@@ -11,6 +11,8 @@ from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
+from .signatures import members_of
+
 GENERATORS = ("lowering.py", "intrinsics.py", "signatures.py")  # every entry depends on all of these
 
 _sources: dict[Callable[..., Any], tuple[list[str], object]] = {}
@@ -45,8 +47,7 @@ def _describe(value: Any, seen: set[Any]) -> Iterator[str]:
         elif getattr(value, "__wrapped__", None) in _sources:  # another entry, which is not linked in
             yield _describe_signature(value)
     elif isinstance(value, type):
-        yield f"{value.__name__}{getattr(value, '_fields', '')}{getattr(value, '_field_defaults', '')}"
-        yield from map(_describe_hint, getattr(value, "__annotations__", {}).values())
+        yield f"{value.__name__}{getattr(value, '_field_defaults', '')}{_describe_hint(value)}"
     elif hasattr(value, "tolist"):
         yield repr(value.tolist())
     elif isinstance(value, bool | int | float | str | tuple):
@@ -74,11 +75,11 @@ def _describe_signature(function: FunctionType) -> str:
 
 
 def _describe_hint(hint: Any) -> str:
-    """An alias such as `ProblemArrays` is only a name in the text."""
+    """An alias such as `Matrix`, or a named tuple, is only a name in the text."""
     if hint in (bool, int, float, None):
         return str(hint)
-    members = getattr(hint, "__args__", ()) if getattr(hint, "__origin__", None) is tuple else ()
-    return f"{getattr(hint, '__metadata__', '')}({' '.join(map(_describe_hint, members))})"
+    members = " ".join(map(_describe_hint, members_of(hint)))
+    return f"{getattr(hint, '__metadata__', '')}{getattr(hint, '_fields', '')}({members})"
 
 
 def _text(code: CodeType, lines: list[str]) -> str:

@@ -13,7 +13,7 @@ from numba.core.typeconv import Conversion
 from numba.core.typing import templates
 from numba.extending import lower_getattr_generic, models, register_model
 
-from .signatures import LANES, RECORD_WORDS, fields_of, name_of, result_of, signature_of
+from .signatures import LANES, RECORD_WORDS, name_of, numba_type, result_of, signature_of, unnamed
 
 _WORD = ir.IntType(64)
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -87,14 +87,22 @@ def madd(_: Any, a: Any, b: Any, c: Any) -> Any:
     return _lanes(a, b, c), generate
 
 
-def lane_sum(_: Any, lanes: Any) -> Any:
+def _across_lanes(combine: Any) -> Any:
     def generate(context: Any, code: Any, signature: Any, args: Any) -> Any:
-        sums = args[0]
+        lanes = args[0]
         for distance in (4, 2, 1):
-            sums = code.fadd(sums, _shuffle(code, sums, [lane ^ distance for lane in range(LANES)]))
-        return code.extract_element(sums, _INDEX(0))
+            lanes = combine(code, lanes, _shuffle(code, lanes, [lane ^ distance for lane in range(LANES)]))
+        return code.extract_element(lanes, _INDEX(0))
 
-    return types.float64(lanes), generate
+    return types.float64(_lanes), generate
+
+
+def lane_sum(_: Any, lanes: Any) -> Any:
+    return _across_lanes(ir.IRBuilder.fadd)
+
+
+def lane_max(_: Any, lanes: Any) -> Any:
+    return _across_lanes(_maximum)
 
 
 def masked_product(_: Any, a: Any, b: Any) -> Any:
@@ -113,33 +121,26 @@ def maximum(_: Any, a: Any, b: Any) -> Any:
     return _lanes(a, b), generate
 
 
-def lane_max(_: Any, lanes: Any) -> Any:
-    def generate(context: Any, code: Any, signature: Any, args: Any) -> Any:
-        most = args[0]
-        for distance in (4, 2, 1):
-            most = _maximum(code, most, _shuffle(code, most, [lane ^ distance for lane in range(LANES)]))
-        return code.extract_element(most, _INDEX(0))
-
-    return types.float64(lanes), generate
-
-
 def _maximum(code: Any, a: Any, b: Any) -> Any:
     return code.select(code.fcmp_ordered(">", a, b), a, b)
+
+
+def _array(context: Any, code: Any, kind: Any, data: Any, sizes: list[Any], meminfo: Any = None) -> Any:
+    """Return a contiguous array over some memory."""
+    array, word = context.make_array(kind)(context, code), _WORD(8)
+    strides = [functools.reduce(code.mul, sizes[axis + 1 :], word) for axis in range(kind.ndim)]
+    data = code.bitcast(data, array.data.type)
+    context.populate_array(array, data=data, shape=sizes, strides=strides, itemsize=word, meminfo=meminfo)
+    return array._getvalue()
 
 
 def flat(_: Any, matrix: Any) -> Any:
     kind = matrix.copy(ndim=1)
 
     def generate(context: Any, code: Any, signature: Any, args: Any) -> Any:
-        whole, row = (
-            context.make_array(matrix)(context, code, args[0]),
-            context.make_array(kind)(context, code),
-        )
-        size, meminfo = whole.itemsize, whole.meminfo
-        context.populate_array(
-            row, data=whole.data, shape=[whole.nitems], strides=[size], itemsize=size, meminfo=meminfo
-        )
-        return imputils.impl_ret_borrowed(context, code, kind, row._getvalue())
+        whole = context.make_array(matrix)(context, code, args[0])
+        row = _array(context, code, kind, whole.data, [whole.nitems], whole.meminfo)
+        return imputils.impl_ret_borrowed(context, code, kind, row)
 
     return kind(matrix), generate
 
@@ -148,13 +149,8 @@ def _view(_: Any, arena: Any, first: Any, shape: Any, like: Any) -> Any:
     kind = types.Array(types.unliteral(like), len(shape), "C")
 
     def generate(context: Any, code: Any, signature: Any, args: Any) -> Any:
-        view, word = context.make_array(kind)(context, code), context.get_constant(types.intp, 8)
         start = code.gep(context.make_array(arena)(context, code, args[0]).data, [args[1]])
-        sizes = [code.extract_value(args[2], axis) for axis in range(kind.ndim)]
-        strides = [functools.reduce(code.mul, sizes[axis + 1 :], word) for axis in range(kind.ndim)]
-        data = code.bitcast(start, view.data.type)
-        context.populate_array(view, data=data, shape=sizes, strides=strides, itemsize=word, meminfo=None)
-        return view._getvalue()
+        return _array(context, code, kind, start, cgutils.unpack_tuple(code, args[2], kind.ndim))
 
     return kind(arena, types.intp, shape, like), generate
 
@@ -163,13 +159,8 @@ def stack_matrix(_: Any) -> Any:
     kind = types.Array(types.float64, 2, "C")
 
     def generate(context: Any, code: Any, signature: Any, args: Any) -> Any:
-        matrix = context.make_array(kind)(context, code)
-        size, row, word = (context.get_constant(types.intp, count) for count in (LANES, 8 * LANES, 8))
-        data = cgutils.alloca_once(code, context.get_data_type(types.float64), LANES * LANES)
-        context.populate_array(
-            matrix, data=data, shape=[size, size], strides=[row, word], itemsize=word, meminfo=None
-        )
-        return matrix._getvalue()
+        data = cgutils.alloca_once(code, ir.DoubleType(), LANES * LANES)
+        return _array(context, code, kind, data, [_WORD(LANES)] * 2)
 
     return kind(), generate
 
@@ -226,15 +217,9 @@ def call_python(_: Any, function: Any) -> Any:
     return types.void(types.int64), generate
 
 
-def unnamed(kind: Any) -> Any:
-    """Return a type with plain tuples for its named ones, whose layout is the same."""
-    is_tuple = isinstance(kind, types.BaseTuple)
-    return types.Tuple([unnamed(member) for member in kind]) if is_tuple else kind
-
-
 def entry_signature(typing: Any, entry: Any, given: Any) -> Any:
     """Return the signature of a call of an entry. It is no primitive, but is called in the same way."""
-    result, wanted = result_of(entry), types.Tuple(signature_of(entry))
+    result, wanted = result_of(entry), unnamed(types.Tuple(signature_of(entry)))
     if result is None:
         raise errors.TypingError(f"the annotation of {entry.__name__} must give the exact type of its result")
     if typing.can_convert(unnamed(types.Tuple(given)), wanted) in (None, Conversion.unsafe):
@@ -251,7 +236,7 @@ def call_entry(entry: Any, context: Any, code: Any, signature: Any, args: Any) -
     with cgutils.if_unlikely(code, cgutils.is_null(code, callee)):
         calls.return_user_exc(code, RuntimeError, (f"{name_of(entry)} has not been loaded; this is a bug",))
     values = [
-        context.cast(code, value, unnamed(given), kind)
+        context.cast(code, value, unnamed(given), unnamed(kind))
         for value, given, kind in zip(args, signature.args, wanted, strict=True)
     ]
     status, value = calls.call_function(code, callee, result, wanted, values)
@@ -355,7 +340,7 @@ def address_of(_: Any, record: Any) -> Any:
 
 def record_at(typing: Any, address: Any, make: Any) -> Any:
     if isinstance(make, types.NamedTupleClass):
-        kind = _Record(types.NamedTuple(fields_of(make.instance_class), make.instance_class))
+        kind = _Record(numba_type(make.instance_class, readonly=False))
     else:
         kind = make.get_call_type(typing, signature_of(make.dispatcher.py_func), {}).return_type
     return kind(types.intp, make), lambda _, code, __, args: code.inttoptr(args[0], _WORD.as_pointer())

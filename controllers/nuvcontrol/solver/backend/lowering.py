@@ -16,7 +16,7 @@ from numba.core import callconv, compiler, compiler_machinery, imputils, lowerin
 from numba.core.typing import templates
 
 from . import intrinsics
-from .signatures import NDARRAY, result_of, signature_of
+from .signatures import NDARRAY, result_of, signature_of, unnamed
 
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 # Each is stated, or a kernel would inherit it from its caller.
@@ -35,8 +35,6 @@ def compile_entry(function: Callable[..., Any]) -> Any:
         if collecting:
             gc.enable()
     (compiled,) = dispatcher.overloads.values()
-    if intrinsics.unnamed(compiled.signature.return_type) != compiled.signature.return_type:
-        raise TypeError(f"{function.__name__} returns a named tuple, which numba crashes on at Ctrl-C")
     return compiled
 
 
@@ -197,7 +195,13 @@ class _Compact(_Deferred):
 
 
 class _PythonAPI(pythonapi.PythonAPI):
-    """Returns arrays without running Python code. numba unpickles their type, and crashes at Ctrl-C there."""
+    """Returns results without running Python code.
+
+    numba would unpickle the class of an array or a named tuple, and crashes at Ctrl-C there.
+    """
+
+    def from_native_value(self, kind: Any, *arguments: Any) -> Any:
+        return super().from_native_value(unnamed(kind), *arguments)
 
     def nrt_adapt_ndarray_to_python(self, *arguments: Any) -> Any:
         api: Any = pythonapi.PythonAPI(self.context, self.builder)

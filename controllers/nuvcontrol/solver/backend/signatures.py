@@ -18,27 +18,56 @@ def name_of(function: Callable[..., Any]) -> str:
 def signature_of(function: Callable[..., Any]) -> tuple[Any, ...]:
     """Return numba's types for the arguments. Arrays are read-only, a type that takes writable ones too."""
     hints = function.__annotations__
-    return tuple(_numba_type(hint, readonly=True) for name, hint in hints.items() if name != "return")
+    return tuple(numba_type(hint, readonly=True) for name, hint in hints.items() if name != "return")
 
 
 def result_of(function: Callable[..., Any]) -> Any:
     """Return numba's type for the result, or None if the annotation leaves it open, as `Floats` does."""
     try:
-        return _numba_type(function.__annotations__["return"], readonly=False)
+        return numba_type(function.__annotations__["return"], readonly=False)
     except (KeyError, TypeError):
         return None
 
 
-def fields_of(record: type) -> list[Any]:
-    """Return numba's types for the fields of a named tuple. Its arrays are writable."""
-    return [_numba_type(hint, readonly=False) for hint in record.__annotations__.values()]
+def is_named(hint: Any) -> bool:
+    """Return whether an annotation is a named tuple's class."""
+    return hasattr(hint, "_fields")
 
 
-def _numba_type(hint: Any, readonly: bool) -> Any:
+def members_of(hint: Any) -> tuple[Any, ...]:
+    """Return the annotations of a tuple's members. Anything else has none."""
+    if is_named(hint):
+        return tuple(hint.__annotations__.values())
+    return get_args(hint) if get_origin(hint) is tuple else ()
+
+
+def unnamed(kind: Any) -> Any:
+    """Return a type with plain tuples for its named ones, whose layout is the same."""
     from numba import types
 
-    if get_origin(hint) is tuple:
-        return types.Tuple([_numba_type(member, readonly) for member in get_args(hint)])
+    is_tuple = isinstance(kind, types.BaseTuple)
+    return types.Tuple([unnamed(member) for member in kind]) if is_tuple else kind
+
+
+def naming(hint: Any) -> Callable[[Any], Any] | None:
+    """Return what gives plain tuples the names that an annotation has, or None if it has none."""
+    inner = [(i, name) for i, member in enumerate(members_of(hint)) if (name := naming(member))]
+    kind = hint if is_named(hint) else tuple
+
+    def with_names(plain: tuple[Any, ...]) -> Any:
+        members = list(plain)
+        for i, name in inner:
+            members[i] = name(members[i])
+        return tuple.__new__(kind, members)
+
+    return with_names if inner or is_named(hint) else None
+
+
+def numba_type(hint: Any, readonly: bool) -> Any:
+    from numba import types
+
+    if members := [numba_type(member, readonly) for member in members_of(hint)]:
+        return types.BaseTuple.from_types(members, hint if is_named(hint) else tuple)
     if hasattr(hint, "__metadata__"):
         axes, layout = hint.__metadata__
         return types.Array(types.float64, axes, layout, readonly=readonly)

@@ -13,7 +13,8 @@ from ...modelling.layout import NEW_BOUNDS, NEW_DISTURBANCE, NEW_TARGETS
 from ..backend.arena import address_of, arena_record, integers, record_at, writable, zeros
 from ..backend.compile import compact, entry, inline
 from ..backend.simd import LANES, at, clear, flat
-from ..core.ocp import ProblemArrays, build_ocp
+from ..core.ocp import build_ocp
+from ..data import ProblemData
 from ..table import KIND, LINEAR, PENALTY, SQUARE, A, B
 from .condensing import (
     AT_START,
@@ -66,7 +67,7 @@ def condensed_words(n_rows: int, width: int) -> int:
 
 
 @compact
-def _allocate(data: ProblemArrays) -> Memory:
+def _allocate(data: ProblemData) -> Memory:
     ocp = build_ocp(data)
     qp, arena = allocate_condensed(ocp), ocp.arena
     capacity = min(qp.n_rows, MAX_WORKING_SET, MAX_WORDS // qp.n_rows + 1)
@@ -75,7 +76,7 @@ def _allocate(data: ProblemArrays) -> Memory:
 
 
 @entry
-def set_up(data: ProblemArrays) -> int:
+def set_up(data: ProblemData) -> int:
     """Lay a problem out in its arena, and return its address. The arena and the table must then stay."""
     return address_of(_allocate(data))
 

@@ -15,14 +15,14 @@ as outputs and the faces of polyhedra. Values, gradients and precisions are all 
 
 from typing import NamedTuple
 
-from ...arrays import Floats, Ints, Matrices, Matrix, Vector
+import numpy as np
+
+from ...arrays import Floats, Ints
 from ..backend.arena import arena_record, borrowed, indices, integers, record_fields, reset_arena, zeros
 from ..backend.compile import builder, compact, inline, primitive
 from ..backend.simd import LANES, add_row, at, broadcast, combine, dot, flat, load, madd, padded, store
+from ..data import ProblemData
 from ..table import ROW, STEP
-
-# `ProblemData[:]`
-ProblemArrays = tuple[Matrices, Matrices, Vector, Vector, Matrix, Matrix, Matrix, Vector, Vector, Matrices]
 
 
 class OCP(NamedTuple):
@@ -62,7 +62,7 @@ def backward_at(ocp: OCP, k: int) -> Floats:
 
 
 @compact
-def build_ocp(data: ProblemArrays) -> OCP:
+def build_ocp(data: ProblemData) -> OCP:
     """Lay a problem out in its arena. This frees whatever the arena held."""
     A, B, x0, u0, w, rows, table, levels, arena, readout = data
     reset_arena(arena)
@@ -174,6 +174,15 @@ def scalar_array(ocp: OCP) -> Floats:
     """Return a scalar array of zeros."""
     stride = ocp.disturbance.shape[1]
     return zeros(ocp.arena, ocp.horizon + (ocp.general_start[-1] + stride - 1) // stride, stride)
+
+
+@builder
+def values_of_terms(ocp: OCP, z: Floats) -> Floats:
+    """Return each term's entry of a scalar array."""
+    values, scalars = np.empty(len(ocp.scalar_of)), flat(z)
+    for t in range(len(values)):
+        values[t] = scalars[ocp.scalar_of[t]]
+    return values
 
 
 @compact

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Floats, Ints, Matrix, Vector
+from ...modelling.plan import Plan, Status
 from ..backend.arena import arena_record, integers, mark, release, zeros
 from ..backend.compile import builder, compact, entry, inline, kernel
 from ..backend.simd import (
@@ -25,6 +26,7 @@ from ..backend.simd import (
     maximum,
     store,
 )
+from ..data import Guess, ProblemData
 from ..table import (
     CUSTOM,
     EITHER,
@@ -41,7 +43,7 @@ from ..table import (
     A,
     B,
 )
-from .ocp import OCP, ProblemArrays, backward_at, build_ocp, evaluate_general_rows, forward_at, scalar_array
+from .ocp import OCP, backward_at, build_ocp, evaluate_general_rows, forward_at, scalar_array, values_of_terms
 from .riccati import Riccati, allocate_riccati, feedback
 from .scaling import Scales, estimate_scales
 
@@ -51,15 +53,13 @@ ROUNDING = 1e-14  # of a value is tolerated besides, which matters for signals w
 MAX_DEVIATION = 0.1  # tolerances by which an open-loop rollout may stray before feedback is tried
 MAX_STATE = 1e100  # a diverging state is clipped here, short of overflow and NaN
 
-PlainOutcome = tuple[Matrix, Matrix, Matrix, float, float, bool, int]  # an `Outcome`, as an entry returns it
-
 
 class Outcome(NamedTuple):
     """A trajectory that obeys the plant, with its `Evaluation`."""
 
-    u: Floats
-    x: Floats
-    y: Floats
+    u: Matrix
+    x: Matrix
+    y: Matrix
     cost: float
     violation: float
     feasible: bool
@@ -282,18 +282,18 @@ def evaluate(ocp: OCP, scales: Scales, z: Floats) -> tuple[float, float, bool]:
 
 
 @builder
-def evaluate_outcome(ocp: OCP, scales: Scales, z: Floats, contradiction: int) -> PlainOutcome:
+def evaluate_outcome(ocp: OCP, scales: Scales, z: Floats, contradiction: int) -> Outcome:
     """Evaluate a trajectory that obeys the plant, and split it into u, x and y."""
     cost, violation, feasible = evaluate(ocp, scales, z)
     return unpack_outcome(ocp, z, Evaluation(cost, violation, feasible, contradiction))
 
 
 @builder
-def unpack_outcome(ocp: OCP, z: Floats, evaluation: Evaluation) -> PlainOutcome:
+def unpack_outcome(ocp: OCP, z: Floats, evaluation: Evaluation) -> Outcome:
     horizon, n, m = ocp.horizon, ocp.plant_states, ocp.m
     u, x, y = np.empty((horizon, m)), np.empty((horizon, n)), np.empty((horizon, ocp.readout.shape[1]))
     _split_trajectory(ocp, z, u, x, y)
-    return u, x, y, evaluation.cost, evaluation.violation, evaluation.feasible, evaluation.contradiction
+    return Outcome(*((u, x, y) + evaluation[:]))  # noqa: RUF005 (for numba)
 
 
 @compact
@@ -313,9 +313,9 @@ def _split_trajectory(ocp: OCP, z: Floats, u: Floats, x: Floats, y: Floats) -> N
 
 
 @compact
-def load_guess(ocp: OCP, u: Floats, x: Floats, shift: int, z: Floats) -> None:
-    """Fill a scalar array from an earlier plan, shifted by `shift` steps. Its last step is repeated."""
-    n = ocp.plant_states
+def load_guess(ocp: OCP, guess: Guess, z: Floats) -> None:
+    """Fill a scalar array from an earlier plan, shifted by some steps. Its last step is repeated."""
+    (u, x, shift), n = guess, ocp.plant_states
     for k in range(ocp.horizon):
         source = min(k + shift, len(u) - 1)
         for i in range(n):
@@ -328,15 +328,54 @@ def load_guess(ocp: OCP, u: Floats, x: Floats, shift: int, z: Floats) -> None:
 
 
 @entry
-def evaluate_trajectory(data: ProblemArrays, u: Matrix, x: Matrix) -> tuple[PlainOutcome, Vector]:
+def evaluate_trajectory(data: ProblemData, u: Matrix, x: Matrix) -> tuple[Outcome, Vector]:
     """Return the outcome of a trajectory, and each term's value. If `x` is empty, `u` is rolled out."""
     ocp = build_ocp(data)
-    table = ocp.table
     scales, z, contradiction = estimate_scales(ocp), scalar_array(ocp), -1
-    load_guess(ocp, u, x if len(x) else ocp.disturbance, 0, z)
+    load_guess(ocp, Guess(u, x if len(x) else ocp.disturbance, 0), z)
     if not len(x):
         contradiction = roll_out(ocp, scales, allocate_riccati(ocp), z, False)[0]
-    values, scalars = np.zeros(table.shape[1]), flat(z)
-    for t in range(table.shape[1]):
-        values[t] = scalars[ocp.scalar_of[t]]
-    return evaluate_outcome(ocp, scales, z, contradiction), values
+    return evaluate_outcome(ocp, scales, z, contradiction), values_of_terms(ocp, z)
+
+
+@builder
+def no_outcome() -> Outcome:
+    none = np.empty((0, 0))
+    return Outcome(none, none, none, np.inf, np.inf, False, -1)
+
+
+@inline
+def is_usable(outcome: Outcome) -> bool:
+    """Return whether an outcome is feasible, and all its inputs have a legal value."""
+    return outcome.feasible and outcome.contradiction < 0
+
+
+class ContradictoryInputs(ValueError):
+    """The hard priors on an input leave it no value."""
+
+
+def make_plan(
+    data: ProblemData, outcome: Outcome, status: Status, iterations: int, bound: float = -np.inf
+) -> Plan:
+    """Return the plan of an outcome. If it is infeasible, a status that claims otherwise becomes VIOLATED."""
+    u, x, y, cost, violation, feasible, contradiction = outcome
+    if contradiction >= 0:
+        which, channel = divmod(int(data.table[ROW, contradiction]) - data.n, data.m)
+        raise ContradictoryInputs(
+            f"the hard priors in {'input_changes' if which else 'inputs'} contradict each other: no value of "
+            f"channel {channel} obeys them all at step index {int(data.table[STEP, contradiction])}"
+        )
+    if not feasible and status is not Status.MAX_ITERATIONS:
+        status = Status.VIOLATED
+    return Plan(u, x, y, cost, violation, status, iterations, min(bound, cost), data.x0.tobytes())
+
+
+def rank(plan: Plan) -> tuple[float, float]:
+    """Return the key that orders plans: first by constraint violation, then by cost."""
+    return plan.violation if plan.status in (Status.VIOLATED, Status.MAX_ITERATIONS) else 0.0, plan.cost
+
+
+def evaluate_plan(data: ProblemData, u: Floats, x: Floats, status: Status) -> tuple[Plan, Floats]:
+    """Return the plan that a trajectory makes under a problem's terms, and each term's value."""
+    outcome, values = evaluate_trajectory(data, u, x)
+    return make_plan(data, outcome, status, 0), values

@@ -19,8 +19,9 @@ from ...arrays import Floats, Vector
 from ..backend.arena import arena_record, zeros
 from ..backend.compile import builder, compact, entry, inline, kernel
 from ..backend.simd import LANES, at, combine, copy, dot, flat, load, store
+from ..data import ProblemData
 from ..table import CUSTOM, FACE, KIND, LEVELS, LINEAR, PENALTY, ROW, SHIFT, SQUARE, A, B
-from .ocp import OCP, ProblemArrays, build_ocp, forward_at, scalar_array
+from .ocp import OCP, build_ocp, forward_at, scalar_array
 
 INFINITE_BOUND = 1e30  # a bound this large stands for infinity
 MIN_SCALE, MAX_GAIN = 1e-40, 1e100  # these keep squares from underflow, and unstable plants from overflow
@@ -261,7 +262,7 @@ def _step_response_gains(ocp: OCP) -> Floats:
 
 
 @entry
-def term_scales(data: ProblemArrays) -> tuple[float, Vector]:
+def term_scales(data: ProblemData) -> tuple[float, Vector]:
     """Return the cost scale, and the scale of each term's row."""
     ocp = build_ocp(data)
     table, scales = ocp.table, estimate_scales(ocp)

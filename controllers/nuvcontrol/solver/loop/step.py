@@ -20,11 +20,11 @@ from ..backend.compile import builder, compact, entry, inline
 from ..backend.simd import assign, flat
 from ..condensed import step as condensed
 from ..condensed.dual_active_set import FAILED
-from ..core.postsolve import PlainOutcome, evaluate_trajectory
+from ..core.postsolve import Outcome, evaluate_trajectory, is_usable
 from ..core.scaling import term_scales
-from ..data import is_usable
+from ..data import Guess, ProblemData
 from ..expansion import INVALID, IS_CONVEX, IS_NONNEGATIVE, N_LEVELS, N_ROWS, N_TERMS, are_valid, expand
-from ..mip.beam_search import _beam_search
+from ..mip.beam_search import beam_search
 from ..mip.disjunctions import solve_rounded
 from ..mip.warm_start import AGE, CALLED, continue_search, repair
 from ..qp.duality_gap import NO_COST, OPTIMAL
@@ -39,6 +39,7 @@ from ..robust.margins import PLANNED_STEPS, Tightening, add_margins, needs_resca
 from ..robust.tightening import tighten
 from ..sqp import pricing
 from ..sqp import warm_start as sqp
+from ..sqp.nlp import NonlinearData
 from ..sqp.programs import Functions
 from ..table import FIELDS
 from . import state as S
@@ -73,7 +74,7 @@ def entries_for(state: State, structure: Structure) -> list[Callable[..., Any]]:
     if structure.may_be_convex or state.flags[S.REQUEST]:
         entries += solve_convex, resume_convex
     if state.flags[S.REQUEST]:
-        return [*entries, find_backup, constraints_of, with_distance, with_first_input, _beam_search]
+        return [*entries, find_backup, constraints_of, with_distance, with_first_input, beam_search]
     entries += [condensed.set_up, condensed.run, condensed.recover] * structure.may_be_convex
     return entries + [continue_search, repair, solve_rounded, *CALLED] * structure.may_have_choices
 
@@ -232,10 +233,12 @@ def _tighten(state: State, margins: Tightening) -> int:
 
 
 @builder
-def data_of(state: State, table: Floats, arena: Floats) -> Any:
-    """Return the `ProblemData` of the latest step, with these terms."""
+def data_of(state: State, table: Floats, arena: Floats) -> ProblemData:
+    """Return the problem of the latest step, with these terms."""
     rows, levels = state.rows[: state.counts[N_ROWS]], state.levels[: state.counts[N_LEVELS]]
-    return state.A, state.B, state.x0, state.u0, state.w, rows, table, levels, arena, state.readout
+    return ProblemData(
+        state.A, state.B, state.x0, state.u0, state.w, rows, table, levels, arena, state.readout
+    )
 
 
 @builder
@@ -249,6 +252,11 @@ def table_of(state: State) -> Floats:
     has_margins = state.flags[S.ALL_TERMS] > state.counts[N_TERMS]
     memory = record_at(state.flags[S.MARGINS], Tightening).terms if has_margins else state.terms
     return shaped(memory, FIELDS, state.flags[S.ALL_TERMS])
+
+
+@builder
+def _guess(state: State, steps: int, shift: int) -> Guess:
+    return Guess(state.u[:steps], state.x[:steps], shift)
 
 
 @builder
@@ -268,7 +276,7 @@ def _solve(state: State, task: int) -> int:
     if flags[S.REQUEST]:
         price = record_at(flags[S.MARGINS], Tightening).scales[0] if flags[S.MARGINS] else 1.0
         outcome = find_backup(
-            flags[S.REQUEST], data, state.counts[N_TERMS], price, state.u[:steps], state.x[:steps], cost
+            flags[S.REQUEST], data, state.counts[N_TERMS], price, _guess(state, steps, 1), cost
         )
         state.schedule[AGE] = np.nan if is_usable(outcome) else state.schedule[AGE]
         return _keep(state, outcome, S.FEASIBLE, 0, -np.inf) if is_usable(outcome) else UNSOLVED
@@ -279,7 +287,7 @@ def _solve(state: State, task: int) -> int:
     if not steps or np.isnan(state.schedule[AGE]):
         return UNSOLVED
     outcome, iterations, will_do = continue_search(
-        data, state.u[:steps], state.x[:steps], cost, state.schedule, state.numbers[S.EFFORT]
+        data, _guess(state, steps, 1), cost, state.schedule, state.numbers[S.EFFORT]
     )
     if not is_usable(outcome):
         return UNSOLVED
@@ -300,7 +308,7 @@ def _solve_nonlinear(state: State) -> int:
     if flags[S.FILTER]:
         assign(plant.gains, record_at(flags[S.FILTER], Filter).gains[APPLIED])
     levels, rows = state.levels[: counts[N_LEVELS]], state.rows[: counts[N_ROWS]]
-    problem = int(s[sqp.PLANT]), table_of(state), levels, rows, state.x0, state.u0, state.w
+    problem = NonlinearData(int(s[sqp.PLANT]), table_of(state), levels, rows, state.x0, state.u0, state.w)
     left = sqp.resume(flags[S.NONLINEAR], problem, 1, state.numbers[S.EFFORT], np.inf)
     if left != sqp.NOTHING or s[pricing.RELATIVE] > pricing.FEASIBLE:
         return UNSOLVED
@@ -346,7 +354,7 @@ def _recover(state: State) -> int:
     horizon, data = len(state.w), data_of(state, table_of(state), _arena(state))
     bound = condensed.recover(state.flags[S.CONDENSED], state.u, state.x)
     outcome, result = evaluate_trajectory(data, state.u[:horizon], state.x[:0])[0], SOLVED
-    if is_usable(outcome) and abs(outcome[3] - bound) <= OPTIMAL * abs(outcome[3]) + NO_COST:
+    if is_usable(outcome) and abs(outcome.cost - bound) <= OPTIMAL * abs(outcome.cost) + NO_COST:
         _keep(state, outcome, S.OPTIMAL, 1, bound)
     else:  # an unstable plant or a large penalty weight has magnified the rounding
         result = _solve_convex(state, horizon, 0)
@@ -360,7 +368,7 @@ def _solve_convex(state: State, steps: int, shift: int) -> int:
     """Solve by the primal active set from so many steps of the plan, or else by the interior point."""
     data = data_of(state, table_of(state), _arena(state))
     outcome, exit_flag, warm, cold, bound = solve_convex(
-        data, state.u[:steps], state.x[:steps], shift, DEFAULT_ITERATIONS
+        data, _guess(state, steps, shift), DEFAULT_ITERATIONS
     )
     if steps and shift:
         _back_off(state.flags, S.WARM_START_WAIT, cold == 0, TUNING.warm_start_backoff)
@@ -371,14 +379,14 @@ def _solve_convex(state: State, steps: int, shift: int) -> int:
 
 
 @compact
-def _keep(state: State, outcome: PlainOutcome, status: int, iterations: int, bound: float) -> int:
+def _keep(state: State, outcome: Outcome, status: int, iterations: int, bound: float) -> int:
     """Make an outcome the plan."""
     flags, numbers = state.flags, state.numbers
-    assign(state.u, outcome[0])
-    assign(state.x, outcome[1])
-    assign(state.y, outcome[2])
-    numbers[S.COST], numbers[S.VIOLATION], numbers[S.BOUND] = outcome[3], outcome[4], min(bound, outcome[3])
-    flags[S.PLAN], flags[S.PLAN_STEPS] = S.WHOLE, len(outcome[0])
+    assign(state.u, outcome.u)
+    assign(state.x, outcome.x)
+    assign(state.y, outcome.y)
+    numbers[S.COST], numbers[S.VIOLATION] = outcome.cost, outcome.violation
+    numbers[S.BOUND], flags[S.PLAN], flags[S.PLAN_STEPS] = min(bound, outcome.cost), S.WHOLE, len(outcome.u)
     flags[S.STATUS], flags[S.ITERATIONS] = status, iterations
     return SOLVED
 

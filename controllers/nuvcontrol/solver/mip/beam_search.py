@@ -20,8 +20,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...arrays import Floats, Ints, Matrix
-from ...modelling.passes import Stage
-from ...modelling.plan import Plan, Status
 from ..backend.arena import (
     RECORD_WORDS,
     arena_record,
@@ -34,11 +32,11 @@ from ..backend.arena import (
 )
 from ..backend.compile import compact, entry, inline
 from ..backend.simd import LANES, absolute, at, broadcast, combine, load, madd, maximum, padded, store
-from ..core.ocp import OCP, ProblemArrays, build_ocp, forward_at, group_by, scalar_array
+from ..core.ocp import OCP, build_ocp, forward_at, group_by, scalar_array
 from ..core.postsolve import (
     MAX_STATE,
     InputConstraints,
-    PlainOutcome,
+    Outcome,
     collect_input_constraints,
     evaluate_outcome,
     is_allowed,
@@ -49,7 +47,7 @@ from ..core.postsolve import (
 )
 from ..core.riccati import Riccati, allocate_riccati
 from ..core.scaling import Scales, estimate_scales
-from ..data import EMPTY, Guess, ProblemData, make_plan, report
+from ..data import Guess, ProblemData
 from ..table import EITHER, FACE, INTERVAL, KIND, LEVELS, PENALTY, ROW, SHIFT, STEP, A, B
 from .cost_to_go import CURVATURE, GRADIENT, compute_cost_to_go, surrogates_around
 from .pruning import (
@@ -72,48 +70,6 @@ ROUNDING = 0.1  # of a constraint's tolerance: a smaller violation is none
 HUGE = 1e300  # multiplying by this twice makes any violation infinite, without a branch
 
 
-def beam_search(
-    data: ProblemData,
-    guess: Guess,
-    width: int,
-    *,
-    surrogates: Floats = EMPTY,
-    temperature: float = 0.0,
-    cost: float = 0.0,
-    max_width: int = 0,
-    diverse: bool = False,
-    penalty: float = np.inf,
-) -> tuple[Plan | None, bool]:
-    """Return the best node's plan, or None if all were infeasible; and whether any node lacked a place.
-
-    Args:
-        data: the problem.
-        guess: the incumbent, which has a place of its own in the beam for as long as it is feasible.
-        width: the number of other nodes to keep.
-        surrogates: shape (2, terms). By default they are `surrogates_around` the guess.
-        temperature: of those default surrogates.
-        cost: roughly that of a plan, which gives the temperature its unit.
-        max_width: keep no more nodes than this, if it is not 0. The grids still get finer with `width`.
-        diverse: whether to use the coarse grids and the reachability cuts of `pruning`.
-        penalty: for violating a hard constraint by its row's scale, in cost scales.
-    """
-    outcome, found, truncated = _beam_search(
-        data[:],
-        *guess,
-        surrogates,
-        temperature,
-        cost,
-        min(width, max_width or width),
-        width,
-        diverse,
-        penalty,
-    )
-    if not found:
-        return None, truncated
-    report(Stage.BEAM, 1, data, outcome[0], outcome[1])
-    return make_plan(data, outcome, Status.FEASIBLE, 1), truncated
-
-
 class Beam(NamedTuple):
     """The working memory of one search. Each option's children fill a block of whole SIMD vectors."""
 
@@ -129,11 +85,9 @@ class Beam(NamedTuple):
 
 
 @entry
-def _beam_search(
-    data: ProblemArrays,
-    guess_u: Matrix,
-    guess_x: Matrix,
-    shift: int,
+def beam_search(
+    data: ProblemData,
+    guess: Guess,
     given: Matrix,
     temperature: float,
     cost: float,
@@ -141,11 +95,24 @@ def _beam_search(
     resolution: int,
     diverse: bool,
     penalty: float,
-) -> tuple[PlainOutcome, bool, bool]:
+) -> tuple[Outcome, bool, bool]:
+    """Return the best node's outcome, whether any node was feasible, and whether any lacked a place.
+
+    Args:
+        data: the problem.
+        guess: the incumbent, which has a place of its own in the beam for as long as it is feasible.
+        given: the surrogates, shape (2, terms). If it is empty, they are `surrogates_around` the guess.
+        temperature: of those default surrogates.
+        cost: roughly that of a plan, which gives the temperature its unit.
+        width: the number of other nodes to keep.
+        resolution: the width for which the grids are made.
+        diverse: whether to use the coarse grids and the reachability cuts of `pruning`.
+        penalty: for violating a hard constraint by its row's scale, in cost scales.
+    """
     ocp = build_ocp(data)
     scales, riccati, z = estimate_scales(ocp), allocate_riccati(ocp), scalar_array(ocp)
-    if len(guess_u):
-        load_guess(ocp, guess_u, guess_x, shift, z)
+    if len(guess.u):
+        load_guess(ocp, guess, z)
     surrogates = zeros(ocp.arena, 2, ocp.table.shape[1])
     for t in range(given.shape[1]):
         surrogates[CURVATURE, t], surrogates[GRADIENT, t] = given[CURVATURE, t], given[GRADIENT, t]
@@ -160,7 +127,7 @@ def _beam_search(
     reset_arena(memory)
     selection = allocate_selection(memory, columns, width, resolution, diverse)
     beam = _allocate_beam(ocp, memory, stride, columns, penalty == np.inf, selection)
-    guessed = len(guess_u) - shift
+    guessed = len(guess.u) - guess.shift
     found, truncated = _decide(ocp, scales, riccati, surrogates, beam, memory, z, guessed, penalty)
     return evaluate_outcome(ocp, scales, z, roll_out(ocp, scales, riccati, z, False)[0]), found, truncated
 

@@ -24,22 +24,13 @@ from ..backend.simd import flat
 from ..core.ocp import OCP, scalar_array
 from ..core.riccati import Riccati, riccati_backward, riccati_factorise, unspecialised
 from ..core.scaling import Scales, convex_hull
-from ..data import ProblemData
-from ..qp import interior_point
 from ..qp.penalties import collect_quadratic_cost, set_cost_messages
-from ..qp.solve import DEFAULT_ITERATIONS
 from ..table import EITHER, INTERVAL, KIND, LEVELS, PENALTY, ROW, SHIFT, A, B
 from .pruning import BEAM
 
 CURVATURE, GRADIENT = range(2)  # the rows of an array of surrogates, which has a column for each term
 
 _backward = unspecialised(riccati_backward)
-
-
-def surrogates_from_relaxation(data: ProblemData, temperature: float) -> tuple[Floats, int]:
-    """Return the interior-point method's last messages at this temperature, and its iterations."""
-    solution = interior_point.solve_relaxation(data, DEFAULT_ITERATIONS, temperature)
-    return solution.details[[interior_point.PRECISION, interior_point.GRADIENT]], solution.iterations
 
 
 @compact

@@ -20,9 +20,8 @@ from ...arrays import Floats, Ints, Matrix, Vector
 from ...modelling.passes import Stage
 from ...modelling.plan import Plan, Status
 from ..backend.compile import builder, compact, entry, load
-from ..core.ocp import ProblemArrays
-from ..core.postsolve import PlainOutcome, evaluate_trajectory
-from ..data import NO_GUESS, ProblemData, evaluate_plan, make_plan, no_outcome, report, with_table
+from ..core.postsolve import Outcome, evaluate_plan, evaluate_trajectory, make_plan, no_outcome
+from ..data import NO_GUESS, ProblemData, report, with_table
 from ..qp.interior_point import minimise_convex
 from ..qp.solve import DEFAULT_ITERATIONS, solve_qp
 from ..table import EITHER, FACE, INTERVAL, KIND, LAST_FACE, LEVELS, PENALTY, ROW, SHIFT, STEP, A, B
@@ -107,18 +106,19 @@ def round_and_solve(data: ProblemData, values: Floats, *, least_violation: bool 
             evaluate_plan(data, solved.u, solved.x, Status.FEASIBLE)[0], iterations=solved.iterations
         )
     load(round_disjunctions, minimise_convex, evaluate_trajectory)
-    outcome, iterations, decided = solve_rounded(data[:], values)
+    outcome, iterations, decided = solve_rounded(data, values)
     report(Stage.INTERIOR, iterations, data.with_table(decided), 0.0)
-    return make_plan(data, outcome, Status.FEASIBLE, iterations) if len(outcome[0]) else None
+    return make_plan(data, outcome, Status.FEASIBLE, iterations) if len(outcome.u) else None
 
 
 @entry
-def solve_rounded(data: ProblemArrays, values: Vector) -> tuple[PlainOutcome, int, Matrix]:
+def solve_rounded(data: ProblemData, values: Vector) -> tuple[Outcome, int, Matrix]:
     """Return the outcome of `round_and_solve`, which may be empty, its iterations, and the decided table."""
-    decided = round_disjunctions(data[6], data[7], values)[0]
-    solved, _, iterations, _, _, _ = minimise_convex(with_table(data, decided), DEFAULT_ITERATIONS, 0.0, True)
-    outcome = evaluate_trajectory(data, solved[0], solved[1])[0] if solved[6] < 0 else no_outcome()
-    return outcome, iterations, decided
+    decided = round_disjunctions(data.table, data.levels, values)[0]
+    solution = minimise_convex(with_table(data, decided), DEFAULT_ITERATIONS, 0.0, True)
+    solved = solution.outcome
+    outcome = evaluate_trajectory(data, solved.u, solved.x)[0] if solved.contradiction < 0 else no_outcome()
+    return outcome, solution.iterations, decided
 
 
 @entry

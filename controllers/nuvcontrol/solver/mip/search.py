@@ -26,27 +26,18 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Floats
+from ...modelling.passes import Stage
 from ...modelling.plan import LoopState, Plan, Status
 from ..backend.compile import load
-from ..data import (
-    EMPTY,
-    NO_GUESS,
-    WATCHER,
-    Guess,
-    ProblemData,
-    allocate_arena,
-    evaluate_plan,
-    make_plan,
-    rank,
-)
-from ..qp.interior_point import SCALE, Solution, solve_relaxation
+from ..core.postsolve import evaluate_plan, make_plan, rank
+from ..data import EMPTY, NO_GUESS, WATCHER, Guess, ProblemData, allocate_arena, report
+from ..qp.interior_point import GRADIENT, PRECISION, SCALE, Solution, solve_relaxation
 from ..qp.predictor_corrector import INFEASIBLE
 from ..qp.solve import DEFAULT_ITERATIONS
 from ..table import PENALTY, ROW
 from .beam_search import beam_search
 from .big_m import presolve
 from .branch_and_bound import BranchAndBound
-from .cost_to_go import surrogates_from_relaxation
 from .disjunctions import choices, round_and_solve, solve_rounded, term_values, with_sides_near
 from .settings import SEARCH, Settings
 from .warm_start import CALLED, NO_SCHEDULE, NODES, TEMPERATURE, continue_search, repair, reschedule
@@ -79,10 +70,8 @@ def search(
     if previous is not None and previous._loop is not None and guess.shift:
         load(repair, solve_rounded, *CALLED)
         schedule = schedule_of(previous)
-        outcome, iterations, will_do = continue_search(
-            data[:], guess.u, guess.x, previous.cost, schedule, effort
-        )
-        shifted = make_plan(data, outcome, Status.FEASIBLE, iterations) if len(outcome[0]) else None
+        outcome, iterations, will_do = continue_search(data, guess, previous.cost, schedule, effort)
+        shifted = make_plan(data, outcome, Status.FEASIBLE, iterations) if len(outcome.u) else None
         if shifted and will_do and nonnegative:
             return replace(shifted, bound=0.0, _loop=loop_state(schedule))
     return full_search(data, guess, limit, effort, stated, previous, shifted)
@@ -116,11 +105,9 @@ def schedule_of(plan: Plan | None) -> Floats:
 def loop_state(schedule: Floats) -> LoopState | None:
     """Return a schedule in the form that a plan carries."""
     age, interval, temperature, noise = schedule[:NODES].tolist()
-    return (
-        None
-        if np.isnan(age)
-        else LoopState(int(age), interval, None if np.isnan(temperature) else temperature, noise)
-    )
+    if np.isnan(age):
+        return None
+    return LoopState(int(age), interval, None if np.isnan(temperature) else temperature, noise)
 
 
 class FullSearch:
@@ -259,16 +246,11 @@ class FullSearch:
             load(solve_rounded, *CALLED)
             schedule = schedule_of(None)
             schedule[TEMPERATURE] = self.beam_temperature
-            outcome, iterations = repair(data[:], *self.guess, cost, schedule)
-            self._offer(make_plan(data, outcome, Status.FEASIBLE, iterations) if len(outcome[0]) else None)
+            outcome, iterations = repair(data, self.guess, cost, schedule)
+            self._offer(make_plan(data, outcome, Status.FEASIBLE, iterations) if len(outcome.u) else None)
         if self.settings.all_discrete:
-            relaxed, temperature = (
-                Guess(self.root.outcome.u, self.root.outcome.x, 0),
-                self.settings.temperature,
-            )
-            self._offer(
-                beam_search(data, relaxed, SEARCH.rounding_width, temperature=temperature, cost=cost)[0]
-            )
+            relaxed = Guess(self.root.outcome.u, self.root.outcome.x, 0)
+            self._offer(self._run_beam(relaxed, EMPTY, SEARCH.rounding_width, False, np.inf)[0])
 
     def _rounds(self) -> Steps:
         settings = self.settings
@@ -325,20 +307,28 @@ class FullSearch:
         """Run one beam, with the surrogates of a table. It may still take other sides than that table."""
         data, settings, width = self.data, self.settings, size * self.settings.width
         guess = Guess(self.incumbent.u, self.incumbent.x, 0) if self.feasible else self.guess
-        plan, truncated = beam_search(
-            data,
-            guess if settings.all_discrete else NO_GUESS,
-            width,
-            surrogates=self._surrogates(table, temperature),
-            max_width=settings.max_width,
-            diverse=settings.is_schedule or (settings.all_discrete and size > 1),
-            penalty=np.inf if settings.all_discrete else SEARCH.mild_penalty,
-        )
+        guess, penalty = (guess, np.inf) if settings.all_discrete else (NO_GUESS, SEARCH.mild_penalty)
+        diverse = settings.is_schedule or (settings.all_discrete and size > 1)
+        plan, truncated = self._run_beam(guess, self._surrogates(table, temperature), width, diverse, penalty)
         if settings.all_discrete:
             self.infeasible |= plan is None and not truncated and width >= SEARCH.exhaustive_width
         elif plan is not None:  # the continuous inputs have only followed their means
             self._offer(round_and_solve(data, term_values(data, plan.u, plan.x)))
         self._offer(plan)
+
+    def _run_beam(
+        self, guess: Guess, surrogates: Floats, width: int, diverse: bool, penalty: float
+    ) -> tuple[Plan | None, bool]:
+        """Return the plan of `beam_search` if it has one, and whether any node lacked a place."""
+        data, settings, cost = self.data, self.settings, max(self.root.bound, 0.0)
+        kept = min(width, settings.max_width)
+        outcome, found, truncated = beam_search(
+            data, guess, surrogates, settings.temperature, cost, kept, width, diverse, penalty
+        )
+        if not found:
+            return None, truncated
+        report(Stage.BEAM, 1, data, outcome.u, outcome.x)
+        return make_plan(data, outcome, Status.FEASIBLE, 1), truncated
 
     def _branch(self, work: float) -> Steps:
         """Visit nodes of the tree, and make a plan of each solution that satisfies the disjunctions."""
@@ -361,15 +351,8 @@ class FullSearch:
         softened = data.table.copy()
         softened[PENALTY, hard] = SEARCH.mild_penalty * self.root.cost_scale / self.root.details[SCALE, hard]
         if settings.has_discrete_inputs:
-            plan, _ = beam_search(
-                data,
-                self.guess,
-                2 * SEARCH.growth * settings.width,
-                surrogates=self._surrogates(softened, SEARCH.warm),
-                max_width=settings.max_width,
-                penalty=SEARCH.steep_penalty,
-            )
-            self._offer(plan)
+            surrogates, width = self._surrogates(softened, SEARCH.warm), 2 * SEARCH.growth * settings.width
+            self._offer(self._run_beam(self.guess, surrogates, width, False, SEARCH.steep_penalty)[0])
         if not settings.all_discrete and hard.any():
             plan = search(
                 data.with_table(softened), self.guess, None, 1 / SEARCH.growth, previous=self.incumbent
@@ -382,9 +365,8 @@ class FullSearch:
         return term_values(self.data, self.incumbent.u, self.incumbent.x)
 
     def _surrogates(self, table: Floats, temperature: float) -> Floats:
-        surrogates, iterations = surrogates_from_relaxation(self.data.with_table(table), temperature)
-        self.iterations += iterations
-        return surrogates
+        """Return the interior-point method's last messages at this temperature."""
+        return self._relax(table, temperature).details[PRECISION : GRADIENT + 1]
 
     def _relax(self, table: Floats, temperature: float = 0.0) -> Solution:
         solution = solve_relaxation(self.data.with_table(table), DEFAULT_ITERATIONS, temperature)

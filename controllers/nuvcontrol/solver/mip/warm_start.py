@@ -22,16 +22,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Floats, Matrix, Vector
+from ...arrays import Floats, Vector
 from ..backend.arena import writable
 from ..backend.compile import builder, compact, entry
-from ..core.ocp import ProblemArrays
-from ..core.postsolve import PlainOutcome, evaluate_trajectory
-from ..data import is_usable, no_outcome, shifted, with_table
+from ..core.postsolve import Outcome, evaluate_trajectory, is_usable, no_outcome
+from ..data import Guess, ProblemData, shifted, with_table
 from ..qp.interior_point import GRADIENT, PRECISION, minimise_convex
 from ..qp.solve import DEFAULT_ITERATIONS
 from ..table import FIELDS, KIND, LEVELS
-from .beam_search import _beam_search
+from .beam_search import beam_search
 from .disjunctions import count_inputs_with_levels, round_disjunctions, solve_rounded
 from .settings import SEARCH
 
@@ -64,40 +63,40 @@ TUNING = Tuning()
 # A *schedule* is an array: the fields of a `LoopState`, with NaN for None, and a running count of beam nodes.
 AGE, INTERVAL, TEMPERATURE, NOISE, NODES = range(5)
 NO_SCHEDULE = np.nan, np.nan, np.nan, 0.0
-CALLED = _beam_search, count_inputs_with_levels, evaluate_trajectory, minimise_convex, round_disjunctions
+CALLED = beam_search, count_inputs_with_levels, evaluate_trajectory, minimise_convex, round_disjunctions
 """The entries that those of this module call, besides each other and `solve_rounded`."""
 
 
 @entry
 def continue_search(
-    data: ProblemArrays, u: Matrix, x: Matrix, cost: float, schedule: Vector, effort: float
-) -> tuple[PlainOutcome, int, bool]:
+    data: ProblemData, last: Guess, cost: float, schedule: Vector, effort: float
+) -> tuple[Outcome, int, bool]:
     """Return what follows from the last plan, the iterations, and whether that will do for this step.
 
     If it will, the schedule is advanced. If not, a full search is due, and the outcome may be infeasible.
     """
-    horizon, schedule = len(data[4]), writable(schedule)
+    horizon, schedule = len(data.w), writable(schedule)
     age, interval, temperature = schedule[AGE] + 1, schedule[INTERVAL], schedule[TEMPERATURE]
     is_discrete, outcome, iterations = not np.isnan(temperature), no_outcome(), 1
     repair_every = int(min(TUNING.keep_interval * horizon, interval / 2) / effort) or 1
     if is_discrete and age % repair_every:
-        outcome = evaluate_trajectory(data, shifted(u, horizon, 1), x[:0])[0]
-    if not (is_usable(outcome) and outcome[3] <= TUNING.keep_below * cost):
-        outcome, iterations = repair(data, u, x, 1, cost, schedule)
+        outcome = evaluate_trajectory(data, shifted(last.u, horizon, 1), last.x[:0])[0]
+    if not (is_usable(outcome) and outcome.cost <= TUNING.keep_below * cost):
+        outcome, iterations = repair(data, last, cost, schedule)
     if not is_usable(outcome):
         return outcome, iterations, False
-    noise, repaired_cost = schedule[NOISE], outcome[3]
+    noise, repaired_cost = schedule[NOISE], outcome.cost
     if age * effort < interval and repaired_cost <= _limit(TUNING.improve_above, cost, noise):
         schedule[AGE] = age
     else:
-        n, m = len(data[2]), len(data[3])
-        is_discrete = is_discrete and count_inputs_with_levels(data[6], n, m, horizon) == horizon * m
+        n, m = len(data.x0), len(data.u0)
+        is_discrete = is_discrete and count_inputs_with_levels(data.table, n, m, horizon) == horizon * m
         if not is_discrete or effort > TUNING.max_effort:
             return outcome, iterations, False
         outcome, iterations = _improve(data, outcome, schedule, effort)
-        if outcome[3] > _limit(TUNING.search_above, cost, noise):
+        if outcome.cost > _limit(TUNING.search_above, cost, noise):
             return outcome, iterations, False
-        reschedule(schedule, horizon, repaired_cost, outcome[3])
+        reschedule(schedule, horizon, repaired_cost, outcome.cost)
     schedule[NOISE] += (abs(repaired_cost - cost) - noise) / TUNING.noise_memory
     return outcome, iterations, True
 
@@ -120,11 +119,9 @@ def reschedule(schedule: Floats, horizon: int, before: float, after: float) -> N
 
 
 @entry
-def repair(
-    data: ProblemArrays, u: Matrix, x: Matrix, shift: int, cost: float, schedule: Vector
-) -> tuple[PlainOutcome, int]:
+def repair(data: ProblemData, guess: Guess, cost: float, schedule: Vector) -> tuple[Outcome, int]:
     """Return an outcome near a guess whose cost was about `cost`, which may be empty, and the iterations."""
-    horizon, none = len(data[4]), np.empty((0, 0))
+    (u, x, shift), horizon, none = guess, len(data.w), np.empty((0, 0))
     if np.isnan(schedule[TEMPERATURE]):  # some inputs are continuous
         values = evaluate_trajectory(data, shifted(u, horizon, shift), shifted(x, horizon, shift))[1]
         outcome, iterations, _ = solve_rounded(data, values)
@@ -132,8 +129,8 @@ def repair(
     for widening, heat in TUNING.repairs:
         width = widening * max(TUNING.repair_size[0], TUNING.repair_size[1] // horizon)
         writable(schedule)[NODES] += width * horizon
-        outcome, found, _ = _beam_search(
-            data, u, x, shift, none, heat * schedule[TEMPERATURE], cost, width, width, False, np.inf
+        outcome, found, _ = beam_search(
+            data, guess, none, heat * schedule[TEMPERATURE], cost, width, width, False, np.inf
         )
         if found:
             return outcome, 1
@@ -141,24 +138,21 @@ def repair(
 
 
 @builder
-def _improve(
-    data: ProblemArrays, plan: PlainOutcome, schedule: Floats, effort: float
-) -> tuple[PlainOutcome, int]:
+def _improve(data: ProblemData, plan: Outcome, schedule: Floats, effort: float) -> tuple[Outcome, int]:
     """Run the wider beam. Only hard constraints on the plant make the relaxation worth solving."""
-    (u, x), table, horizon, temperature = plan[:2], data[6], len(data[4]), schedule[TEMPERATURE]
+    (u, x), table, horizon, temperature = plan[:2], data.table, len(data.w), schedule[TEMPERATURE]
     surrogates, iterations = np.empty((0, 0)), 0
     if temperature > SEARCH.cold:
-        sided = round_disjunctions(table, data[7], evaluate_trajectory(data, u, x)[1])[0]
+        sided = round_disjunctions(table, data.levels, evaluate_trajectory(data, u, x)[1])[0]
         for t in range(table.shape[1]):  # the sides stay as they are, and the levels are relaxed
             for field in range(FIELDS if table[KIND, t] == LEVELS else 0):
                 sided[field, t] = table[field, t]
-        _, _, iterations, _, _, details = minimise_convex(
-            with_table(data, sided), DEFAULT_ITERATIONS, TUNING.improve_heat * temperature, True
-        )
-        surrogates = details[PRECISION : GRADIENT + 1]
+        heat = TUNING.improve_heat * temperature
+        relaxation = minimise_convex(with_table(data, sided), DEFAULT_ITERATIONS, heat, True)
+        surrogates, iterations = relaxation.details[PRECISION : GRADIENT + 1], relaxation.iterations
     width = round(max(TUNING.improve_size[0], TUNING.improve_size[1] / horizon) * max(effort, 1.0))
     schedule[NODES] += width * horizon
-    improved, found, _ = _beam_search(
-        data, u, x, 0, surrogates, temperature, plan[3], width, width, True, np.inf
+    improved, found, _ = beam_search(
+        data, Guess(u, x, 0), surrogates, temperature, plan.cost, width, width, True, np.inf
     )
     return improved if found and is_usable(improved) else plan, iterations + 2

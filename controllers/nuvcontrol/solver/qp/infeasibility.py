@@ -18,7 +18,8 @@ import numpy as np
 
 from ...arrays import Floats
 from ...modelling.plan import Plan, Status
-from ..data import ProblemData, allocate_arena, evaluate_plan
+from ..core.postsolve import evaluate_plan
+from ..data import ProblemData, allocate_arena
 from ..table import FIELDS, INTERVAL, KIND, PENALTY, ROW, STEP, A, B
 from .interior_point import SCALE, Solution, solve_interior_point, solve_relaxation
 from .predictor_corrector import CONVERGED

@@ -20,8 +20,8 @@ from ...arrays import Floats, Matrix
 from ...modelling.passes import Stage
 from ..backend.compile import builder, entry, inline
 from ..backend.simd import copy, flat
-from ..core.ocp import ProblemArrays, build_ocp, deviation_ocp, scalar_array
-from ..core.postsolve import Evaluation, Outcome, PlainOutcome, unpack_outcome
+from ..core.ocp import build_ocp, deviation_ocp, scalar_array
+from ..core.postsolve import Evaluation, Outcome, unpack_outcome
 from ..core.scaling import estimate_scales, with_cost
 from ..data import ProblemData, report
 from ..table import ROW
@@ -53,18 +53,16 @@ class Solution(NamedTuple):
     cost_scale: float
     # For a relaxation, a column for each term: its scalar's VALUE before postsolve, the PRECISION and the
     # GRADIENT at zero of its hinges' last message, and its row's SCALE.
-    details: Floats
+    details: Matrix
 
 
 def solve_interior_point(
     data: ProblemData, limit: int, temperature: float = 0.0, relaxation: bool = False
 ) -> Solution:
     """Solve a convex problem in at most `limit` iterations."""
-    outcome, exit_flag, passes, bound, cost_scale, details = minimise_convex(
-        data[:], limit, temperature, relaxation
-    )
-    report(Stage.GUIDE if temperature else Stage.INTERIOR, passes, data, temperature)
-    return Solution(Outcome._make(outcome), exit_flag, passes, bound, cost_scale, details)
+    solution = minimise_convex(data, limit, temperature, relaxation)
+    report(Stage.GUIDE if temperature else Stage.INTERIOR, solution.iterations, data, temperature)
+    return solution
 
 
 def solve_relaxation(data: ProblemData, limit: int, temperature: float = 0.0) -> Solution:
@@ -77,10 +75,8 @@ def solve_relaxation(data: ProblemData, limit: int, temperature: float = 0.0) ->
 
 
 @entry
-def minimise_convex(
-    data: ProblemArrays, limit: int, temperature: float, relaxation: bool
-) -> tuple[PlainOutcome, int, int, float, float, Matrix]:
-    """Return the fields of a `Solution`."""
+def minimise_convex(data: ProblemData, limit: int, temperature: float, relaxation: bool) -> Solution:
+    """The same, for compiled code too. A trace does not hear of it."""
     ocp = build_ocp(data)
     qp = allocate_qp(ocp, collect_quadratic_cost(ocp), estimate_scales(ocp), True)
     (_, quadratic, hinges, scales, riccati, it), defects = qp, deviation_ocp(ocp).disturbance
@@ -127,7 +123,7 @@ def minimise_convex(
     if solved or not infeasible:
         exit_flag = CONVERGED if solved else ITERATION_LIMIT if passes >= limit else STALLED
     details = _details(qp) if relaxation else np.zeros((4, 0))
-    return unpack_outcome(ocp, best_z, best), exit_flag, passes, bound.value, scales.cost, details
+    return Solution(unpack_outcome(ocp, best_z, best), exit_flag, passes, bound.value, scales.cost, details)
 
 
 @inline

@@ -19,14 +19,14 @@ Reference: Nocedal and Wright, "Numerical Optimization", 2nd edition, Springer, 
 
 import numpy as np
 
-from ...arrays import Matrix
 from ..backend.arena import mark, release, zeros
 from ..backend.compile import compact, entry, inline, kernel
 from ..backend.simd import LANES, absolute, add_row, broadcast, flat, lane_max, load, madd, maximum
-from ..core.ocp import OCP, ProblemArrays, build_ocp, compute_defects, deviation_ocp
-from ..core.postsolve import Evaluation, PlainOutcome, load_guess, unpack_outcome
+from ..core.ocp import OCP, build_ocp, compute_defects, deviation_ocp
+from ..core.postsolve import Evaluation, Outcome, load_guess, unpack_outcome
 from ..core.riccati import riccati_backward, riccati_factorise, riccati_forward
 from ..core.scaling import estimate_scales
+from ..data import Guess, ProblemData
 from ..table import ROW
 from .duality_gap import (
     CLOSED_LOOP,
@@ -58,14 +58,12 @@ ROUNDING = 4e-15  # of a state: a smaller defect in the dynamics needs no rollou
 
 
 @entry
-def resume_convex(
-    data: ProblemArrays, guess_u: Matrix, guess_x: Matrix, shift: int, limit: int
-) -> tuple[PlainOutcome, bool, int, float]:
+def resume_convex(data: ProblemData, guess: Guess, limit: int) -> tuple[Outcome, bool, int, float]:
     """Return the outcome from an earlier plan, whether it is certified, the passes made, and the bound."""
     ocp = build_ocp(data)
     deviations, scales = deviation_ocp(ocp), estimate_scales(ocp)
     qp = allocate_qp(ocp, collect_quadratic_cost(ocp), scales, False)
-    load_guess(ocp, guess_u, guess_x, shift, qp.it.z)
+    load_guess(ocp, guess, qp.it.z)
     bound, passes = find_working_set(qp, deviations, limit, ACTIVE_SET.near)
     z, evaluation = qp.it.gradient, Evaluation(0.0, 0.0, False, -1)
     if bound > -np.inf:

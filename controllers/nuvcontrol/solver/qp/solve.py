@@ -11,13 +11,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...arrays import Matrix
 from ...modelling.passes import Stage
 from ...modelling.plan import Plan, Status
 from ..backend.compile import entry, load
-from ..core.ocp import ProblemArrays
-from ..core.postsolve import PlainOutcome
-from ..data import NO_GUESS, Guess, ProblemData, evaluate_plan, make_plan, report
+from ..core.postsolve import Outcome, evaluate_plan, make_plan
+from ..data import NO_GUESS, Guess, ProblemData, report
 from ..table import INTERVAL, KIND, LINEAR, PENALTY, ROW, SQUARE, A, B
 from .infeasibility import least_violation
 from .interior_point import minimise_convex
@@ -28,20 +26,18 @@ DEFAULT_ITERATIONS = 200  # unless the caller says otherwise; 10 to 20 are usual
 
 
 @entry
-def solve_convex(
-    data: ProblemArrays, u: Matrix, x: Matrix, shift: int, limit: int
-) -> tuple[PlainOutcome, int, int, int, float]:
+def solve_convex(data: ProblemData, guess: Guess, limit: int) -> tuple[Outcome, int, int, int, float]:
     """Steps 1 and 2, from a guess that may be empty.
 
     Return the outcome, the exit flag, the iterations of each of the two methods, and the bound.
     """
     spent = 0
-    if len(u):
-        outcome, certified, spent, bound = resume_convex(data, u, x, shift, limit - 1)
+    if len(guess.u):
+        outcome, certified, spent, bound = resume_convex(data, guess, limit - 1)
         if certified:
             return outcome, CONVERGED, spent, 0, bound
-    outcome, exit_flag, passes, bound, _, _ = minimise_convex(data, limit - spent, 0.0, False)
-    return outcome, exit_flag, spent, passes, bound
+    cold = minimise_convex(data, limit - spent, 0.0, False)
+    return cold.outcome, cold.exit_flag, spent, cold.iterations, cold.bound
 
 
 def solve_qp(data: ProblemData, guess: Guess, max_iterations: int | None) -> Plan:
@@ -57,19 +53,19 @@ def solve_qp(data: ProblemData, guess: Guess, max_iterations: int | None) -> Pla
 def _solve(data: ProblemData, guess: Guess, limit: int, stops_at_limit: bool = False) -> Plan:
     """Steps 1 to 4."""
     load(minimise_convex, *[resume_convex] * bool(len(guess.u)))
-    outcome, exit_flag, spent, passes, bound = solve_convex(data[:], *guess, limit)
+    outcome, exit_flag, spent, passes, bound = solve_convex(data, guess, limit)
     if passes:
         report(Stage.INTERIOR, passes, data, 0.0)
     else:
-        report(Stage.WARM, 1, data, *outcome[:2])
+        report(Stage.WARM, 1, data, outcome.u, outcome.x)
     status = Status.OPTIMAL if exit_flag == CONVERGED else Status.MAX_ITERATIONS
     plan = make_plan(data, outcome, status, spent + passes, bound)
     if exit_flag == CONVERGED or (exit_flag == ITERATION_LIMIT and stops_at_limit):
         return plan
-    if outcome[5]:
-        polished, certified, spent, bound = resume_convex(data[:], plan.u, plan.x, 0, limit)
+    if outcome.feasible:
+        polished, certified, spent, bound = resume_convex(data, Guess(plan.u, plan.x, 0), limit)
         if certified:
-            report(Stage.WARM, 1, data, *polished[:2])
+            report(Stage.WARM, 1, data, polished.u, polished.x)
             return make_plan(data, polished, Status.OPTIMAL, plan.iterations + spent, bound)
     constrains_states = (data.table[PENALTY, data.on_states()] == np.inf).any()
     if constrains_states or plan.violation > 0:

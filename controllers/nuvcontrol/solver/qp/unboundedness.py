@@ -11,8 +11,9 @@ Reference: Rockafellar, "Convex Analysis", Princeton University Press, 1970, sec
 import numpy as np
 
 from ...modelling.plan import Status
+from ..core.postsolve import evaluate_plan
 from ..core.scaling import INFINITE_BOUND
-from ..data import ProblemData, evaluate_plan
+from ..data import ProblemData
 from ..table import (
     CUSTOM,
     FACE,

@@ -16,7 +16,8 @@ from ...arrays import Floats, floats, wrong_shape
 from ...modelling.clauses import UpdateRule
 from ...modelling.plan import Plan, Status
 from ...modelling.priors import Sparse
-from ..data import EMPTY, NO_GUESS, Guess, ProblemData, evaluate_plan
+from ..core.postsolve import evaluate_plan
+from ..data import EMPTY, NO_GUESS, Guess, ProblemData
 from ..qp.interior_point import PRECISION, SCALE, solve_relaxation
 from ..qp.solve import DEFAULT_ITERATIONS
 from ..table import CUSTOM, INTERVAL, KIND, PENALTY, SQUARE, A, B
@@ -88,7 +89,7 @@ def _variances(data: ProblemData) -> Floats:
     squares, constraints = data.table.copy(), data.table[KIND] != SQUARE
     squares[B, constraints] = solve_relaxation(data, DEFAULT_ITERATIONS).details[PRECISION, constraints]
     squares[KIND], squares[A], squares[PENALTY] = SQUARE, 0.0, 0.0
-    last = reweight(data.with_table(squares)[:], squares[PENALTY], EMPTY, *NO_GUESS, 1, True).last
+    last = reweight(data.with_table(squares), squares[PENALTY], EMPTY, NO_GUESS, 1, True).last
     return last.value_variance
 
 

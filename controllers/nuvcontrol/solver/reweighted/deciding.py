@@ -13,26 +13,18 @@ Reference: Li and Loeliger, "Backward Filtering Forward Deciding in Linear Non-G
 AISTATS, 2024. The restarts are not theirs.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Floats, Ints, Matrix
-from ..backend.compile import builder, entry, inline, kernel
+from ...arrays import Floats, Ints
+from ..backend.compile import entry, inline, kernel
 from ..backend.simd import add_row, clear, copy, flat
-from ..core.ocp import OCP, ProblemArrays, build_ocp, scalar_array
-from ..core.postsolve import (
-    Outcome,
-    PlainOutcome,
-    distance,
-    evaluate,
-    evaluate_outcome,
-    load_guess,
-    roll_out,
-    tolerance,
-)
+from ..core.ocp import OCP, build_ocp, scalar_array, values_of_terms
+from ..core.postsolve import Outcome, distance, evaluate, evaluate_outcome, load_guess, roll_out, tolerance
 from ..core.riccati import allocate_riccati, riccati_backward, riccati_factorise, unspecialised
 from ..core.scaling import Scales, estimate_scales
+from ..data import Guess, ProblemData
 from ..qp.penalties import collect_quadratic_cost, set_cost_messages
 from ..table import PENALTY, STEP
 from .deciding_updates import (
@@ -43,7 +35,7 @@ from .deciding_updates import (
     start_from_guess,
     update_messages,
 )
-from .forward_deciding import TermMessages, Weights, decide_on_levels, list_decisions, uniform
+from .forward_deciding import Weights, decide_on_levels, list_decisions, uniform
 from .settings import DECIDING
 from .updates import LastPass, send_messages
 
@@ -72,15 +64,8 @@ class Merit(NamedTuple):
     penalty: float  # its cost if it is feasible, and otherwise its largest violation
 
 
-def run_deciding(*arguments: Any) -> DecidingResult:
-    outcome, passes, best_pass, attempt_start, last = _deciding_passes(*arguments)
-    return DecidingResult(Outcome._make(outcome), passes, best_pass, attempt_start, LastPass._make(last))
-
-
 @entry
-def _deciding_passes(
-    data: ProblemArrays, guess_u: Matrix, guess_x: Matrix, shift: int, limit: int, patience: int
-) -> tuple[PlainOutcome, int, int, int, tuple[Floats, ...]]:
+def run_deciding(data: ProblemData, guess: Guess, limit: int, patience: int) -> DecidingResult:
     """Make at most `limit` passes, and at most `patience` after the best one if that is feasible.
 
     The first pass follows the guess for as far as that reaches. The guess alone seeds the random numbers.
@@ -91,12 +76,12 @@ def _deciding_passes(
     precision, gradient = scalar_array(ocp), scalar_array(ocp)
     fixed_precision, fixed_gradient = scalar_array(ocp), scalar_array(ocp)
     set_cost_messages(ocp, collect_quadratic_cost(ocp), scales, fixed_precision, fixed_gradient)
-    priors, generator = allocate_prior_state(ocp, scales), np.full(1, _seed(guess_u))
+    priors, generator = allocate_prior_state(ocp, scales), np.full(1, _seed(guess.u))
     decisions = list_decisions(ocp, priors.terms, priors.size)
     contradiction = roll_out(ocp, scales, riccati, z, False)[0]
-    guessed = min(horizon, max(len(guess_u) - shift, 0))
+    guessed = min(horizon, max(len(guess.u) - guess.shift, 0))
     if guessed:
-        load_guess(ocp, guess_u, guess_x, shift, best)
+        load_guess(ocp, guess, best)
 
     best_merit, attempt, cost_weight = Merit(-1, np.inf), _draw_attempt(generator, 0), 0.0
     passes, best_pass, attempts, attempt_start, since_improvement = 0, 0, 0, 0, DECIDING.restart_after
@@ -140,7 +125,9 @@ def _deciding_passes(
             break
 
     outcome = evaluate_outcome(ocp, scales, best, contradiction)
-    return outcome, passes, best_pass, attempt_start, _last_pass(ocp, priors.messages, flat(z))[:]
+    values = values_of_terms(ocp, z)
+    last = LastPass(priors.messages.mean, priors.messages.variance, values, np.zeros(len(values)))
+    return DecidingResult(outcome, passes, best_pass, attempt_start, last)
 
 
 @inline
@@ -176,12 +163,3 @@ def _merit(ocp: OCP, scales: Scales, priors: PriorState, z: Floats) -> Merit:
             if distance(table, ocp.levels, t, value) >= min(tolerance(priors.size[t], value), violation):
                 first_violation = int(table[STEP, t])
     return Merit(first_violation, violation)
-
-
-@builder
-def _last_pass(ocp: OCP, messages: TermMessages, z: Floats) -> LastPass:
-    count = len(ocp.scalar_of)
-    last = LastPass(messages.mean, messages.variance, np.zeros(count), np.zeros(count))
-    for t in range(count):
-        last.value[t] = z[ocp.scalar_of[t]]
-    return last

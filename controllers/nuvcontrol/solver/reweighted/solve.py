@@ -21,8 +21,9 @@ import numpy as np
 from ...arrays import Floats
 from ...modelling.passes import Stage
 from ...modelling.plan import Plan, Status
+from ..core.postsolve import evaluate_plan, make_plan, rank
 from ..core.scaling import term_scales
-from ..data import EMPTY, NO_GUESS, Guess, ProblemData, evaluate_plan, make_plan, rank, report
+from ..data import EMPTY, NO_GUESS, Guess, ProblemData, report
 from ..mip.disjunctions import all_inputs_have_levels, nearest, term_values
 from ..table import EITHER, FIELDS, INTERVAL, KIND, LEVELS, LINEAR, PENALTY, ROW, SQUARE, STEP, A, B
 from ..terms import Terms
@@ -34,7 +35,7 @@ from .updates import ReweightingResult, reweight
 
 
 def solve_reweighted(data: ProblemData, terms: Terms, guess: Guess, limit: int | None) -> Plan:
-    custom = CustomPriors(data, terms, term_scales(data[:])[1]) if terms.custom else None
+    custom = CustomPriors(data, terms, term_scales(data)[1]) if terms.custom else None
     plan = _iterate(data, custom, guess, limit)
     if plan.violation > 0:
         plan = _project_onto_input_polyhedra(data, plan)
@@ -60,7 +61,7 @@ def _pass_limit(data: ProblemData, limit: int | None) -> int:
 def _run_passes(
     data: ProblemData, gammas: Floats, components: Floats, guess: Guess, count: int, with_variances: bool
 ) -> ReweightingResult:
-    result = reweight(data[:], gammas, components, *guess, count, with_variances)
+    result = reweight(data, gammas, components, guess, count, with_variances)
     report(Stage.PLAIN, result.passes, data, gammas, components, guess, with_variances)
     return result
 
@@ -71,7 +72,7 @@ def _penalty_method(data: ProblemData, custom: CustomPriors | None, guess: Guess
     So each γ starts low, and is raised while its bound is violated, up to the user's weight if there is one.
     """
     table, hard, limit = data.table, data.table[PENALTY] == np.inf, _pass_limit(data, limit)
-    cost_scale, scale = term_scales(_with_hard_boxes(data)[:])
+    cost_scale, scale = term_scales(_with_hard_boxes(data))
     unit = cost_scale / scale
     max_gammas = np.where(hard, 1e6 * unit, table[PENALTY] / 2)  # a bound that resists this is infeasible
     gammas = np.minimum(np.where(hard, IRLS.hard_gamma, IRLS.soft_gamma) * unit, max_gammas)
@@ -113,7 +114,7 @@ def _iterate_and_round(
     So they are scaled up, which leaves the optimum where it is, and the best plan along the way is kept.
     """
     hard, limit = data.table[PENALTY] == np.inf, _pass_limit(data, limit)
-    cost_scale, scale = term_scales(data[:])
+    cost_scale, scale = term_scales(data)
     cost_weight = 1.0 if (hard & data.on_states()).any() else IRLS.discrete_cost / cost_scale
     gammas = np.where(hard, IRLS.discrete_gamma / scale, cost_weight * data.table[PENALTY] / 2)
     components, passes, done, plans = EMPTY, 0, False, []
@@ -136,7 +137,7 @@ def _decide_then_refine(data: ProblemData, guess: Guess, limit: int | None) -> P
     most = min(DECIDING.passes_per_step * len(data.w), DECIDING.pass_budget // len(data.w))
     cold = max(IRLS.min_passes, most), DECIDING.patience
     passes, patience = (DECIDING.warm_passes, DECIDING.warm_patience) if len(guess.u) else cold
-    result = run_deciding(data[:], *guess, limit or passes, patience)
+    result = run_deciding(data, guess, limit or passes, patience)
     report(Stage.SWEEP, result.passes, data, guess, patience)
     decided = make_plan(data, result.outcome, Status.FEASIBLE, result.passes)
     if all_inputs_have_levels(data) or result.passes == limit:

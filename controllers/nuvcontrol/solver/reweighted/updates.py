@@ -13,7 +13,7 @@ arXiv:2109.00036, 2021; and "Binary Control and Digital-to-Analog Conversion Usi
 Iterative Gaussian Message Passing", arXiv:2102.00989, 2021.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,17 +21,11 @@ from ...arrays import Floats, Ints, Matrix, Vector
 from ..backend.arena import integers
 from ..backend.compile import builder, entry, inline, kernel
 from ..backend.simd import copy, flat
-from ..core.ocp import OCP, ProblemArrays, build_ocp, scalar_array
-from ..core.postsolve import (
-    Outcome,
-    PlainOutcome,
-    evaluate_outcome,
-    load_guess,
-    project_and_roll_out,
-    roll_out,
-)
+from ..core.ocp import OCP, build_ocp, scalar_array
+from ..core.postsolve import Outcome, evaluate_outcome, load_guess, project_and_roll_out, roll_out
 from ..core.riccati import allocate_riccati, posterior_mean, posterior_variances
 from ..core.scaling import INFINITE_BOUND, Scales, estimate_scales
+from ..data import Guess, ProblemData
 from ..qp.penalties import collect_quadratic_cost, set_cost_messages
 from ..table import EITHER, KIND, LEVELS, ROW, SHIFT, A, B
 from .settings import IRLS
@@ -43,17 +37,17 @@ MEAN, VARIANCE, LOW, HIGH, GAMMA, SIZE = range(6)
 class LastPass(NamedTuple):
     """The message that each term sent into a pass, and the posterior of its scalar that came out."""
 
-    mean: Floats
-    variance: Floats  # zero if the term has no rule, as a square has none
-    value: Floats
-    value_variance: Floats  # zero unless it was asked for or needed
+    mean: Vector
+    variance: Vector  # zero if the term has no rule, as a square has none
+    value: Vector
+    value_variance: Vector  # zero unless it was asked for or needed
 
 
 class ReweightingResult(NamedTuple):
     outcome: Outcome
     converged: bool
     passes: int
-    components: Floats  # after the last update, to go on from
+    components: Matrix  # after the last update, to go on from
     last: LastPass
 
 
@@ -92,22 +86,10 @@ def nearer_shift(table: Floats, t: int, value: float) -> float:
     return table[SHIFT, t] if 2 * value > table[A, t] + table[B, t] + table[SHIFT, t] else 0.0
 
 
-def reweight(*arguments: Any) -> ReweightingResult:
-    outcome, converged, passes, components, last = _reweight(*arguments)
-    return ReweightingResult(Outcome._make(outcome), converged, passes, components, LastPass._make(last))
-
-
 @entry
-def _reweight(
-    data: ProblemArrays,
-    gammas: Vector,
-    earlier: Matrix,
-    guess_u: Matrix,
-    guess_x: Matrix,
-    shift: int,
-    limit: int,
-    with_variances: bool,
-) -> tuple[PlainOutcome, bool, int, Floats, tuple[Floats, ...]]:
+def reweight(
+    data: ProblemData, gammas: Vector, earlier: Matrix, guess: Guess, limit: int, with_variances: bool
+) -> ReweightingResult:
     """Make at most `limit` passes, from the `earlier` components if there are any, or else from the guess.
 
     `gammas` has each term's γ.
@@ -119,9 +101,9 @@ def _reweight(
     precision, gradient = scalar_array(ocp), scalar_array(ocp)
     fixed_precision, fixed_gradient = scalar_array(ocp), scalar_array(ocp)
     set_cost_messages(ocp, collect_quadratic_cost(ocp), scales, fixed_precision, fixed_gradient)
-    if len(guess_u):
-        load_guess(ocp, guess_u, guess_x, shift, z)
-    components, start = _initial_components(ocp, scales, gammas, flat(z), len(guess_u) > 0)
+    if len(guess.u):
+        load_guess(ocp, guess, z)
+    components, start = _initial_components(ocp, scales, gammas, flat(z), len(guess.u) > 0)
     for i in range(earlier.shape[1]):
         components[MEAN, i] = earlier[MEAN, i]
         ratio = earlier[GAMMA, i] / components[GAMMA, i] if components[GAMMA, i] else 1.0
@@ -145,7 +127,9 @@ def _reweight(
         contradiction = roll_out(ocp, scales, riccati, z, True)[0]
     else:
         contradiction = project_and_roll_out(ocp, scales, riccati, z, gradient)[0]
-    return evaluate_outcome(ocp, scales, z, contradiction), converged, passes, components, last[:]
+    return ReweightingResult(
+        evaluate_outcome(ocp, scales, z, contradiction), converged, passes, components, last
+    )
 
 
 @builder

@@ -22,11 +22,10 @@ from .. import dispatch
 from ..backend.arena import record_at
 from ..backend.compile import builder, compact, entry, inline
 from ..backend.simd import assign
-from ..core.ocp import ProblemArrays
-from ..core.postsolve import PlainOutcome, evaluate_trajectory
+from ..core.postsolve import ContradictoryInputs, Outcome, evaluate_trajectory, is_usable, no_outcome
 from ..core.scaling import INFINITE_BOUND
-from ..data import ContradictoryInputs, is_usable, no_outcome, shifted, with_table
-from ..mip.beam_search import _beam_search
+from ..data import Guess, ProblemData, shifted, with_table
+from ..mip.beam_search import beam_search
 from ..mip.settings import SEARCH
 from ..qp.interior_point import GRADIENT, PRECISION, minimise_convex
 from ..qp.predictor_corrector import CONVERGED
@@ -63,28 +62,29 @@ class Request(NamedTuple):
 
 @entry
 def find_backup(
-    address: int, data: ProblemArrays, stated: int, price: float, u: Matrix, x: Matrix, risk: float
-) -> PlainOutcome:
+    address: int, data: ProblemData, stated: int, price: float, previous: Guess, risk: float
+) -> Outcome:
     """Return a backup plan for a linear plant, which is not feasible if `solve_backup` has to go on.
 
-    The terms after the first `stated` are margins, a whole one of which costs `price`. `u`, `x` and `risk`
-    are those of the previous plan, and may be empty.
+    The terms after the first `stated` are margins, a whole one of which costs `price`. The `previous` plan,
+    whose `risk` is given, may be empty.
     """
-    request, horizon = record_at(address, Request), len(data[4])
-    free = with_table(data, constraints_of(data[6], stated, price))
-    u, x, has_margins = shifted(u, horizon, 1), shifted(x, horizon, 1), stated < data[6].shape[1]
+    request, horizon = record_at(address, Request), len(data.w)
+    free = with_table(data, constraints_of(data.table, stated, price))
+    u, x = shifted(previous.u, horizon, previous.shift), shifted(previous.x, horizon, previous.shift)
+    guess, has_margins = Guess(u, x, 0), stated < data.table.shape[1]
     # Discrete or risky plans seldom keep all of their margins when they are shifted.
     if len(u) and not (has_margins and (len(request.options) or risk > TUNING.tolerated_risk)):
         outcome = _begun_with(free, request.wanted, u.copy(), len(request.options) > 0)
-        if is_usable(outcome) and outcome[3] == 0 and _begins_with(outcome[0], request.wanted, 1e-9):
+        if is_usable(outcome) and outcome.cost == 0 and _begins_with(outcome.u, request.wanted, 1e-9):
             return outcome
     if len(request.options):
-        return _discrete_backup(free, request.options, u, x, risk)
-    table = with_distance(free[6], request.wanted, request.size, len(data[2]), horizon)
+        return _discrete_backup(free, request.options, guess, risk)
+    table = with_distance(free.table, request.wanted, request.size, len(data.x0), horizon)
     for kind in table[KIND]:
         if kind >= EITHER:
             return no_outcome()
-    outcome, exit_flag, _, _, _ = solve_convex(with_table(data, table), u, x, 0, DEFAULT_ITERATIONS)
+    outcome, exit_flag, _, _, _ = solve_convex(with_table(data, table), guess, DEFAULT_ITERATIONS)
     return outcome if exit_flag == CONVERGED else no_outcome()
 
 
@@ -114,7 +114,7 @@ def solve_backup(problem: Problem, request: Request, previous: Plan | None) -> P
 
 
 @builder
-def _begun_with(data: ProblemArrays, first: Floats, u: Floats, is_discrete: bool) -> PlainOutcome:
+def _begun_with(data: ProblemData, first: Floats, u: Floats, is_discrete: bool) -> Outcome:
     """Simulate u with another first input. A discrete one is swapped with the next equal one."""
     for k in range(len(u) if is_discrete else 0):
         if _begins_with(u[k:], first, 0.0):
@@ -133,36 +133,38 @@ def _begins_with(u: Floats, first: Floats, tolerance: float) -> bool:
 
 
 @builder
-def _discrete_backup(free: ProblemArrays, options: Floats, u: Floats, x: Floats, risk: float) -> PlainOutcome:
+def _discrete_backup(free: ProblemData, options: Floats, guess: Guess, risk: float) -> Outcome:
     """Return a feasible plan that begins with the first row of `options` that allows one at little risk."""
     # If some risk is likely, the plan of least risk spares trying every first input for it.
-    safest = _search(free, u, x, risk, False) if len(u) and risk > TUNING.tolerated_risk else no_outcome()
-    allowed, best = TUNING.tolerated_risk + (safest[3] if is_usable(safest) else 0.0), no_outcome()
+    safest = (
+        _search(free, guess, risk, False) if len(guess.u) and risk > TUNING.tolerated_risk else no_outcome()
+    )
+    allowed, best = TUNING.tolerated_risk + (safest.cost if is_usable(safest) else 0.0), no_outcome()
     for i in range(len(options)):
         option = options[i]
-        if is_usable(safest) and _begins_with(safest[0], option, 0.0):
+        if is_usable(safest) and _begins_with(safest.u, option, 0.0):
             return safest
-        if len(u):
-            assign(u[0], option)
-        fixed = with_table(free, with_first_input(free[6], option, len(free[2])))
-        outcome = _search(fixed, u, x, risk, not (is_usable(best) or is_usable(safest)))
-        if is_usable(outcome) and outcome[3] <= allowed:
+        if len(guess.u):
+            assign(guess.u[0], option)
+        fixed = with_table(free, with_first_input(free.table, option, len(free.x0)))
+        outcome = _search(fixed, guess, risk, not (is_usable(best) or is_usable(safest)))
+        if is_usable(outcome) and outcome.cost <= allowed:
             return outcome
-        if is_usable(outcome) and not (is_usable(best) and best[3] <= outcome[3] + TUNING.tolerated_risk):
+        if is_usable(outcome) and not (is_usable(best) and best.cost <= outcome.cost + TUNING.tolerated_risk):
             best = outcome
     return best
 
 
 @builder
-def _search(data: ProblemArrays, u: Floats, x: Floats, risk: float, cold_start: bool) -> PlainOutcome:
+def _search(data: ProblemData, guess: Guess, risk: float, cold_start: bool) -> Outcome:
     """Run ever wider beams, until one finds a plan, or has ended without having been full."""
     none = np.empty((0, 0))
-    if len(u):
+    if len(guess.u):
         # After a risky plan, a narrow beam would say little about the least risk.
         for i in range(1 if risk > TUNING.tolerated_risk else 0, len(TUNING.warm_widths)):
             width = TUNING.warm_widths[i]
-            outcome, found, crowded = _beam_search(
-                data, u, x, 0, none, SEARCH.warm, risk, width, width, False, np.inf
+            outcome, found, crowded = beam_search(
+                data, guess, none, SEARCH.warm, risk, width, width, False, np.inf
             )
             if found and is_usable(outcome):
                 return outcome
@@ -170,11 +172,11 @@ def _search(data: ProblemArrays, u: Floats, x: Floats, risk: float, cold_start: 
                 return no_outcome()
         if not cold_start:
             return no_outcome()
-    _, exit_flag, _, _, _, details = minimise_convex(data, DEFAULT_ITERATIONS, SEARCH.warm, True)
-    if exit_flag != CONVERGED:
+    relaxation = minimise_convex(data, DEFAULT_ITERATIONS, SEARCH.warm, True)
+    if relaxation.exit_flag != CONVERGED:
         return no_outcome()
-    surrogates, width = details[PRECISION : GRADIENT + 1], TUNING.cold_width
-    outcome, found, _ = _beam_search(data, u, x, 0, surrogates, 0.0, 0.0, width, width, True, np.inf)
+    surrogates, width = relaxation.details[PRECISION : GRADIENT + 1], TUNING.cold_width
+    outcome, found, _ = beam_search(data, guess, surrogates, 0.0, 0.0, width, width, True, np.inf)
     return outcome if found else no_outcome()
 
 

@@ -12,8 +12,8 @@ from ...arrays import Floats, Ints, Matrices, Matrix, Vector
 from ..backend.arena import record_at, shaped
 from ..backend.compile import builder, compact, entry
 from ..backend.simd import assign
-from ..core.ocp import ProblemArrays
 from ..core.scaling import INFINITE_BOUND, term_scales
+from ..data import ProblemData
 from ..table import FIELDS, INTERVAL, KIND, PENALTY, ROW, STEP, A, B
 from .estimator import Filter
 from .kalman import predict_covariance
@@ -66,9 +66,9 @@ def needs_rescaling(margins: Tightening, rows: int) -> bool:
 
 
 @entry
-def rescale(address: int, data: ProblemArrays) -> None:
+def rescale(address: int, data: ProblemData) -> None:
     """Work out what hardly changes from step to step: the scales, and for how long errors may grow."""
-    margins, table = record_at(address, Tightening), data[6]
+    margins, table = record_at(address, Tightening), data.table
     price, scales = term_scales(data)
     least = np.inf
     for scale in scales:
@@ -77,9 +77,9 @@ def rescale(address: int, data: ProblemArrays) -> None:
         margins.scales[r] = least if r else price
     for t in range(len(scales)):
         margins.scales[1 + int(table[ROW, t])] = scales[t]
-    steps = 1 + int(np.log(CONTINUOUS.growth) / max(_log_spectral_radius(data[0][0]), 1e-9))
-    margins.counts[OPEN_LOOP_STEPS] = min(len(data[4]), margins.open_loop, steps)
-    margins.counts[AGE], margins.counts[SCALED_ROWS] = 0, len(data[5])
+    steps = 1 + int(np.log(CONTINUOUS.growth) / max(_log_spectral_radius(data.A[0]), 1e-9))
+    margins.counts[OPEN_LOOP_STEPS] = min(len(data.w), margins.open_loop, steps)
+    margins.counts[AGE], margins.counts[SCALED_ROWS] = 0, len(data.rows)
 
 
 @builder

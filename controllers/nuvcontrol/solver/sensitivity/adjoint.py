@@ -30,13 +30,13 @@ import numpy as np
 
 from ...arrays import Floats, Matrices, Matrix, Vector
 from ..backend.arena import keep_alive, zeros
-from ..backend.compile import builder, compact, entry
+from ..backend.compile import compact, entry
 from ..backend.simd import LANES, add_row, assign, at, flat, load, madd, store
-from ..core.ocp import OCP, ProblemArrays, backward_at, build_ocp, scalar_array
+from ..core.ocp import OCP, backward_at, build_ocp, scalar_array, values_of_terms
 from ..core.postsolve import evaluate, load_guess
 from ..core.riccati import riccati_backward, riccati_factorise, riccati_forward
 from ..core.scaling import Scales, estimate_scales, with_cost
-from ..data import with_table
+from ..data import Guess, ProblemData, with_table
 from ..mip.disjunctions import round_disjunctions
 from ..qp.penalties import add_message, collect_quadratic_cost, residual_change, set_cost_gradient
 from ..qp.variables import SparseQP, allocate_qp
@@ -61,30 +61,28 @@ class Refinement(NamedTuple):
 
 REFINEMENT = Refinement()
 
-PlainAdjoint = tuple[bool, Matrices, Matrices, Vector, Matrix, Matrix]  # an `Adjoint`, as an entry returns it
-
 
 class Adjoint(NamedTuple):
     """The plan and its adjoint pass, in the notation above."""
 
     exists: bool
-    stages: Floats  # (2, K, width): s and ds
-    costates: Floats  # (2, K, states of the OCP): λ and dλ
-    start: Floats  # the gradient by x0, and with input changes then by the previous input
-    terms: Floats  # for each term, the gradients by three of its fields, and σ and dσ
-    table: Floats  # with the disjunctions decided
+    stages: Matrices  # (2, K, width): s and ds
+    costates: Matrices  # (2, K, states of the OCP): λ and dλ
+    start: Vector  # the gradient by x0, and with input changes then by the previous input
+    terms: Matrix  # for each term, the gradients by three of its fields, and σ and dσ
+    table: Matrix  # with the disjunctions decided
 
 
 @entry
 def solve_adjoint(
-    data: ProblemArrays, u: Matrix, x: Matrix, by_stage: Matrix, by_cost: float, mu: float
-) -> PlainAdjoint:
+    data: ProblemData, u: Matrix, x: Matrix, by_stage: Matrix, by_cost: float, mu: float
+) -> Adjoint:
     """Return the `Adjoint` of a plan, given the loss's gradient by each (x_k, u_k) and by the cost."""
-    table = data[6].copy()
+    table = data.table.copy()
     ocp = build_ocp(with_table(data, table))
     z = scalar_array(ocp)
-    load_guess(ocp, u, x, 0, z)
-    _decide(ocp, flat(z))
+    load_guess(ocp, Guess(u, x, 0), z)
+    assign(table, round_disjunctions(table, ocp.levels, values_of_terms(ocp, z))[0])  # the plan's choices
     qp = allocate_qp(ocp, collect_quadratic_cost(ocp), _scales_at(ocp, z), True)
     hinges, it = qp.hinges, qp.it
     found = find_multipliers(qp, z, mu)
@@ -114,16 +112,7 @@ def solve_adjoint(
         _write_smooth_terms(ocp, flat(it.z), flat(dz), by_cost, terms)
         _write_hinges(qp, found == ON_WORKING_SET, flat(dz), slopes, by_cost, terms)
     keep_alive(table)
-    return exists, stages, costates, start, terms, table
-
-
-@builder
-def _decide(ocp: OCP, z: Floats) -> None:
-    """Replace each disjunction in the OCP's table by the option that the plan has taken."""
-    values = np.empty(len(ocp.scalar_of))
-    for t in range(len(values)):
-        values[t] = z[ocp.scalar_of[t]]
-    assign(ocp.table, round_disjunctions(ocp.table, ocp.levels, values)[0])
+    return Adjoint(exists, stages, costates, start, terms, table)
 
 
 @compact

@@ -14,7 +14,7 @@ from ..backend.simd import assign
 from ..expansion import Block, block_of, channels_of, entry_position, squared_length, step_position
 from ..loop.state import State
 from ..loop.step import LOAD, data_of, scatter, step, table_of
-from .adjoint import BY_A, BY_B, BY_PENALTY, PASS, PASS_SLOPE, PLAN, SLOPE, PlainAdjoint, solve_adjoint
+from .adjoint import BY_A, BY_B, BY_PENALTY, PASS, PASS_SLOPE, PLAN, SLOPE, Adjoint, solve_adjoint
 
 # Of a batch: u and x, and the loss's gradients by u, x, y and the cost
 Seeds = tuple[Matrices, Matrices, Matrices, Matrices, Matrices, Vector]
@@ -45,12 +45,12 @@ def differentiate_rows(
         by_stage = _gradient_by_stages(state.readout, by_x[row], by_u[row], by_y[row])
         data = data_of(state, table_of(state), state.arena)
         adjoint = solve_adjoint(data, u[row], x[row], by_stage, by_cost[row], mu)
-        if adjoint[0]:
+        if adjoint.exists:
             gradient, by_outputs = differentiate_priors(
                 state.layout, state.parameters, state.counts, state.rows, adjoint, by_cost[row]
             )
             _add_plant(state, adjoint, gradient)
-            _add_readout(state.layout, adjoint[1], by_outputs, by_y[row], gradient)
+            _add_readout(state.layout, adjoint.stages, by_outputs, by_y[row], gradient)
             for i in range(len(wanted)):
                 writable(gradients)[row, i] = gradient[wanted[i]]
         count_work(work, 20 * len(state.terms))
@@ -71,7 +71,7 @@ def _gradient_by_stages(readout: Floats, by_x: Floats, by_u: Floats, by_y: Float
 
 
 @builder
-def _add_plant(state: State, adjoint: PlainAdjoint, gradient: Floats) -> None:
+def _add_plant(state: State, adjoint: Adjoint, gradient: Floats) -> None:
     """Add the gradients by x0, the previous input, w, A and B."""
     layout, n, m = state.layout, len(state.x0), len(state.u0)
     _, stages, costates, start, _, _ = adjoint
@@ -107,10 +107,10 @@ def _add_outer(matrix: Floats, left: Floats, right: Floats) -> None:
 
 @entry
 def differentiate_priors(
-    layout: Ints, vector: Vector, counts: Ints, rows: Matrix, adjoint: PlainAdjoint, by_cost: float
+    layout: Ints, vector: Vector, counts: Ints, rows: Matrix, adjoint: Adjoint, by_cost: float
 ) -> tuple[Vector, Matrices]:
     """Return a gradient with the entries of the priors, and the slopes σ and dσ that act on each output."""
-    stages, terms, table = adjoint[1], adjoint[4], adjoint[5]
+    stages, terms, table = adjoint.stages, adjoint.terms, adjoint.table
     gradient, by_outputs = np.zeros(len(vector)), np.zeros((2, layout[L.HORIZON], layout[L.OUTPUTS]))
     for index in range(layout[L.PRIORS]):
         block = block_of(layout, writable(counts), writable(table), index)

@@ -93,7 +93,7 @@ class LocalOptimum:
 
         structure, (_, rows, _, counts) = self.problem._structure, self.memory
         gradient = differentiate_priors(
-            structure.layout, self.problem._vector, counts, rows, adjoint[:], by_cost
+            structure.layout, self.problem._vector, counts, rows, adjoint, by_cost
         )[0]
         costates, moves = adjoint.costates[PASS], adjoint.stages[PASS]
         by_p = _by_parameters(f, on_x(costates), moves[:, self.of_f])
@@ -151,7 +151,7 @@ class LocalOptimum:
         )
         arena, no_readout = allocate_arena(horizon, rows, *plant, table), np.zeros((1, 0, 0))
         data = ProblemData(*plant, start, start[self.inputs], w, rows, table, terms.levels, arena, no_readout)
-        return Adjoint(*solve_adjoint(data[:], self.u, self.states, by_state, by_cost, mu))
+        return solve_adjoint(data, self.u, self.states, by_state, by_cost, mu)
 
     def _derivatives(self, of_f: Floats, of_h: Floats) -> tuple[Derivatives, Derivatives]:
         """Return those of f and of h, given the weights of their values."""

@@ -22,7 +22,7 @@ from ..core.postsolve import charge
 from ..mip.pruning import Selection, allocate_selection, select, selection_words
 from ..table import FIELDS, KIND, LEVELS, ROW, STEP, A, B
 from . import programs as P
-from .nlp import ProblemArrays
+from .nlp import NonlinearData
 from .runge_kutta import advance
 from .settings import ROUNDING
 from .shooting import Shooting
@@ -98,7 +98,7 @@ class BeamSearch:
 
 @entry
 def _search(
-    problem: ProblemArrays, options: Matrix, starts: Ints, incumbent: Matrix, width: int
+    problem: NonlinearData, options: Matrix, starts: Ints, incumbent: Matrix, width: int
 ) -> tuple[Matrices, Ints, bool]:
     """Return the nodes of each step, one a row, how many there are, and whether none that matters was lost.
 
@@ -145,9 +145,9 @@ def _set_grids(selection: Selection, width: int, n: int) -> None:
 
 
 @builder
-def _expand(problem: ProblemArrays, parents: Floats, options: Floats, incumbent: Floats, k: int) -> Floats:
+def _expand(problem: NonlinearData, parents: Floats, options: Floats, incumbent: Floats, k: int) -> Floats:
     """Return the children of step k, one a column. The first is the incumbent's."""
-    address, w, plant = problem[0], problem[6], record_at(problem[0], P.Functions)
+    address, w, plant = problem.plant, problem.w, record_at(problem.plant, P.Functions)
     n, m, count = w.shape[1], len(incumbent), 1 + len(parents) * len(options)
     first_input, p = STAGE + n + plant.outputs, plant.parameters[k]
     children = np.zeros((parents.shape[1], padded(count)))
@@ -179,10 +179,10 @@ def _expand(problem: ProblemArrays, parents: Floats, options: Floats, incumbent:
 
 
 @builder
-def _charge_terms(problem: ProblemArrays, children: Floats, count: int, k: int) -> None:
+def _charge_terms(problem: NonlinearData, children: Floats, count: int, k: int) -> None:
     """Add the costs and violations of step k. The cost becomes NaN where f or h has failed."""
-    table, levels, rows = problem[1:4]
-    first_input, width = len(problem[4]) + record_at(problem[0], P.Functions).outputs, rows.shape[1]
+    table, levels, rows = problem.table, problem.levels, problem.rows
+    first_input, width = len(problem.x0) + record_at(problem.plant, P.Functions).outputs, rows.shape[1]
     for i in range(first_input):
         for c in range(count):
             children[COST, c] += 0 * children[STAGE + i, c]

@@ -30,7 +30,7 @@ from .linearised_ocp import arena_size
 from .nlp import (
     NLP,
     Iterate,
-    ProblemArrays,
+    NonlinearData,
     allocate_iterate,
     arena_for,
     build_nlp,
@@ -118,10 +118,10 @@ class Step(NamedTuple):
 
 @entry
 def optimise(
-    problem: ProblemArrays,
+    problem: NonlinearData,
     stages: Matrix,
     multipliers: Vector,
-    tolerances: tuple[float, float, float, float, int],
+    tolerances: Tolerances,
     limit: float,
     deadline: float,
 ) -> tuple[int, Matrix, Vector, int, int]:
@@ -131,17 +131,17 @@ def optimise(
         problem: with convex terms.
         stages: the start.
         multipliers: a guess, or none.
-        tolerances: the fields of `Tolerances`.
+        tolerances: when to end.
         limit: of the iterations of the subproblems.
         deadline: the run is GIVEN_UP once the plant's work and those iterations together pass this.
     """
     address, stated, levels, rows, x0, u0, w = problem
     terms, first_term = terms_in_force(stated), len(w) * (len(x0) + record_at(address, P.Functions).outputs)
     table = columns_of(stated, terms)
-    problem = address, table, levels, rows, x0, u0, w
+    problem = NonlinearData(address, table, levels, rows, x0, u0, w)
     arena, of_subproblems = arena_for(problem), np.empty(arena_size(table, rows, w, len(u0)))
     nlp, plant = build_nlp(problem, arena), record_at(address, P.Functions)
-    run = _start(nlp, Tolerances(*tolerances), len(multipliers) > 0, borrowed(of_subproblems))
+    run = _start(nlp, tolerances, len(multipliers) > 0, borrowed(of_subproblems))
     for i in range(len(run.multipliers) if len(multipliers) else 0):
         run.multipliers[i] = multipliers[i if i < first_term else first_term + terms[i - first_term]]
     now, other, s = allocate_iterate(nlp), allocate_iterate(nlp), run.numbers
@@ -150,7 +150,7 @@ def optimise(
     end = STOPPED if _evaluate(nlp, run, now) else UNDEFINED
 
     first_cost, first_size = now.price[TOTALS, COST], now.price[TOTALS, COST_SIZE]
-    last_work, most = plant.counts[P.WORK] + ITERATION.most_work, tolerances[4]
+    last_work, most = plant.counts[P.WORK] + ITERATION.most_work, tolerances.iterations
     for iteration in range((most + ITERATION.closing_iterations) * (end == STOPPED)):
         cost, is_mature = now.price[TOTALS, COST], iteration >= ITERATION.patience
         if plant.counts[P.WORK] + s[SPENT] > deadline:

@@ -12,6 +12,7 @@ from ..backend.compile import builder, compact
 from ..backend.simd import assign, clear, flat, padded
 from ..core.ocp import OCP, build_ocp
 from ..core.scaling import Scales
+from ..data import ProblemData
 from ..qp.penalties import EQUALITY, Hinges, QuadraticCost, collect_quadratic_cost
 from ..qp.variables import Iterate
 from ..table import FIELDS, INTERVAL, KIND, LINEAR, PENALTY, ROW, SQUARE, STEP, A, B
@@ -55,19 +56,10 @@ def linearised_ocp(
     for i in range(n + m):
         start[i] = 0.0
     count = _linearise_terms(table, rows, stages, readout, penalties, n, own_table, own_rows)
-    data = (
-        by_x,
-        by_u,
-        start[:n],
-        start[n:],
-        defects,
-        own_rows[:count],
-        own_table,
-        start,
-        arena[:split],
-        readout,
+    zero_x, zero_u, own_rows, arena = start[:n], start[n:], own_rows[:count], arena[:split]
+    ocp = build_ocp(
+        ProblemData(by_x, by_u, zero_x, zero_u, defects, own_rows, own_table, start, arena, readout)
     )
-    ocp = build_ocp(data)
     if not len(curvature):
         return ocp
 

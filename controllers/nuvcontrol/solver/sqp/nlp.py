@@ -37,8 +37,17 @@ from .programs import Functions, add_product, ask_python, evaluate
 from .runge_kutta import advance
 from .settings import ITERATION, TRACING
 
-# The address of the `Functions`, the table of terms, its levels and rows, x₀, the previous input, and w
-ProblemArrays = tuple[int, Matrix, Vector, Matrix, Vector, Vector, Matrix]
+
+class NonlinearData(NamedTuple):
+    """A problem as entries take it. All but the plant is as in `ProblemData`."""
+
+    plant: int  # the address of its `Functions`
+    table: Matrix
+    levels: Vector
+    rows: Matrix
+    x0: Vector
+    u0: Vector
+    w: Matrix
 
 
 class NLP(NamedTuple):
@@ -71,14 +80,14 @@ class Iterate(NamedTuple):
 
 
 @builder
-def arena_for(problem: ProblemArrays) -> Floats:
+def arena_for(problem: NonlinearData) -> Floats:
     """Return the memory for an NLP and a run of SQP on it, which has some ten iterates' worth."""
-    horizon, width, terms = len(problem[6]), padded(problem[3].shape[1]), padded(problem[1].shape[1])
+    horizon, width, terms = len(problem.w), padded(problem.rows.shape[1]), padded(problem.table.shape[1])
     return np.empty(horizon * width * (5 * width + 20) + 10 * PRICE_ROWS * terms + 3000)
 
 
 @builder
-def build_nlp(problem: ProblemArrays, arena: Floats) -> NLP:
+def build_nlp(problem: NonlinearData, arena: Floats) -> NLP:
     """The arena must outlive the result."""
     address, table, levels, rows, x0, u0, w = problem
     plant, horizon, m = record_at(address, Functions), len(w), len(u0)
@@ -376,7 +385,7 @@ def _random(plant: Functions) -> float:
 
 
 @entry
-def linearisation(problem: ProblemArrays, stages: Matrix) -> tuple[bool, Floats, Floats, Floats, Floats]:
+def linearisation(problem: NonlinearData, stages: Matrix) -> tuple[bool, Floats, Floats, Floats, Floats]:
     """Return whether the plant is defined along a trajectory, and the stages, defects and Jacobians there."""
     arena = arena_for(problem)
     nlp = build_nlp(problem, arena)

@@ -1,7 +1,7 @@
 """The Python side of a nonlinear plant: it owns the programs, and answers what they cannot."""
 
 import warnings
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from ...modelling.functions import SINGLE, Function, on_grid
 from ...modelling.integration import ACCURACY, Flow, attainable
 from ...modelling.nonlinear import NonlinearSystem, System
 from ...modelling.system import Linearisation
-from ..backend.arena import Pinned, matrix_at
+from ..backend.arena import Pinned, columns_at
 from ..backend.compile import load
 from . import finite_differences as differences
 from . import programs as P
@@ -209,8 +209,8 @@ class Plant:
         if task >= P.CHECK_F and self._is_surely_unchanged(task - P.CHECK_F):
             self.counts[P.ANSWER] = UNCHANGED
             return
-        points = _columns_at(of_points, point_rows, stride, count)
-        results = _columns_at(of_results, result_rows, stride, count)
+        points = columns_at(of_points, point_rows, stride, count)
+        results = columns_at(of_results, result_rows, stride, count)
         with np.errstate(all="ignore"):
             if task >= P.CHECK_F:
                 self.counts[P.ANSWER] = self._check(self.functions[task - P.CHECK_F], points, results)
@@ -266,12 +266,6 @@ class Plant:
         return differences.differentiate(
             function, about, stages[n:first_input] if is_h else stages[:n], share
         )
-
-
-@lru_cache(maxsize=16)
-def _columns_at(address: int, rows: int, stride: int, count: int) -> Floats:
-    """Return a view of compiled code's memory. The same addresses recur from step to step."""
-    return matrix_at(address, rows, stride)[:, :count]
 
 
 def _with_parameters(function: differences.Batched, p: Floats, copies: Floats) -> Floats:

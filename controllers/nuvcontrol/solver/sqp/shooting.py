@@ -10,12 +10,13 @@ import numpy as np
 from ...arrays import Floats, Ints, all_finite
 from ...modelling.plan import Status
 from ...modelling.problem import Problem
-from ..data import EMPTY, ProblemData, allocate_arena, evaluate_plan
+from ..core.postsolve import evaluate_plan
+from ..data import EMPTY, ProblemData, allocate_arena
 from ..qp.unboundedness import refuse_unbounded
 from ..terms import terms_of
 from . import iteration
 from .iteration import Tolerances
-from .nlp import ProblemArrays, linearisation
+from .nlp import NonlinearData, linearisation
 from .plant import Plant
 from .pricing import COST, FEASIBLE, RELATIVE, TOTALS, VIOLATION, Price, input_bounds, price_terms
 from .programs import ACCURACY
@@ -91,8 +92,11 @@ class Shooting:
         return other
 
     @property
-    def arrays(self) -> ProblemArrays:
-        return self.plant.address, self.table, self.terms.levels, self.terms.rows, self.x0, self.u0, self.w
+    def arrays(self) -> NonlinearData:
+        terms = self.terms
+        return NonlinearData(
+            self.plant.address, self.table, terms.levels, terms.rows, self.x0, self.u0, self.w
+        )
 
     @cached_property
     def bounds(self) -> tuple[Floats, Floats]:
@@ -110,7 +114,7 @@ class Shooting:
         while True:
             limit, deadline = budget.limit - budget.spent, budget.deadline - budget.spent
             end, stages, found, spent, steps = iteration.optimise(
-                self.arrays, stages, guess, tolerances[:], limit, deadline
+                self.arrays, stages, guess, tolerances, limit, deadline
             )
             budget.spent, budget.steps = budget.spent + spent, budget.steps + steps
             if end == iteration.CONVERGED:

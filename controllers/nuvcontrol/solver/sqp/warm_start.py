@@ -26,7 +26,7 @@ from ..mip.disjunctions import count_inputs_with_levels, round_disjunctions
 from ..table import CUSTOM, EITHER, FACE, KIND, LEVELS, ROW, STEP
 from . import programs as P
 from .iteration import CONVERGED, FINAL, ROUGH, SCREENING, STOPPED, optimise
-from .nlp import NLP, ProblemArrays, arena_for, build_nlp, complete_stages, is_up_to_date, widen_sizes
+from .nlp import NLP, NonlinearData, arena_for, build_nlp, complete_stages, is_up_to_date, widen_sizes
 from .pricing import (
     COST,
     COST_SIZE,
@@ -96,7 +96,7 @@ class LinearisedPlan(Plan):
 
 
 @entry
-def resume(address: int, problem: ProblemArrays, steps: int, effort: float, limit: float) -> int:
+def resume(address: int, problem: NonlinearData, steps: int, effort: float, limit: float) -> int:
     """Go on from the plan in a `Memory`, of which 0 or 1 steps have passed. Return the RESULT."""
     memory, arena = record_at(address, Memory), arena_for(problem)
     nlp, s = build_nlp(problem, arena), memory.numbers
@@ -140,11 +140,11 @@ def _keeping_choices(nlp: NLP, memory: Memory, has_choices: bool, steps: int, li
         write_price(nlp.table, nlp.levels, nlp.rows, stages, nlp.sizes, price)
         table = round_disjunctions(nlp.table, nlp.levels, price[VALUES][:terms])[0]
     guess = memory.multipliers[: (len(stages) * nlp.first_input + terms) * (s[TERMS] == terms)]
+    decided = NonlinearData(nlp.plant, table, nlp.levels, nlp.rows, nlp.x0, nlp.u0, nlp.w)
     tolerances = ROUGH if steps else FINAL
     end, found, multipliers, iterations, searches = optimise(
-        (nlp.plant, table, nlp.levels, nlp.rows, nlp.x0, nlp.u0, nlp.w),
-        stages, guess, tolerances[:], limit, np.inf,
-    )  # fmt: skip
+        decided, stages, guess, tolerances, limit, np.inf
+    )
     s[ITERATIONS], s[IS_SLOW] = iterations, searches >= SCREENING.iterations
     if end != CONVERGED and end != STOPPED:
         return SHIFTED
