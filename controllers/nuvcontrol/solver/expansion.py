@@ -98,11 +98,8 @@ def _chosen_rows(layout: Ints, counts: Ints) -> Ints:
 @builder
 def block_of(layout: Ints, counts: Ints, table: Floats, index: int) -> Block:
     """Return the terms of the prior with this number."""
-    prior, first, stop = (
-        _prior_record(layout, index),
-        counts[FIRST_TERM + index],
-        counts[FIRST_TERM + index + 1],
-    )
+    prior = _prior_record(layout, index)
+    first, stop = counts[FIRST_TERM + index], counts[FIRST_TERM + index + 1]
     return Block(prior, first, stop, layout[prior + L.WIDTH], table[T.STEP], _chosen_rows(layout, counts))
 
 
@@ -177,11 +174,8 @@ def _are_in_order(layout: Ints, prior: int, vector: Floats) -> bool:
         k, chosen = _step(layout, prior, vector, entry_of_at), _chosen(layout, prior, entry_of_at, count)
         if k >= 0 and (count == 0 or _varies(layout, lower) or _varies(layout, upper)):
             for i in range(layout[prior + L.WIDTH]):
-                low, high = (
-                    step_position(layout, lower, k, chosen, i),
-                    step_position(layout, upper, k, chosen, i),
-                )
-                if vector[low] > vector[high]:
+                low = vector[step_position(layout, lower, k, chosen, i)]
+                if low > vector[step_position(layout, upper, k, chosen, i)]:
                     return False
             count += 1
     return True
@@ -251,12 +245,9 @@ def _place_terms(
 ) -> None:
     """Give a prior's terms at step k their step and row. A direction adds a row, unless it has one."""
     prior, k, chosen, t, is_first = step
-    width, size, directions = (
-        layout[prior + L.WIDTH],
-        layout[prior + L.CHANNELS],
-        layout[prior + L.DIRECTIONS],
-    )
+    width, size = layout[prior + L.WIDTH], layout[prior + L.CHANNELS]
     signal = layout[prior + L.SIGNAL_ROW] + k * layout[prior + L.SIGNAL_ROWS_PER_STEP]
+    directions = layout[prior + L.DIRECTIONS]
     channels = _prior_record(layout, layout[L.PRIORS]) + layout[prior + L.CHANNEL_LIST]
     for i in range(width):
         table[T.STEP, t + i] = k
@@ -289,10 +280,8 @@ def _list_levels(
         if not is_shared or (is_first and i == 0):
             start, counts[N_LEVELS] = counts[N_LEVELS], counts[N_LEVELS] + count
             if second:
-                a, b = (
-                    vector[step_position(layout, first, k, chosen, i)],
-                    vector[step_position(layout, second, k, chosen, i)],
-                )
+                a = vector[step_position(layout, first, k, chosen, i)]
+                b = vector[step_position(layout, second, k, chosen, i)]
                 levels[start], levels[start + 1] = min(a, b), max(a, b)
             else:
                 for level in range(count):
@@ -384,11 +373,8 @@ def _project_target(layout: Ints, vector: Floats, block: Block, means: Floats) -
     for t in range(block.first, block.stop, block.width):
         for i in range(block.width):
             if varies or t == block.first:
-                direction, values, mean = (
-                    entry_position(layout, directions, block, t, i),
-                    entry_position(layout, target, block, t, 0),
-                    0.0,
-                )
+                direction = entry_position(layout, directions, block, t, i)
+                values, mean = entry_position(layout, target, block, t, 0), 0.0
                 for c in range(layout[block.prior + L.CHANNELS]):
                     mean += vector[np.uint64(direction + c)] * vector[np.uint64(values + c * per_scalar)]
             else:
@@ -402,10 +388,8 @@ def _finish_faces(layout: Ints, vector: Floats, block: Block, table: Floats) -> 
     normals, size = layout[block.prior + L.DIRECTIONS], layout[block.prior + L.CHANNELS]
     for first in range(block.first, block.stop, block.width):
         for i in range(block.width):
-            t, length = (
-                first + i,
-                np.sqrt(squared_length(vector, entry_position(layout, normals, block, first, i), size)),
-            )
+            t, normal = first + i, entry_position(layout, normals, block, first, i)
+            length = np.sqrt(squared_length(vector, normal, size))
             if layout[block.prior + L.FORM] == L.POLYHEDRON:
                 table[T.A, t], table[T.B, t] = -np.inf, table[T.B, t] / length
             else:

@@ -5,7 +5,7 @@ recovered by running that iteration again and stopping it there. They record not
 """
 
 from collections.abc import Callable, Collection
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -19,19 +19,11 @@ from .data import WATCHER, Guess, ProblemData
 from .mip.disjunctions import term_values
 from .qp.interior_point import GRADIENT, PRECISION, VALUE, solve_relaxation
 from .reweighted.deciding import run_deciding
-from .reweighted.updates import reweight
+from .reweighted.updates import LastPass, reweight
 from .table import CUSTOM, FACE, FIELDS, INTERVAL, KIND, ROW, SQUARE, STEP, A, B
 from .terms import terms_of
 
 ACTIVE = 1e-9  # a value this near to a bound, relative to their size, is on it
-
-
-class _Scalars(NamedTuple):
-    """For each term of a table."""
-
-    value: Floats
-    mean: Floats
-    variance: Floats
 
 
 def trace(problem: Problem, method: str | None = None, most: int = 80) -> Trace:
@@ -93,7 +85,7 @@ class _Recorder:
             WATCHER.reset(token)
         self.made += passes
 
-    def _pass(self, number: int, stage: Stage, data: ProblemData, scalars: _Scalars) -> Pass:
+    def _pass(self, number: int, stage: Stage, data: ProblemData, scalars: LastPass) -> Pass:
         terms, table = terms_of(self.problem), data.table
         stages = scalars.value[table.shape[1] :].reshape(len(data.w), -1)
         count = terms.table.shape[1]
@@ -121,15 +113,13 @@ def _observed(data: ProblemData) -> ProblemData:
 
 def _reweighting(
     data: ProblemData, count: int, gammas: Floats, components: Floats, guess: Guess, variances: bool
-) -> _Scalars:
+) -> LastPass:
     padded = np.pad(gammas, (0, data.table.shape[1] - len(gammas)))
-    last = reweight(data, padded, components, guess, count, variances).last
-    return _Scalars(last.value, last.mean, last.variance)
+    return reweight(data, padded, components, guess, count, variances).last
 
 
-def _deciding(data: ProblemData, count: int, guess: Guess, patience: int) -> _Scalars:
-    last = run_deciding(data, guess, count, patience).last
-    return _Scalars(last.value, last.mean, last.variance)
+def _deciding(data: ProblemData, count: int, guess: Guess, patience: int) -> LastPass:
+    return run_deciding(data, guess, count, patience).last
 
 
 def _turning_points(
@@ -147,26 +137,26 @@ def _turning_points(
     return walk_back("best_pass"), walk_back("attempt_start")[1:]
 
 
-def _interior(data: ProblemData, count: int, temperature: float) -> _Scalars:
+def _interior(data: ProblemData, count: int, temperature: float) -> LastPass:
     details = solve_relaxation(data, count, temperature).details
     variance = np.divide(1, details[PRECISION], out=np.zeros(details.shape[1]), where=details[PRECISION] > 0)
-    return _Scalars(details[VALUE], -details[GRADIENT] * variance, variance)
+    return LastPass(-details[GRADIENT] * variance, variance, details[VALUE])
 
 
-def _warm(data: ProblemData, count: int, u: Floats, x: Floats) -> _Scalars:
+def _warm(data: ProblemData, count: int, u: Floats, x: Floats) -> LastPass:
     """Only the result is shown. Active bounds there sent next to no variance, and the others nothing."""
     table, values = data.table, term_values(data, u, x)
     distance = np.minimum(np.abs(values - table[A]), np.abs(values - table[B]))
     active = (table[KIND] == INTERVAL) & (distance <= ACTIVE * (1 + np.abs(values)))
-    return _Scalars(values, values, active * ACTIVE**2)
+    return LastPass(values, active * ACTIVE**2, values)
 
 
-def _beam(data: ProblemData, count: int, u: Floats, x: Floats) -> _Scalars:
+def _beam(data: ProblemData, count: int, u: Floats, x: Floats) -> LastPass:
     values = term_values(data, u, x)
-    return _Scalars(values, values, np.zeros(len(values)))
+    return LastPass(values, np.zeros(len(values)), values)
 
 
-REPLAYS: dict[Stage, Callable[..., _Scalars]] = {
+REPLAYS: dict[Stage, Callable[..., LastPass]] = {
     Stage.PLAIN: _reweighting,
     Stage.SWEEP: _deciding,
     Stage.INTERIOR: _interior,

@@ -299,11 +299,8 @@ def _set_state(qp: CondensedQP, active: ActiveSet, i: int, state: int, side: flo
     if state == ACTIVE:
         lower, upper, multiplier = bound, bound, min(max(at(rows, MULTIPLIER, i), least), most)
     elif state == PENALISED:
-        lower, upper, multiplier = (
-            bound if side > 0 else -np.inf,
-            np.inf if side > 0 else bound,
-            side * penalty,
-        )
+        lower, upper = (bound, np.inf) if side > 0 else (-np.inf, bound)
+        multiplier = side * penalty
     else:
         multiplier = 0.0
     active.state[i], rows[SIDE, i], rows[BOUND, i] = state, side, bound

@@ -36,7 +36,6 @@ from ..robust.backup_plan import constraints_of, find_backup, with_distance, wit
 from ..robust.estimator import APPLIED, Filter, estimate
 from ..robust.kalman import filter_step, predict_covariance
 from ..robust.margins import PLANNED_STEPS, Tightening, add_margins, needs_rescaling, rescale
-from ..robust.tightening import tighten
 from ..sqp import pricing
 from ..sqp import warm_start as sqp
 from ..sqp.nlp import NonlinearData
@@ -62,7 +61,7 @@ class Tuning(NamedTuple):
 
 TUNING = Tuning()
 ESTIMATING = estimate, filter_step
-TIGHTENING = add_margins, predict_covariance, rescale, term_scales, tighten
+TIGHTENING = add_margins, predict_covariance, rescale, term_scales
 
 
 def entries_for(state: State, structure: Structure) -> list[Callable[..., Any]]:

@@ -125,16 +125,13 @@ def _groups(
             t = np.flatnonzero(theirs & (table[STEP] == k))
             listing = list(product(*options)) if prod(map(len, options)) <= MAX_ASSIGNMENTS else []
             assignments = np.reshape(listing, (-1, len(inputs)))
-            shifts = assignments @ gains[row[t]][:, inputs].T + data.rows[row[t], : data.n] @ (
-                data.w[k] * copies
-            )
+            disturbed = data.rows[row[t], : data.n] @ (data.w[k] * copies)
+            shifts = assignments @ gains[row[t]][:, inputs].T + disturbed
             offsets = np.hstack([shifts - table[B, t], table[A, t] - shifts])
             sides = len(rows) - 2 * count + np.append(row[t], row[t] + count)
             alone = ~rows[sides].any(axis=1)
-            allowed, finite = (
-                (offsets[:, alone] <= 1e-9).all(axis=1),
-                np.isfinite(offsets).all(axis=0) & ~alone,
-            )
+            allowed = (offsets[:, alone] <= 1e-9).all(axis=1)
+            finite = np.isfinite(offsets).all(axis=0) & ~alone
             yield Group(k, inputs, assignments[allowed], sides[finite], offsets[allowed][:, finite])
 
 
@@ -146,13 +143,8 @@ def _obstacle(group: Group) -> Floats:
     tightest = (tightening / np.maximum(tightening.max(axis=0), 1e-300)).argmax(axis=1)
     faces = np.unique(tightest)
     terms = np.zeros((FIELDS, len(faces)))
-    terms[KIND], terms[STEP], terms[ROW], terms[B], terms[PENALTY] = (
-        FACE,
-        group.step,
-        group.rows[faces],
-        np.inf,
-        np.inf,
-    )
+    terms[KIND], terms[STEP], terms[ROW] = FACE, group.step, group.rows[faces]
+    terms[B] = terms[PENALTY] = np.inf
     terms[A] = [group.offsets[tightest == face, face].min() for face in faces]
     terms[KIND, -1] = LAST_FACE
     return terms

@@ -27,17 +27,11 @@ class Tuning(NamedTuple):
     branching_budget: float = 15.0  # enough to prove the best way round a few separate obstacles
     schedule_budget: float = 47.0  # three rounds, but for the last beam
     large_gap_beams: float = 105.0  # while the gap is large: three rounds of five beams,
-    large_gap_branching: float = (
-        400.0  # a bay takes thousands of nodes, since the relaxation sees nothing of its walls
-    )
+    large_gap_branching: float = 400.0  # a bay takes thousands of nodes: the relaxation sees no walls
     feasibility_budget: float = 120.0  # to find any feasible plan, however low the effort,
     feasibility_nodes: int = 600  # which is at least this many nodes, however long the horizon
-    cold_feasibility_budget: float = (
-        480.0  # in its place without an earlier plan, when no loop waits for the answer
-    )
-    repeated_feasibility_budget: float = (
-        15.0  # and after a violated plan, since the last step has searched in vain
-    )
+    cold_feasibility_budget: float = 480.0  # in its place without an earlier plan, when no loop is waiting,
+    repeated_feasibility_budget: float = 15.0  # and after a violated one, whose step has searched in vain
 
     # Gaps between the incumbent's cost and the bound, relative to the cost.
     closed_gap: float = 1e-4  # not worth any work
@@ -55,15 +49,8 @@ class Tuning(NamedTuple):
     cold: float = 0.03  # for quadratic costs, with no hard constraint on the plant to keep clear of
     warm: float = 0.5  # and with one
     schedule_temperature: float = 0.01  # only a sharp barrier describes a linear cost well
-    cooling: tuple[float, ...] = (
-        1.0,
-        0.1,
-        0.3,
-    )  # factors for a round's three beams: no one temperature suits all schedules
-    heating: tuple[float, ...] = (
-        10.0,
-        100.0,
-    )  # and for two more, if the gap is large: the relaxation is then a poor guide
+    cooling: tuple[float, ...] = 1.0, 0.1, 0.3  # factors for a round's beams: no one suits all schedules
+    heating: tuple[float, ...] = 10.0, 100.0  # two more, if a large gap shows the relaxation to guide poorly
     hot: tuple[float, ...] = (0.1, 3.0, 24.0)  # for when the beams have found no feasible plan
     routes: int = 4  # the ways round the obstacles that each hot beam then tries,
     route_nodes: int = 200  # and the nodes in which to find them
@@ -98,20 +85,16 @@ class Settings(NamedTuple):
         on_inputs_or_changes = (table[ROW] >= n) & (table[ROW] < data.rows.shape[1]) & hard
         on_inputs, levels = on_inputs_or_changes & (table[ROW] < n + m), kind == LEVELS
         counts = np.where(levels, table[B], 2)[on_inputs_or_changes & (levels | (kind == EITHER))]
-        options, sequences = (
-            max(counts.sum(), 1),
-            np.exp(min(np.log(counts).sum(), np.log(SEARCH.max_children))),
-        )
+        options = max(counts.sum(), 1)
+        sequences = np.exp(min(np.log(counts).sum(), np.log(SEARCH.max_children)))
         all_discrete, sides = all_inputs_have_levels(data), choices(table) & ~levels & ~on_inputs_or_changes
         is_schedule = len(counts) > 0 and _is_mostly_linear(table[:, :stated], root.details[VALUE, :stated])
         plant_is_constrained = np.count_nonzero(hard) > np.count_nonzero(on_inputs)
-        budget = (
-            SEARCH.schedule_budget
-            if is_schedule
-            else SEARCH.quadratic_budget
-            if all_discrete
-            else SEARCH.branching_budget
-        )
+        if is_schedule:
+            budget, temperature = SEARCH.schedule_budget, SEARCH.schedule_temperature
+        else:
+            budget = SEARCH.quadratic_budget if all_discrete else SEARCH.branching_budget
+            temperature = SEARCH.warm if plant_is_constrained else SEARCH.cold
         if all_discrete:  # beams raise no bound, so a large gap is a sign only where obstacles are unseen
             large_gap_budget = SEARCH.large_gap_beams if is_schedule or (kind >= FACE).any() else budget
         else:
@@ -121,11 +104,7 @@ class Settings(NamedTuple):
             all_discrete=all_discrete,
             sides=sides,
             is_schedule=is_schedule,
-            temperature=SEARCH.schedule_temperature
-            if is_schedule
-            else SEARCH.warm
-            if plant_is_constrained
-            else SEARCH.cold,
+            temperature=temperature,
             width=max(SEARCH.min_width, round(SEARCH.beam_children / options)),
             max_width=max(1, int(min(SEARCH.max_children / options, 2 * sequences + 4))),
             gap=SEARCH.schedule_gap if is_schedule else SEARCH.other_gap,

@@ -40,7 +40,7 @@ class LastPass(NamedTuple):
     mean: Vector
     variance: Vector  # zero if the term has no rule, as a square has none
     value: Vector
-    value_variance: Vector  # zero unless it was asked for or needed
+    value_variance: Vector = np.zeros(0)  # zero unless it was asked for or needed
 
 
 class ReweightingResult(NamedTuple):

@@ -23,15 +23,16 @@ from ..backend.arena import record_at
 from ..backend.compile import builder, compact, entry, inline
 from ..backend.simd import assign
 from ..core.postsolve import ContradictoryInputs, Outcome, evaluate_trajectory, is_usable, no_outcome
-from ..core.scaling import INFINITE_BOUND
 from ..data import Guess, ProblemData, shifted, with_table
 from ..mip.beam_search import beam_search
+from ..mip.disjunctions import columns_of
 from ..mip.settings import SEARCH
 from ..qp.interior_point import GRADIENT, PRECISION, minimise_convex
 from ..qp.predictor_corrector import CONVERGED
 from ..qp.solve import DEFAULT_ITERATIONS, solve_convex
 from ..table import EITHER, FIELDS, INTERVAL, KIND, PENALTY, ROW, SQUARE, STEP, A, B
 from ..terms import Terms, terms_of, with_terms
+from .tightening import is_hard_box
 
 
 class Tuning(NamedTuple):
@@ -40,10 +41,7 @@ class Tuning(NamedTuple):
     centring: float = 3e-9  # on the distance from the middle of each box: too small to move the first input
     later_inputs: float = 3e-11  # keeps later inputs determined if they have no box
     # Discrete inputs.
-    warm_widths: tuple[int, int] = (
-        2,
-        24,
-    )  # of beams from the previous plan; the first nearly always succeeds
+    warm_widths: tuple[int, int] = 2, 24  # of beams from the previous plan; the first nearly always succeeds
     cold_width: int = 150  # of the beam that starts from the relaxation
     tolerated_risk: float = 0.05  # that an input may add to the least possible, and still be let through
     infeasible_iterations: int = 40  # in which to look for the least violation, if no input is safe
@@ -187,10 +185,9 @@ def constraints_of(table: Matrix, stated: int, price: float) -> Matrix:
     for t in range(table.shape[1]):
         kept[count] = t
         count += t >= stated or table[PENALTY, t] == np.inf
-    constraints = np.empty((FIELDS, count))
-    for field in range(FIELDS):
-        for i in range(count):
-            constraints[field, i] = table[field, kept[i]] / (price if field == PENALTY else 1.0)
+    constraints = columns_of(table, kept[:count])
+    for t in range(count):
+        constraints[PENALTY, t] /= price
     return constraints
 
 
@@ -202,14 +199,14 @@ def with_distance(table: Matrix, wanted: Vector, size: Vector, first_row: int, h
     """
     boxes, t = 0, table.shape[1]
     for box in range(table.shape[1]):
-        boxes += _is_hard_box(table, box)
+        boxes += is_hard_box(table, box)
     whole = _extended(table, horizon * len(wanted) + boxes)
     for k in range(horizon):
         for j in range(len(wanted)):
             weight = (TUNING.later_inputs if k else TUNING.first_input) / size[j] ** 2
             t = _append(whole, t, SQUARE, k, first_row + j, wanted[j], weight)
     for box in range(table.shape[1]):
-        if _is_hard_box(table, box):
+        if is_hard_box(table, box):
             k, row, half = int(table[STEP, box]), int(table[ROW, box]), (table[B, box] - table[A, box]) / 2
             t = _append(whole, t, SQUARE, k, row, table[A, box] + half, TUNING.centring / half**2)
     return whole
@@ -223,12 +220,6 @@ def with_first_input(table: Matrix, first: Vector, first_row: int) -> Matrix:
         whole[PENALTY, t] = np.inf
         t = _append(whole, t, INTERVAL, 0, first_row + j, first[j], first[j])
     return whole
-
-
-@inline
-def _is_hard_box(table: Floats, t: int) -> bool:
-    width = table[B, t] - table[A, t]
-    return table[KIND, t] == INTERVAL and table[PENALTY, t] == np.inf and 0 < width < INFINITE_BOUND
 
 
 @builder

@@ -8,16 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Floats, Ints, Matrices, Matrix, Vector
+from ...arrays import Floats, Ints, Matrices, Matrix
 from ..backend.arena import record_at, shaped
 from ..backend.compile import builder, compact, entry
 from ..backend.simd import assign
-from ..core.scaling import INFINITE_BOUND, term_scales
+from ..core.scaling import term_scales
 from ..data import ProblemData
-from ..table import FIELDS, INTERVAL, KIND, PENALTY, ROW, STEP, A, B
+from ..table import FIELDS, PENALTY, ROW, STEP, A, B
 from .estimator import Filter
 from .kalman import predict_covariance
-from .tightening import hard_terms_on_states, tighten
+from .tightening import Tightening, charge_inputs, hard_terms_on_states, is_hard_box, tighten
 
 
 class Tuning(NamedTuple):
@@ -43,21 +43,6 @@ FILTER_DISCRETE = DISCRETE._replace(tiers=((1.0, 1.0), (0.5, 2.5)), fades=True)
 
 AGE, SCALED_ROWS, OPEN_LOOP_STEPS, PLANNED_STEPS = range(4)  # entries of `Tightening.counts`
 SQUARINGS = 24  # of A, after which its norm gives the spectral radius to about 1e-6
-
-
-class Tightening(NamedTuple):
-    """The margins of one run. The first five fields are those of its `Tuning`."""
-
-    open_loop: int
-    tiers: Matrix
-    fades: bool
-    gain_deviations: float
-    input_margin: float
-    forecast: Vector  # the filter's, in proportion to `forecast_deviations`
-    planned: Matrix  # the inputs along which the covariance is predicted, of which the last holds
-    scales: Vector  # the typical cost of a step, and then the typical size of each row
-    counts: Ints
-    terms: Vector  # memory for the table with the tightened terms
 
 
 @compact
@@ -122,28 +107,23 @@ def add_margins(
     margins.counts[AGE] += 1
     n, first_input = len(f.process), len(f.process) + len(f.output_jacobian)
     on_states = _rows_on_states(rows, n, f.output_jacobian)
-    hard, count = hard_terms_on_states(table, on_states, n)
-    if not count:
+    hard = hard_terms_on_states(table, on_states)
+    if not len(hard):
         return table.shape[1]
     steps, planned = margins.counts[OPEN_LOOP_STEPS], margins.planned[: margins.counts[PLANNED_STEPS]]
     covariances = predict_covariance(
         f.full_belief, plant, inputs, f.directions, planned, w, f.process, margins.forecast, steps
     )
-    errors, tiers = np.empty(f.gains.shape[1] if margins.gain_deviations else 0), margins.tiers.copy()
+    errors = np.empty(f.gains.shape[1] if margins.gain_deviations else 0)
     for j in range(len(errors)):
         errors[j] = margins.gain_deviations * np.sqrt(abs(f.belief[n + j, n + j]))
-    for tier in range(len(tiers)):
-        tiers[tier, 1] *= margins.scales[0]
-    feedback_step = float(steps) if margins.fades else np.inf
-    tightened = tighten(
-        table, on_states, covariances, CONTINUOUS.deviations, tiers, feedback_step,
-        margins.scales[1:], plant, inputs, errors, first_input,
-    )  # fmt: skip
-    boxes = _later_input_boxes(table, hard[:count]) if margins.input_margin else hard[:0]
-    whole = shaped(margins.terms, FIELDS, tightened.shape[1] + len(boxes))
-    for field in range(FIELDS):
-        assign(whole[field], tightened[field])
-    _add_input_margins(margins, whole, table.shape[1], hard[:count], boxes)
+    boxes = _later_input_boxes(table, hard) if margins.input_margin else hard[:0]
+    first_charge = table.shape[1] + len(margins.tiers) * len(hard)
+    whole = shaped(margins.terms, FIELDS, first_charge + steps * len(errors) + len(boxes))
+    gradients = tighten(margins, table, hard, on_states, covariances, CONTINUOUS.deviations, whole)
+    if len(errors):
+        charge_inputs(gradients, plant, inputs, errors, first_input, whole, first_charge)
+    _add_input_margins(margins, whole, table.shape[1], hard, boxes)
     return whole.shape[1]
 
 
@@ -164,10 +144,9 @@ def _later_input_boxes(table: Floats, on_states: Ints) -> Ints:
     """Return the hard boxes after the first step, other than those listed as being on the states."""
     boxes, count, listed = np.empty(table.shape[1], np.int64), 0, 0
     for t in range(table.shape[1]):
-        is_hard_box = table[KIND, t] == INTERVAL and table[PENALTY, t] == np.inf
         if listed < len(on_states) and on_states[listed] == t:
             listed += 1
-        elif is_hard_box and table[STEP, t] > 0 and 0 < table[B, t] - table[A, t] < INFINITE_BOUND:
+        elif table[STEP, t] > 0 and is_hard_box(table, t):
             boxes[count], count = t, count + 1
     return boxes[:count]
 

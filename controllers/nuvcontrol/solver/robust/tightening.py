@@ -16,8 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Floats, Matrices, Matrix, Vector
-from ..backend.compile import builder, compact, entry
+from ...arrays import Floats, Ints, Matrix, Vector
+from ..backend.compile import builder, compact, inline
+from ..backend.simd import assign
+from ..core.scaling import INFINITE_BOUND
 from ..table import FIELDS, INTERVAL, KIND, LEVELS, PENALTY, ROW, STEP, A, B
 
 
@@ -35,80 +37,75 @@ class Tuning(NamedTuple):
 TUNING = Tuning()
 
 
-@entry
-def tighten(
-    table: Matrix,
-    rows: Matrix,
-    covariances: Matrices,
-    deviations: float,
-    tiers: Matrix,
-    feedback_step: float,
-    row_scales: Vector,
-    plant: Matrices,
-    inputs: Matrices,
-    gain_errors: Vector,
-    first_input_row: int,
-) -> Matrix:
-    """Return the table, followed for each tier by a tightened copy of each hard term on the states.
+class Tightening(NamedTuple):
+    """The margins of one run. The first five fields are those of its `margins.Tuning`."""
 
-    Args:
-        table: the terms.
-        rows: their rows, whose first n columns bear on the states.
-        covariances: shape (steps, n, n). The last holds from there on.
-        deviations: the margin z.
-        tiers: a row for each: its share of the margin, and the price of giving all of that share up.
-        feedback_step: the step at which prices have fallen to a half.
-        row_scales: the typical size of each row.
-        plant: the matrices A, for `gain_errors`.
-        inputs: the matrices B, likewise.
-        gain_errors: empty, or the relative error in each input's gain. Σ is that of the previous plan, so it
-            cannot tell a new plan that depends on an uncertain gain from one that does not. Each input is
-            therefore charged for what such an error would cost in the narrow passages ahead.
-        first_input_row: the row of the first input.
+    open_loop: int
+    tiers: Matrix
+    fades: bool
+    gain_deviations: float
+    input_margin: float
+    forecast: Vector  # the filter's, in proportion to `forecast_deviations`
+    planned: Matrix  # the inputs along which the covariance is predicted, of which the last holds
+    scales: Vector  # the typical cost of a step, and then the typical size of each row
+    counts: Ints
+    terms: Vector  # memory for the table with the tightened terms
+
+
+@builder
+def tighten(
+    margins: Tightening, table: Floats, hard: Ints, rows: Floats, covariances: Floats, z: float, whole: Floats
+) -> Floats:
+    """Begin `whole` with the table, followed for each tier by a tightened copy of each of the `hard` terms.
+
+    `rows` bear on the states alone, and the last covariance holds from its step on. Return the gradient on
+    each state of the penalties in narrow passages, for `charge_inputs`.
     """
-    stated, steps, n, m = table.shape[1], len(covariances), covariances.shape[1], len(gain_errors)
-    hard, count = hard_terms_on_states(table, rows, n)
-    charges = stated + len(tiers) * count
-    whole, costate = np.empty((FIELDS, charges + steps * m)), np.zeros((steps + 1, n))
+    stated, count, (steps, n, _) = table.shape[1], len(hard), covariances.shape
+    tiers, price, row_scales = margins.tiers, margins.scales[0], margins.scales[1:]
+    feedback_step = float(steps) if margins.fades else np.inf  # at which prices have fallen to a half
+    gradients = np.zeros((steps + 1, n))
     for field in range(FIELDS):
-        for t in range(stated):
-            whole[field, t] = table[field, t]
+        assign(whole[field], table[field])
         for tier in range(len(tiers)):
             for i in range(count):
                 whole[field, stated + tier * count + i] = table[field, hard[i]]
     for i in range(count):
         t = hard[i]
         r, k, room = int(table[ROW, t]), int(table[STEP, t]), table[B, t] - table[A, t]
-        margin = min(deviations * _deviation(rows, r, covariances, min(k, steps - 1)), TUNING.widest * room)
-        per_price = 1 / (
-            max(margin, TUNING.narrowest * row_scales[r]) * (1 + (k / feedback_step) ** TUNING.fading)
-        )
+        margin = min(z * _deviation(rows, r, covariances, min(k, steps - 1)), TUNING.widest * room)
+        fading = 1 + (k / feedback_step) ** TUNING.fading
+        per_price = 1 / (max(margin, TUNING.narrowest * row_scales[r]) * fading)
         if room > TUNING.wide_passage * row_scales[r]:
             per_price *= max(1.0, TUNING.excursion * margin / row_scales[r]) ** 2
         for tier in range(len(tiers)):
             column, share = stated + tier * count + i, tiers[tier, 0]
             whole[A, column] += share * margin
             whole[B, column] -= share * margin
-            whole[PENALTY, column] = tiers[tier, 1] * per_price / share
-        if m and k < steps and room < TUNING.narrow_passage * margin:
+            whole[PENALTY, column] = tiers[tier, 1] * price * per_price / share
+        if k < steps and room < TUNING.narrow_passage * margin:
             for j in range(n):
-                costate[k, j] += whole[PENALTY, stated + i] * rows[r, j]
-    if m:
-        _charge_inputs(costate, plant, inputs, gain_errors, first_input_row, whole, charges)
-    return whole
+                gradients[k, j] += whole[PENALTY, stated + i] * rows[r, j]
+    return gradients
 
 
 @builder
-def hard_terms_on_states(table: Floats, rows: Floats, n: int) -> tuple[np.ndarray, int]:
-    """Return their columns, and how many there are."""
+def hard_terms_on_states(table: Floats, rows: Floats) -> Ints:
+    """Return their columns."""
     columns, count = np.empty(table.shape[1], np.int64), 0
     for t in range(table.shape[1]):
         if table[PENALTY, t] == np.inf and table[KIND, t] != LEVELS:
-            for j in range(n):
+            for j in range(rows.shape[1]):
                 if rows[int(table[ROW, t]), j] != 0:
                     columns[count], count = t, count + 1
                     break
-    return columns, count
+    return columns[:count]
+
+
+@inline
+def is_hard_box(table: Floats, t: int) -> bool:
+    width = table[B, t] - table[A, t]
+    return table[KIND, t] == INTERVAL and table[PENALTY, t] == np.inf and 0 < width < INFINITE_BOUND
 
 
 @compact
@@ -121,10 +118,15 @@ def _deviation(rows: Floats, r: int, covariances: Floats, k: int) -> float:
 
 
 @compact
-def _charge_inputs(
+def charge_inputs(
     costate: Floats, plant: Floats, inputs: Floats, errors: Floats, first_row: int, table: Floats, first: int
 ) -> None:
-    """Write an L1 cost on each input from column `first` on, given the penalties' gradients on each state."""
+    """Write an L1 cost on each input from column `first` on, given the penalties' gradients on each state.
+
+    Σ is that of the previous plan, so it cannot tell a new plan that depends on an uncertain gain from one
+    that does not. Each input is therefore charged for what a relative error in its gain, as in `errors`,
+    would cost in the narrow passages ahead. `plant` and `inputs` are A and B.
+    """
     n, m = costate.shape[1], len(errors)
     for k in range(len(costate) - 2, -1, -1):
         for i in range(n):

@@ -74,9 +74,8 @@ class LocalOptimum:
             return costates[:, self.x] + np.einsum("ki,kij->kj", costates[:, self.y], C)
 
         by_state, curvature = np.zeros((horizon, size + len(self.inputs))), np.zeros((horizon, size, size))
-        curvature[:, self.inputs, self.inputs] = (abs(self.cost) / horizon or 1.0) / self.sizes[
-            self.inputs
-        ] ** 2
+        stage_cost = abs(self.cost) / horizon or 1.0
+        curvature[:, self.inputs, self.inputs] = stage_cost / self.sizes[self.inputs] ** 2
         adjoint = self._adjoint(plant, curvature, by_state, 0.0, 0.0)  # the proximal term holds the plan
         f, h = self._derivatives(on_x(adjoint.costates[PLAN]), adjoint.costates[PLAN][:, self.y])
         if not (adjoint.exists and all_finite(f.hessian) and all_finite(h.hessian)):
@@ -129,11 +128,8 @@ class LocalOptimum:
         directions = axes[steps, :, which] / sizes
         rows = np.zeros((size + m + len(terms.rows) + len(steps), size + m))
         own, added = size + m, len(rows) - len(steps)  # where the problem's rows and the squares' begin
-        rows[:own], rows[own:added, : len(self.sizes)], rows[added:, :size] = (
-            np.eye(own),
-            terms.rows,
-            directions,
-        )
+        rows[:own] = np.eye(own)
+        rows[own:added, : len(self.sizes)], rows[added:, :size] = terms.rows, directions
 
         table, squares = terms.table.copy(), np.zeros((FIELDS, len(steps)))
         table[ROW] += own
@@ -144,11 +140,8 @@ class LocalOptimum:
         start = np.zeros(size)
         start[self.x], start[self.inputs] = self.problem.x0, self.problem.previous_input
         earlier = np.vstack([start, self.states[:-1]])
-        w = (
-            self.states
-            - np.einsum("kij,kj->ki", plant[0], earlier)
-            - np.einsum("kij,kj->ki", plant[1], self.u)
-        )
+        w = self.states - np.einsum("kij,kj->ki", plant[0], earlier)
+        w -= np.einsum("kij,kj->ki", plant[1], self.u)
         arena, no_readout = allocate_arena(horizon, rows, *plant, table), np.zeros((1, 0, 0))
         data = ProblemData(*plant, start, start[self.inputs], w, rows, table, terms.levels, arena, no_readout)
         return solve_adjoint(data, self.u, self.states, by_state, by_cost, mu)

@@ -75,9 +75,7 @@ def differentiate(function: Batched, points: Points, value_sizes: Floats, share:
     def attempt(share: float) -> tuple[Floats, bool]:
         copies = perturbed(*points[:3], share)
         found, smooth = slopes(copies, np.ascontiguousarray(function(copies)), points.sizes, value_sizes)
-        if (
-            points.is_coarse
-        ):  # δ is long, so its first-order error is taken out, by Richardson's extrapolation
+        if points.is_coarse:  # δ is long, so Richardson's extrapolation takes its first-order error out
             copies = 2 * copies - copies[:, :1]
             wider = slopes(copies, np.ascontiguousarray(function(copies)), points.sizes, value_sizes)[0]
             found = np.where(np.isfinite(wider), 2 * found - wider, found)
@@ -87,10 +85,8 @@ def differentiate(function: Batched, points: Points, value_sizes: Floats, share:
     results, smooth = attempt(share)
     if smooth or not np.isfinite(results[:size]).all():
         return results
-    jacobians, steepest = (
-        results[size:],
-        ITERATION.jump * np.outer(value_sizes, 1 / points.sizes).reshape(-1, 1),
-    )
+    jacobians = results[size:]
+    steepest = ITERATION.jump * np.outer(value_sizes, 1 / points.sizes).reshape(-1, 1)
     for retry in -share, ITERATION.secant:
         doubtful, other = ~(np.abs(jacobians) <= steepest), attempt(retry)[0][size:]
         gentler = np.isnan(jacobians) | (np.abs(other) < np.abs(jacobians) / 2)
@@ -105,16 +101,14 @@ def weighted_hessians(function: Batched, points: Points, weights: Floats) -> Flo
     """Return the flattened Hessian of weights[:, k] @ function at each point k, as columns."""
     width = len(points.sizes)
     i, j, numbers = _pairs(width)
-    singles = perturbed(
-        *points[:3], ITERATION.single_precision[1] if points.is_coarse else ITERATION.second_order
-    )
+    share = ITERATION.single_precision[1] if points.is_coarse else ITERATION.second_order
+    singles = perturbed(*points[:3], share)
     moves = singles[:, 1:] - singles[:, :1]
     steps = moves.diagonal().T
     values = function(np.concatenate([singles, singles[:, i + 1] + moves[:, j]], axis=1))
     rises = values[:, 1:] - values[:, :1]
-    sums = np.einsum("rpk,rk->pk", rises[:, width:] - rises[:, i] - rises[:, j], weights) / (
-        steps[i] * steps[j]
-    )
+    second_differences = rises[:, width:] - rises[:, i] - rises[:, j]
+    sums = np.einsum("rpk,rk->pk", second_differences, weights) / (steps[i] * steps[j])
     return np.where(np.isfinite(sums), sums, 0.0)[numbers.ravel()]
 
 
@@ -124,13 +118,10 @@ def doubt_about(jacobian: functions.Function, f: functions.Function, point: Floa
     for near in functions.scattered(point, 3, 1.0).T:
         given = jacobian.single(near).reshape(-1, variables)
         values, slopes = functions.differentiate(f, near, f)
-        slopes, rounding = (
-            slopes[:, :variables],
-            1e4 * f.rounding * np.abs(values)[:, None] / np.abs(near[:variables]),
-        )
-        wrong = wrong & (
-            np.abs(given - slopes) > 0.2 * np.abs(slopes) + rounding + 1e-3 * np.abs(slopes).max()
-        )
+        slopes = slopes[:, :variables]
+        rounding = 1e4 * f.rounding * np.abs(values)[:, None] / np.abs(near[:variables])
+        allowed = 0.2 * np.abs(slopes) + rounding + 1e-3 * np.abs(slopes).max()
+        wrong = wrong & (np.abs(given - slopes) > allowed)
     for i, j in np.argwhere(wrong)[:1]:
         name = f"x[{j}]" if j < f.n_states else f"u[{j - f.n_states}]"
         return (

@@ -26,7 +26,7 @@ from ..backend.simd import assign, flat
 from ..mip.disjunctions import columns_of, terms_in_force
 from ..table import KIND, LINEAR, PENALTY, ROW
 from . import programs as P
-from .linearised_ocp import arena_size
+from .linearised_ocp import Subproblem, arena_size
 from .nlp import (
     NLP,
     Iterate,
@@ -172,11 +172,8 @@ def optimise(
                 assign(run.multipliers, step.multipliers)
             end = CONVERGED
             break
-        if (
-            s[SPENT] >= limit
-            or s[CLOSING] > ITERATION.closing_iterations
-            or not step.numbers[LENGTH] < np.inf
-        ):
+        is_spent = s[SPENT] >= limit or s[CLOSING] > ITERATION.closing_iterations
+        if is_spent or not step.numbers[LENGTH] < np.inf:
             break
         was_closing = s[CLOSING]
         if _advance(nlp, run, now, step, other):
@@ -201,25 +198,20 @@ def optimise(
 
 @builder
 def _start(nlp: NLP, tolerances: Tolerances, has_guess: bool, of_subproblems: Floats) -> Run:
-    arena, plant, terms, memory = (
-        nlp.arena,
-        record_at(nlp.plant, P.Functions),
-        nlp.table.shape[1],
-        ITERATION.memory,
-    )
+    arena, plant = nlp.arena, record_at(nlp.plant, P.Functions)
+    terms, memory = nlp.table.shape[1], ITERATION.memory
     plant.settings[P.ACCURACY] = max(tolerances.accuracy, ITERATION.noise * plant.rounding)
     plant.settings[P.DIFFERENCE], has_prices = ITERATION.first_order, False
     for t in range(terms):
         has_prices |= nlp.table[KIND, t] == LINEAR
 
-    s, own = zeros(arena, 1, SEARCHES + 1)[0], empty(arena, len(nlp.w) * nlp.first_input + terms)
+    count = len(nlp.w) * nlp.first_input + terms  # of the multipliers
+    s, own = zeros(arena, 1, SEARCHES + 1)[0], zeros(arena, 1, count)[0][:count]
     s[DAMPING] = ITERATION.first_damping if has_prices else ITERATION.least_damping
     s[RADIUS], s[NEWTON], s[HAS_MULTIPLIERS] = np.inf, has_prices, has_guess
     s[DISTANCE] = ITERATION.distances[1 if has_guess else 2]
     s[GAIN] = ITERATION.first_gain
     s[LAST_LENGTH] = max(tolerances.step, np.sqrt(ITERATION.noise * plant.rounding))
-    for i in range(len(own)):
-        own[i] = 0.0
     run = Run(
         s, own, matrices(nlp, nlp.n + nlp.m, nlp.n + nlp.m),
         zeros(arena, memory * PRICE_ROWS, terms + 1), zeros(arena, memory, nlp.w.size),
@@ -261,9 +253,8 @@ def _find_step(nlp: NLP, run: Run, now: Iterate, step: Step, spare: Step) -> Non
     That happens on an unstable plant, whose linearisation runs away once the inputs are saturated.
     """
     s, damping = run.numbers, run.numbers[DAMPING]
-    is_newton = (
-        s[NEWTON] > 0 and s[HAS_MULTIPLIERS] > 0 and record_at(nlp.plant, P.Functions).has_curvature > 0
-    )
+    has_curvature = record_at(nlp.plant, P.Functions).has_curvature > 0
+    is_newton = s[NEWTON] > 0 and s[HAS_MULTIPLIERS] > 0 and has_curvature
     if is_newton:
         set_curvature(nlp, now, run.multipliers, run.curvature)
     _solve_subproblem(nlp, run, now, is_newton, 1.0, step)
@@ -297,11 +288,13 @@ def _solve_subproblem(nlp: NLP, run: Run, now: Iterate, is_newton: bool, closed:
         flat(defects)[i] *= closed
     is_far = s[DISTANCE] >= SUBPROBLEM.near and not s[CLOSING]
     gap = max(1e-3 * run.gain, ITERATION.inexactness * s[GAIN] * is_far)
+    curvature, guess = run.curvature[: horizon * is_newton], run.multipliers[horizon * nlp.first_input :]
+    problem = Subproblem(
+        table, nlp.rows, penalties, nlp.sizes, now.stages, defects, now.plant, now.readout, curvature
+    )
     s[DAMPING], kept, iterations = solve_subproblem(
-        table, nlp.rows, now.stages, now.plant, now.readout, defects, run.curvature[: horizon * is_newton],
-        nlp.sizes, penalties, run.multipliers[horizon * nlp.first_input :], scale / horizon,
-        largest * penalty / ITERATION.penalties[0], s[DAMPING], s[DISTANCE], gap * scale,
-        run.arena, step.stages, step.multipliers,
+        problem, guess, scale / horizon, largest * penalty / ITERATION.penalties[0], s[DAMPING], s[DISTANCE],
+        gap * scale, run.arena, step.stages, step.multipliers,
     )  # fmt: skip
     s[SPENT] += iterations
     count_work(nlp.arena, iterations * len(run.arena))
@@ -430,10 +423,8 @@ def _line_search(nlp: NLP, run: Run, now: Iterate, step: Step, predicted: float,
         _move(nlp, now, step, share, trial)
         if _evaluate(nlp, run, trial) or (_stop_at_zero(now, trial) and _evaluate(nlp, run, trial)):
             widen_sizes(nlp.sizes, trial.stages)
-            left, merit = (
-                _largest_defect(nlp, trial),
-                _merit(nlp, step.multipliers, trial.price, flat(trial.defects)),
-            )
+            left = _largest_defect(nlp, trial)
+            merit = _merit(nlp, step.multipliers, trial.price, flat(trial.defects))
             decreases = merit <= reference - 1e-4 * share * predicted  # Armijo's condition
             closes = left < defect * (1 - share * step.numbers[CLOSED] / 2)
             restores = closes and (s[CLOSING] > 0 or defect > ITERATION.open_defect)

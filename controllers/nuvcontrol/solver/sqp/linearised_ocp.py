@@ -4,18 +4,34 @@ Its stage vector is that of `nlp` without the outputs. A term on outputs, or on 
 a row of its own, since C_k and D_k differ between steps.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ...arrays import Floats
+from ...arrays import Floats, Matrices, Matrix, Vector
 from ..backend.arena import arena_record, record_fields, shaped, stacked, zeros
 from ..backend.compile import builder, compact
 from ..backend.simd import assign, clear, flat, padded
 from ..core.ocp import OCP, build_ocp
 from ..core.scaling import Scales
 from ..data import ProblemData
-from ..qp.penalties import EQUALITY, Hinges, QuadraticCost, collect_quadratic_cost
-from ..qp.variables import Iterate
+from ..qp.penalties import EQUALITY, QuadraticCost, collect_quadratic_cost
+from ..qp.variables import SparseQP
 from ..table import FIELDS, INTERVAL, KIND, LINEAR, PENALTY, ROW, SQUARE, STEP, A, B
+
+
+class Subproblem(NamedTuple):
+    """A problem, and its linearisation about a trajectory."""
+
+    table: Matrix  # SQUARE, LINEAR and INTERVAL terms
+    rows: Matrix
+    penalties: Vector  # each term's weight ρ
+    sizes: Vector  # of each entry of a stage vector
+    stages: Matrix  # this and the next three are as in `nlp.Iterate`
+    defects: Matrix
+    plant: Matrices
+    readout: Matrices
+    curvature: Matrices  # each H_k, or none
 
 
 @builder
@@ -27,18 +43,9 @@ def arena_size(table: Floats, rows: Floats, w: Floats, m: int) -> int:
 
 
 @builder
-def linearised_ocp(
-    table: Floats,
-    rows: Floats,
-    stages: Floats,
-    plant: Floats,
-    readout: Floats,
-    defects: Floats,
-    curvature: Floats,
-    penalties: Floats,
-    arena: Floats,
-) -> OCP:
-    """The arguments are those of `solve_subproblem`. The end of the arena holds the OCP's own arrays."""
+def linearised_ocp(problem: Subproblem, arena: Floats) -> OCP:
+    """The end of the arena holds the OCP's own arrays."""
+    table, _, _, _, stages, defects, plant, readout, curvature = problem
     (horizon, stage), n, p, terms = stages.shape, plant.shape[1], readout.shape[1], table.shape[1]
     m, width = plant.shape[2] - n, stage - p
     split = len(arena) - (horizon * n * (n + m) + (width + terms) * width + FIELDS * terms + n + m)
@@ -55,7 +62,7 @@ def linearised_ocp(
                 by_u[k, i, j] = plant[k, i, n + j]
     for i in range(n + m):
         start[i] = 0.0
-    count = _linearise_terms(table, rows, stages, readout, penalties, n, own_table, own_rows)
+    count = _linearise_terms(problem, own_table, own_rows)
     zero_x, zero_u, own_rows, arena = start[:n], start[n:], own_rows[:count], arena[:split]
     ocp = build_ocp(
         ProblemData(by_x, by_u, zero_x, zero_u, defects, own_rows, own_table, start, arena, readout)
@@ -72,18 +79,10 @@ def linearised_ocp(
 
 
 @compact
-def _linearise_terms(
-    table: Floats,
-    rows: Floats,
-    stages: Floats,
-    readout: Floats,
-    penalties: Floats,
-    n: int,
-    own_table: Floats,
-    own_rows: Floats,
-) -> int:
+def _linearise_terms(problem: Subproblem, own_table: Floats, own_rows: Floats) -> int:
     """Write the terms on the changes of their scalars, and return the number of their rows."""
-    stage, p = stages.shape[1], readout.shape[1]
+    table, rows, penalties, _, stages, defects, _, readout, _ = problem
+    stage, n, p = stages.shape[1], defects.shape[1], readout.shape[1]
     count = width = stage - p
     for i in range(width):
         for j in range(width):
@@ -111,10 +110,10 @@ def _linearise_terms(
 
 
 @builder
-def row_scales(ocp: OCP, table: Floats, rows: Floats, sizes: Floats, cost: float) -> Scales:
+def row_scales(ocp: OCP, problem: Subproblem, cost: float) -> Scales:
     """Return the scales that follow from the sizes of the NLP's stage vector."""
     vectors, p = zeros(ocp.arena, 2, len(ocp.rows)), ocp.readout.shape[1]
-    scale = vectors[0]
+    scale, table, rows, sizes = vectors[0], problem.table, problem.rows, problem.sizes
     for i in range(ocp.n + ocp.m):
         scale[i] = sizes[i if i < ocp.plant_states else i + p]
     for t in range(table.shape[1]):
@@ -147,10 +146,9 @@ def add_damping(ocp: OCP, scales: Scales, quadratic: QuadraticCost, cost: float)
 
 
 @compact
-def read_solution(
-    ocp: OCP, hinges: Hinges, it: Iterate, table: Floats, rows: Floats, step: Floats, found: Floats
-) -> None:
+def read_solution(qp: SparseQP, table: Floats, rows: Floats, step: Floats, found: Floats) -> None:
     """Write the changes of the NLP's stage vectors, and its multipliers. `it.gradient` holds the costates."""
+    ocp, hinges, it = qp.ocp, qp.hinges, qp.it
     n, p, z = ocp.plant_states, ocp.readout.shape[1], flat(it.z)
     for i in range(len(found)):
         found[i] = 0.0

@@ -92,10 +92,8 @@ def build_nlp(problem: NonlinearData, arena: Floats) -> NLP:
     address, table, levels, rows, x0, u0, w = problem
     plant, horizon, m = record_at(address, Functions), len(w), len(u0)
     reset_arena(arena)
-    lower, upper = (
-        shaped(empty(arena, horizon * m), horizon, m),
-        shaped(empty(arena, horizon * m), horizon, m),
-    )
+    bounds = stacked(empty(arena, 2 * horizon * m), (2, horizon, m))
+    lower, upper = bounds[0], bounds[1]
     narrow_bounds(table, levels, len(x0) + plant.outputs, lower, upper)
     for j in range(m):
         least, most = np.inf, -np.inf

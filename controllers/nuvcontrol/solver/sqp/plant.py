@@ -52,11 +52,8 @@ class Plant:
         load(P.evaluate, advance)
 
     def serves(self, system: System) -> bool:
-        return (
-            isinstance(system, NonlinearSystem)
-            and system._f is self.system._f
-            and system._h is self.system._h
-        )
+        own = self.system
+        return isinstance(system, NonlinearSystem) and system._f is own._f and system._h is own._h
 
     def set_numbers(self, system: NonlinearSystem) -> None:
         """Take the parameters and the gains of a system that it `serves`."""
@@ -131,18 +128,12 @@ class Plant:
         if function.has_been_tried:
             return
         is_f, function.has_been_tried = function is self.system._f, True
-        point = (
-            self._point
-            if is_f or self.system.feedthrough
-            else np.delete(self._point, range(self.n, self.n + self.m))
-        )
+        point, jacobian = self._point, self.system._jacobian
+        if not (is_f or self.system.feedthrough):
+            point = np.delete(point, range(self.n, self.n + self.m))
         with np.errstate(all="ignore"):
             function.try_batches(point)
-            doubt = (
-                is_f
-                and self.system._jacobian
-                and differences.doubt_about(self.system._jacobian, function, point)
-            )
+            doubt = is_f and jacobian and differences.doubt_about(jacobian, function, point)
         if doubt:
             warnings.warn(doubt, stacklevel=2)
         if not function.takes_batches and function.jit is False:

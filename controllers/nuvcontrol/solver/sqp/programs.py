@@ -101,13 +101,8 @@ def _interpret(plant: Functions, task: int, points: Floats, first: int, count: i
     code, r, width = plant.code, plant.registers, padded(count)
     whole = width if first + width <= points.shape[1] else width - LANES  # the lanes that the matrices have
     for i in range(plant.starts[task], plant.starts[task + 1]):
-        operation, to, a, b, number = (
-            int(code[i, 0]),
-            int(code[i, 1]),
-            int(code[i, 2]),
-            int(code[i, 3]),
-            code[i, 3],
-        )
+        operation, to, a = int(code[i, 0]), int(code[i, 1]), int(code[i, 2])
+        b, number = int(code[i, 3]), code[i, 3]  # the second operand is a register or a number
         if operation == T.MASK:
             for c in range(0, width, LANES):
                 store(r, to, c, masked_product(load(r, a, c), load(r, b, c)))

@@ -47,11 +47,8 @@ def simulate_samples(problem: Shooting, effort: float, seed: int) -> Samples:
 def more_samples(problem: Shooting, effort: float, seed: int) -> Samples:
     """The same for a problem whose sizes are known, and stay."""
     rest, waves = problem.rest(), _waves(ceil(MULTISTART.drawn * effort), problem.horizon, problem.m, seed)
-    return Samples(
-        rest,
-        waves,
-        problem.ranked(_sketch(problem, _inputs(problem, rest, waves, problem.typical[problem.u]))),
-    )
+    u = _inputs(problem, rest, waves, problem.typical[problem.u])
+    return Samples(rest, waves, problem.ranked(_sketch(problem, u)))
 
 
 def distinct_starts(samples: Samples, most: float) -> list[Floats]:
@@ -82,10 +79,8 @@ def _simulate_waves(problem: Shooting, rest: Floats, waves: Floats, reach: Float
 
 def _inputs(problem: Shooting, rest: Floats, waves: Floats, reach: Floats) -> Floats:
     """Return rest, and each wave as a legal input sequence that stays within twice `reach` of that."""
-    lower, upper = (
-        np.maximum(problem.bounds[0], rest - 2 * reach),
-        np.minimum(problem.bounds[1], rest + 2 * reach),
-    )
+    lower = np.maximum(problem.bounds[0], rest - 2 * reach)
+    upper = np.minimum(problem.bounds[1], rest + 2 * reach)
     u = np.concatenate([rest[None], (lower + upper) / 2 + waves * (upper - lower) / 2])
     limits_changes = ((problem.table[ROW] >= problem.u.stop) & (problem.table[KIND] == INTERVAL)).any()
     is_legal = problem.width == problem.u.stop or (problem.terms.convex and not limits_changes)
@@ -134,10 +129,8 @@ def _useful_amplitudes(problem: Shooting, rest: Floats) -> Floats:
     fallback = np.where(rest.any(axis=0), np.abs(rest).max(axis=0), 1.0)
     if 0 not in order or not (costs[0] or violations[0]):
         return fallback
-    values, moves = (
-        np.abs(stages[0, :, problem.x]).max(axis=0),
-        np.abs(stages - stages[0])[..., problem.x].max(axis=1),
-    )
+    values = np.abs(stages[0, :, problem.x]).max(axis=0)
+    moves = np.abs(stages - stages[0])[..., problem.x].max(axis=1)
     is_visible = (moves > 1e-3 * values)[:, values > 0].any(axis=1) | (not values.any())  # clear of rounding
     matters = (np.abs(costs - costs[0]) > MULTISTART.matters * abs(costs[0])) & (costs[0] != 0)
     matters |= np.abs(violations - violations[0]) > MULTISTART.matters * violations[0]

@@ -120,9 +120,7 @@ class Shooting:
             if end == iteration.CONVERGED:
                 return self.priced(stages, found)
             if end == iteration.GIVEN_UP:
-                return Trajectory(
-                    stages, self.price(stages)._replace(violation=np.inf, relative_violation=np.inf)
-                )
+                return self._unusable(stages)
             if end == iteration.RUNNING_AWAY and (
                 linearised := self.linear_problem(stages, tolerances.accuracy)
             ):
@@ -226,6 +224,9 @@ class Shooting:
         for k, stage in enumerate(stages):
             before = stages[k - 1] if k else np.append(self.x0, np.zeros(self.width - self.n))
             stage[:] = np.where(np.isfinite(stage), stage, before)
+        return self._unusable(stages)
+
+    def _unusable(self, stages: Floats) -> Trajectory:
         return Trajectory(stages, self.price(stages)._replace(violation=np.inf, relative_violation=np.inf))
 
     def set_sizes(self, typical: Floats) -> None:

@@ -95,10 +95,8 @@ class NonlinearSolver:
             while self._has_new_functions(problem, result):
                 result, steps = W.resume(self.address, rounding.problem.arrays, 0, effort, limit), 0
             s[W.RESULT], rounding.budget.spent = W.NOT_BEGUN, int(s[W.ITERATIONS])
-            rounding.problem.typical, rounding.relaxation_helps = (
-                self.memory.sizes.copy(),
-                bool(s[W.RELAXATION_HELPS]),
-            )
+            rounding.problem.typical = self.memory.sizes.copy()
+            rounding.relaxation_helps = bool(s[W.RELAXATION_HELPS])
             tolerances, rounding.in_closed_loop = ROUGH if steps else FINAL, self.in_closed_loop
             if result in (W.SHIFTED, W.UNFINISHED, W.SEARCH):
                 result = self._finish_warm(rounding, result, tolerances)

@@ -17,7 +17,7 @@ References: Nocedal and Wright, Numerical Optimization, sections 16.6, 18.5 and 
 Kunisch, "The primal-dual active set strategy as a semismooth Newton method", 2002.
 """
 
-from ...arrays import Floats, Matrices, Matrix, Vector
+from ...arrays import Floats, Matrix, Vector
 from ..backend.arena import keep_alive, writable
 from ..backend.compile import builder, compact, entry
 from ..backend.simd import add_row, clear, copy, flat
@@ -26,21 +26,20 @@ from ..qp.newton import factorise, newton_direction, set_lagrangian_gradient
 from ..qp.penalties import Hinges, add_message
 from ..qp.predictor_corrector import CONVERGED, iterate
 from ..qp.variables import Iterate, SparseQP, allocate_qp, update_hinge_residuals
-from .linearised_ocp import add_damping, linearised_cost, linearised_ocp, read_solution, row_scales
+from .linearised_ocp import (
+    Subproblem,
+    add_damping,
+    linearised_cost,
+    linearised_ocp,
+    read_solution,
+    row_scales,
+)
 from .settings import SUBPROBLEM
 
 
 @entry
 def solve_subproblem(
-    table: Matrix,
-    rows: Matrix,
-    stages: Matrix,
-    plant: Matrices,
-    readout: Matrices,
-    defects: Matrix,
-    curvature: Matrices,
-    sizes: Vector,
-    penalties: Vector,
+    problem: Subproblem,
     multipliers: Vector,
     cost_scale: float,
     stiffest: float,
@@ -56,15 +55,7 @@ def solve_subproblem(
     Return the damping that was used, the share of the curvature that was kept, and the iterations.
 
     Args:
-        table: SQUARE, LINEAR and INTERVAL terms.
-        rows: those that the terms refer to.
-        stages: the trajectory, one stage vector (x, y, u, input changes) a row.
-        plant: each [A_k B_k].
-        readout: each [C_k D_k], by x_k and u_k. Without feedthrough there is no D_k.
-        defects: f(x_{k-1}, u_k) + w_k − x_k.
-        curvature: each H_k, or none.
-        sizes: of each entry of a stage vector.
-        penalties: each term's weight ρ.
+        problem: with its linearisation.
         multipliers: a guess of each term's.
         cost_scale: the cost of one step that `damping` and `distance` are relative to.
         stiffest: the largest cost that a move by one size may have.
@@ -73,10 +64,10 @@ def solve_subproblem(
         gap: the duality gap at which to stop.
         arena: working memory, of `arena_size`.
     """
-    ocp = linearised_ocp(table, rows, stages, plant, readout, defects, curvature, penalties, arena)
-    scales = row_scales(ocp, table, rows, sizes, stiffest)
+    ocp = linearised_ocp(problem, arena)
+    scales = row_scales(ocp, problem, stiffest)
     qp = allocate_qp(ocp, linearised_cost(ocp), scales, True)
-    _, quadratic, hinges, _, riccati, it = qp
+    quadratic, riccati, it = qp.quadratic, qp.riccati, qp.it
     add_damping(ocp, scales, quadratic, damping * cost_scale)
 
     solved, kept, iterations = False, 1.0, 0
@@ -106,7 +97,7 @@ def solve_subproblem(
     clear(it.hinge_precision)
     set_lagrangian_gradient(qp)
     riccati_backward(ocp, riccati, it.gradient)
-    read_solution(ocp, hinges, it, table, rows, writable(step), writable(found))
+    read_solution(qp, problem.table, problem.rows, writable(step), writable(found))
     keep_alive(arena)
     return damping, kept, iterations
 
