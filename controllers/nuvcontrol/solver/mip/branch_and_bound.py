@@ -7,7 +7,8 @@ that the optimum violates most is split, into children that together hold all th
     the least bound of the open and the closed nodes  ≤  the optimum  ≤  the incumbent's cost.
 
 The search is depth-first until there is an incumbent, with a *diving heuristic*: first come children that
-decide many disjunctions at once. After that, each dive starts from the open node of least bound.
+decide many levels or either-or constraints at once. After that, each dive starts from the open node of least
+bound.
 
 Reference: Land and Doig, An automatic method of solving discrete programming problems, Econometrica 28, 1960.
 """
@@ -78,10 +79,10 @@ class BranchAndBound:
                 kind, diving = table[KIND, depth.argmax()], cutoff == np.inf
                 if kind == LEVELS:
                     children = _split_levels(table, self.data.levels, values, depth, diving)
+                elif kind == EITHER:
+                    children = _split_either(table, values, depth, diving)
                 else:
-                    children = (_split_either if kind == EITHER else _split_obstacle)(
-                        table, values, depth, diving
-                    )
+                    children = _split_obstacle(table, values, depth)
                 self.dive.append(OpenNode(bound, children))
                 return None
         self.closed_bound = min(self.closed_bound, bound)
@@ -143,11 +144,10 @@ def _split_either(table: Floats, values: Floats, depth: Floats, diving: bool) ->
             yield child
 
 
-def _split_obstacle(table: Floats, values: Floats, depth: Floats, diving: bool) -> Iterator[Floats]:
+def _split_obstacle(table: Floats, values: Floats, depth: Floats) -> Iterator[Floats]:
     """Yield a child for each face, at the middle one of the steps at which the solution crosses an obstacle.
 
-    The face that the whole crossing is nearest to comes first: a flank, not the front. A dive first moves
-    the whole crossing to each face.
+    The face that the whole crossing is nearest to comes first: a flank, not the front.
     """
     t, last_faces = int(depth.argmax()), np.flatnonzero(table[KIND] == LAST_FACE)
     inside = np.flatnonzero((depth >= MIN_DEPTH) & (table[KIND] >= FACE))
@@ -155,12 +155,11 @@ def _split_obstacle(table: Floats, values: Floats, depth: Floats, diving: bool) 
     crossing = _run_around(table, inside, t, np.diff(sizes) == 0)
     faces = crossing[:, None] + np.arange(sizes[inside == t].item())  # (steps, faces)
     order, middle = (table[A, faces] - values[faces]).max(axis=0).argsort(), faces[len(faces) // 2]
-    for group in [faces, middle] if diving and len(faces) > 1 else [middle]:
-        for face in order:
-            child = table.copy()
-            child[KIND, group], child[PENALTY, group] = INTERVAL, 0.0
-            child[PENALTY, group[..., face]] = table[PENALTY, group[..., face]]
-            yield child
+    for face in middle[order]:
+        child = table.copy()
+        child[KIND, middle], child[PENALTY, middle] = INTERVAL, 0.0
+        child[PENALTY, face] = table[PENALTY, face]
+        yield child
 
 
 def _run_around(table: Floats, terms: Ints, t: int, joined: np.ndarray) -> Ints:
