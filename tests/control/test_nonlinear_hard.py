@@ -167,6 +167,28 @@ def test_tanks_are_lowered_to_nearly_empty(root):
     assert closed_loop(problem, 12)[1] == pytest.approx(0.05, abs=0.01)
 
 
+@pytest.mark.parametrize("jit", [None, False])
+@pytest.mark.parametrize(("level", "target"), [(1.2, 0.1), (0.8, 0.02), (1.6, 0.2)])
+def test_a_plan_drains_a_tank_to_the_edge_of_the_roots_domain(level, target, jit):
+    def step(x, u, root=np.sqrt):
+        return x + 0.3 * np.array([u[0] - root(x[0]), root(x[0]) - root(x[1])])
+
+    def levels(u):
+        x = np.array([level, 1])
+        return np.array([x := step(x, [inflow], lambda z: np.sqrt(max(z, 0))) for inflow in u])
+
+    best = minimize(
+        lambda u: 5 * np.sum((levels(u)[:, 1] - target) ** 2) + 0.001 * u @ u,
+        np.full(25, 0.5),
+        bounds=[(0, 2)] * 25,
+        constraints={"type": "ineq", "fun": lambda u: levels(u).ravel() - 1e-6},
+    )
+    priors = {"inputs": [Box(0, 2), Quadratic(0.001)], "states": Quadratic(5, target, on=1)}
+    plan = solve(Problem(NonlinearSystem(step, 2, 1, jit=jit), [level, 1], 25, **priors))
+    assert plan.cost == pytest.approx(best.fun, rel=0.1)
+    np.testing.assert_allclose(levels(plan.u[:, 0]), plan.x, atol=1e-3)
+
+
 def test_a_mass_with_dry_friction_is_moved():
     mass = NonlinearSystem.from_continuous(sliding, 2, 1, dt=0.25)
     problem = Problem(

@@ -421,7 +421,7 @@ def _line_search(nlp: NLP, run: Run, now: Iterate, step: Step, predicted: float,
     share = min(1.0, max(s[RADIUS], backtrack * defect) / length)
     for _ in range(ITERATION.trials):
         _move(nlp, now, step, share, trial)
-        if _evaluate(nlp, run, trial) or (_stop_at_zero(now, trial) and _evaluate(nlp, run, trial)):
+        if _evaluate(nlp, run, trial):
             widen_sizes(nlp.sizes, trial.stages)
             left = _largest_defect(nlp, trial)
             merit = _merit(nlp, step.multipliers, trial.price, flat(trial.defects))
@@ -435,20 +435,6 @@ def _line_search(nlp: NLP, run: Run, now: Iterate, step: Step, predicted: float,
         share /= backtrack
     s[RADIUS] = share * length
     return 0.0
-
-
-@compact
-def _stop_at_zero(now: Iterate, trial: Iterate) -> bool:
-    """Stop the states that a step takes below zero, where a root is undefined. Say whether there are any."""
-    has_overshot = False
-    for i in range(now.stages.shape[1]):
-        is_positive = True
-        for k in range(len(now.stages)):
-            is_positive &= now.stages[k, i] >= 0
-        for k in range(len(now.stages) * is_positive):
-            has_overshot |= trial.stages[k, i] < 0
-            trial.stages[k, i] = max(trial.stages[k, i], 0.0)
-    return has_overshot
 
 
 @inline
