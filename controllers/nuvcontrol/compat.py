@@ -2,47 +2,22 @@
 
 from .moved import register_moved
 
+# The modules of `modelling` in the first release, those that the second added, and those gone from `control`.
+_FIRST = "plan", "priors", "problem", "system", "uncertainty"
+_SECOND = "clauses", "functions", "guides", "integration", "nonlinear", "passes", "schedule", "weights"
+_DISSOLVED = "backoff", "compensation", "loop_solver", "margins", "readings"
+
 # Each old module, oldest first, and the one that it now is. Both are relative to the package.
 MOVED = {
-    **{name: f"modelling.{name}" for name in ("plan", "priors", "problem", "system", "uncertainty")},
-    "terms": "compat",
-    "policies": "control.policies",
-    "estimation": "control.estimation",
+    **{name: f"modelling.{name}" for name in _FIRST},
+    "terms": "control.released",
+    **{name: f"control.{name}" for name in ("policies", "estimation")},
     "statement": "modelling",
-    "statement.clauses": "modelling.clauses",
-    "statement.functions": "modelling.functions",
-    "statement.guides": "modelling.guides",
-    "statement.integration": "modelling.integration",
-    "statement.nonlinear": "modelling.nonlinear",
-    "statement.passes": "modelling.passes",
-    "statement.plan": "modelling.plan",
-    "statement.priors": "modelling.priors",
-    "statement.problem": "modelling.problem",
-    "statement.schedule": "modelling.schedule",
-    "statement.system": "modelling.system",
-    "statement.uncertainty": "modelling.uncertainty",
-    "statement.weights": "modelling.weights",
+    **{f"statement.{name}": f"modelling.{name}" for name in _FIRST + _SECOND},
     "loop": "control",
-    "loop.backoff": "control.released",
-    "loop.estimation": "control.estimation",
-    "loop.layers": "control.layers",
-    "loop.margins": "control.released",
-    "loop.mpc": "control.mpc",
-    "loop.outlook": "control.released",
-    "loop.policies": "control.policies",
-    "loop.safety": "control.safety",
-    "loop.updates": "control.released",
-    **{
-        f"control.{name}": "control.released"
-        for name in ("backoff", "compensation", "loop_solver", "margins", "readings")
-    },
+    **{f"loop.{name}": f"control.{name}" for name in ("estimation", "layers", "mpc", "policies", "safety")},
+    **{f"loop.{name}": "control.released" for name in ("backoff", "margins", "outlook", "updates")},
+    **{f"control.{name}": "control.released" for name in _DISSOLVED},
     "solver.linearised": "solver.sqp.warm_start",
 }
 register_moved("nuvcontrol", MOVED)
-
-
-class Terms:
-    """Stands in for the table in the first release's pickles of a `Problem`, which is stated anew."""
-
-    def __new__(cls, *fields: object) -> "Terms":
-        return super().__new__(cls)

@@ -10,6 +10,7 @@ import signal
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor, as_completed
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -44,7 +45,8 @@ def uncompiled() -> dict[str, int]:
 def compile_entries(sizes: dict[str, int]) -> Iterator[tuple[str, bytes]]:
     """Compile entries into the cache, the largest first. Yield each one's name and machine code."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    pool = ProcessPoolExecutor(min(cores, MAX_WORKERS), multiprocessing.get_context("spawn"), _ignore_ctrl_c)
+    ignore_ctrl_c = partial(signal.signal, signal.SIGINT, signal.SIG_IGN)
+    pool = ProcessPoolExecutor(min(cores, MAX_WORKERS), multiprocessing.get_context("spawn"), ignore_ctrl_c)
     try:
         jobs = [pool.submit(_machine_code, name) for name in sorted(sizes, key=lambda name: -sizes[name])]
         for job in as_completed(jobs):
@@ -53,10 +55,6 @@ def compile_entries(sizes: dict[str, int]) -> Iterator[tuple[str, bytes]]:
         for worker in list(pool._processes.values()):  # or Ctrl-C would wait for the compiler
             worker.terminate()
         pool.shutdown(cancel_futures=True)
-
-
-def _ignore_ctrl_c() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _machine_code(name: str) -> tuple[str, bytes]:

@@ -6,7 +6,7 @@ from scipy import signal, sparse
 
 from benchmarks.solver.plant_kinds import KINDS, delay_error, draw
 from nuvcontrol import LinearSystem, Problem, solve
-from nuvcontrol.modelling.models import state_space
+from nuvcontrol.modelling.realisation import state_space
 from nuvcontrol.peers import Peer, installed
 
 

@@ -101,9 +101,8 @@ def _refuse_what_has_no_gradient(problem: Problem, given: Given) -> None:
         name = key if isinstance(key, str) else f"{key[1]} of {problem.clauses[key[0]].place.name}"
         if prior and type(prior) not in FORMS:
             raise ValueError(f"there is no gradient by {name}, since only built-in priors have one")
-        if problem._structure.has_terminal_set and (
-            not prior._is_terminal if prior else key in ("A", "B", "C")
-        ):
+        moves_the_set = not prior._is_terminal if prior else key in ("A", "B", "C")
+        if problem._structure.has_terminal_set and moves_the_set:
             raise ValueError(
                 f"there is no gradient by {name}, since the terminal set moves with it; state the terminal "
                 "cost and set as priors of your own"
@@ -134,8 +133,7 @@ def _on_linear_plant(origin: Origin, given: Given, solved: Ints, seeds: Signals,
 
     def differentiate(problem: Problem, chosen: Ints, values: Floats, targets: Ints) -> Floats:
         """The rows `chosen` share the structure of a problem."""
-        keys = [key for key in given if key in problem._structure.slices]
-        wanted, own = problem._structure.positions(keys), signals
+        wanted, own = problem._structure.positions(given), signals
         if len(values) < rows.count:
             own, chosen = tuple(each[chosen] for each in signals), np.zeros(1, np.int64)
         slices = np.full((len(values), len(wanted)), np.nan)
@@ -167,8 +165,7 @@ def _on_nonlinear_plant(origin: Origin, given: Given, solved: Ints, seeds: Signa
             optimum = LocalOptimum(problem, plant, tuple(each[row] for each in origin.plans), sizes)
             vector = optimum.gradient(tuple(each[row] for each in seeds), mu)
         if vector is not None:
-            wanted = problem._structure.positions(key for key in given if key in problem._structure.slices)
-            found[row] = _as_given(problem, given, vector[None, wanted], row)
+            found[row] = _as_given(problem, given, vector[None, problem._structure.positions(given)], row)
     return found
 
 
@@ -189,20 +186,15 @@ def _no_gradients(rows: int, given: Given) -> Floats:
 
 def _as_given(problem: Problem, given: Given, slices: Floats, row: int) -> Floats:
     """Turn rows of gradients by a problem's slices into those by the values, which it may hold otherwise."""
-    blocks, start, where = [np.zeros((len(slices), 0))], 0, problem._structure.slices
+    blocks, start = [np.zeros((len(slices), 0))], 0
     for key, value in given.items():
-        own, size = (
-            value[min(row, len(value) - 1)],
-            np.prod(where[key].shape, dtype=int) if key in where else 0,
-        )
+        own, size = value[min(row, len(value) - 1)], len(problem._structure.positions([key]))
         block, start = slices[:, start : start + size], start + size
         if not size:  # its prior applies to nothing
             block = np.zeros((len(slices), own.size))
         elif key == "disturbance":  # it is held for each step and each state
-            left_out = over_all_states(problem.system, own).size > own.size
-            block = block.reshape(len(slices), problem.horizon, -1)[
-                ..., : own.shape[-1] if left_out else None
-            ]
+            states = own.shape[-1] if over_all_states(problem.system, own).size > own.size else None
+            block = block.reshape(len(slices), problem.horizon, -1)[..., :states]
             block = block if block[0].size == own.size else block.sum(axis=1)
         elif key[1:] == ("values",):  # levels are held in order, each once
             _, position, counts = np.unique(own, return_inverse=True, return_counts=True)

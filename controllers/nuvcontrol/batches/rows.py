@@ -9,9 +9,8 @@ from numpy.typing import NDArray
 
 from ..arrays import Floats, floats, wrong_shape
 from ..control.loop import Loop
-from ..modelling.copies import own_prior
 from ..modelling.nonlinear import System
-from ..modelling.priors import Prior
+from ..modelling.priors import Prior, own_prior
 from ..modelling.problem import Parameters, Problem
 from ..modelling.structure import Numbers
 from ..modelling.system import AugmentedSystem, LinearSystem, over_all_states
@@ -149,9 +148,8 @@ def _system_like(system: System, matrices: dict[str, Floats]) -> LinearSystem:
     stated = {name: getattr(system, name) for name in "ABCD"}
     for name, matrix in matrices.items():
         shape = stated[name].shape[-2:]
-        if matrix.shape[-2:] != shape and not (
-            matrix.ndim < 2 and 1 in shape and matrix.size == np.prod(shape)
-        ):
+        is_flat = matrix.ndim < 2 and 1 in shape and matrix.size == np.prod(shape)
+        if matrix.shape[-2:] != shape and not is_flat:
             raise wrong_shape(name, f"{shape} or (K, {shape[0]}, {shape[1]})", matrix.shape)
     kind = AugmentedSystem if isinstance(system, AugmentedSystem) else LinearSystem
     return kind(**stated | matrices)

@@ -75,17 +75,8 @@ class Plans:
     def __getitem__(self, row: int) -> Plan:
         u, x, y = self.u[row].copy(), self.x[row].copy(), self.y[row].copy()
         cost, violation, bound = float(self.cost[row]), float(self.violation[row]), float(self.bound[row])
-        return Plan(
-            u,
-            x,
-            y,
-            cost,
-            violation,
-            self.status[row],
-            int(self.iterations[row]),
-            bound,
-            self._origin.rows.starts[row].tobytes(),
-        )
+        start = self._origin.rows.starts[row].tobytes()
+        return Plan(u, x, y, cost, violation, self.status[row], int(self.iterations[row]), bound, start)
 
     def __iter__(self) -> Iterator[Plan]:
         return (self[row] for row in range(len(self)))
@@ -147,18 +138,12 @@ class Batch:
             previous_input: shape (rows, m).
             p: a nonlinear plant's parameters, shape (rows, n_parameters) or (rows, K, n_parameters).
         """
-        plant = {
-            "x0": x0,
-            "previous_input": previous_input,
-            "disturbance": disturbance,
-            "A": A,
-            "B": B,
-            "C": C,
-            "p": p,
-        }
+        start = {"x0": x0, "previous_input": previous_input, "disturbance": disturbance}
+        plant = start | {"A": A, "B": B, "C": C, "p": p}
         given = Rows(self._problem, plant, parameters or {}, self._originals)
         problem, values, rows = given.base, given.values, given.count
-        x, u, y = (np.full((rows, problem.horizon, size), np.nan) for size in _sizes(problem))
+        widths = problem.system.n_states, problem.system.n_inputs, problem.system.n_outputs
+        x, u, y = (np.full((rows, problem.horizon, width), np.nan) for width in widths)
         summary = np.full((rows, R.BOUND + 1), np.nan)
         status = np.full(rows, None)
         status.fill(Status.OPTIMAL)
@@ -175,19 +160,30 @@ class Batch:
 
         left = [(row, given.row(row)) for row in np.flatnonzero(summary[:, R.RESULT] != SOLVED).tolist()]
 
-        errors: list[ValueError] = []
+        is_linear = isinstance(problem.system, LinearSystem)
+        errors: list[ValueError] = []  # of a nonlinear plant that cannot take a step from some row's start
         sizes: dict[int, Floats] = {}
 
         def solve_in_python(counter: Ints) -> None:
             while (taken := fetch_and_increment(counter)) < len(left):
-                row, plan = left[taken][0], self._solve_alone(left[taken][1], errors)
+                row, own = left[taken]
+                try:
+                    plan = solve(own, method=self._method, effort=self._effort)
+                except ValueError as error:
+                    if not isinstance(error, ContradictoryInputs | Unbounded):
+                        if is_linear:
+                            raise
+                        errors.append(error)
+                    status[row] = Status.MAX_ITERATIONS if isinstance(error, Unbounded) else Status.VIOLATED
+                    summary[row, R.ITERATIONS], summary[row, R.BOUND] = 0, -np.inf
+                    continue
                 u[row], x[row], y[row], status[row] = plan.u, plan.x, plan.y, plan.status
                 summary[row, R.ITERATIONS :] = plan.iterations, plan.cost, plan.violation, plan.bound
                 if isinstance(plan, LinearisedPlan) and plan.carried:
                     sizes[row] = plan.carried.sizes
 
         # A user's own functions need not be safe to call from several threads.
-        is_ours = isinstance(problem.system, LinearSystem) and not problem._structure.has_rules
+        is_ours = is_linear and not problem._structure.has_rules
         R.share_rows(len(left), threads if is_ours else 1, solve_in_python)
         if len(errors) == rows:  # then the fault is the plant's, and no row's
             raise errors[0]
@@ -196,22 +192,5 @@ class Batch:
         origin = Origin(given, kept, self._loops, threads, sizes, traces_of(problem.system))
         return Plans(u, x, y, cost, violation, status, iterations.astype(np.int64), bound, origin)
 
-    def _solve_alone(self, problem: Problem, errors: list[ValueError]) -> Plan:
-        """Solve a row. Note in `errors` if a nonlinear plant cannot take a step from its start."""
-        try:
-            return solve(problem, method=self._method, effort=self._effort)
-        except ValueError as error:
-            if not isinstance(error, ContradictoryInputs | Unbounded):
-                if isinstance(problem.system, LinearSystem):
-                    raise
-                errors.append(error)
-            status = Status.MAX_ITERATIONS if isinstance(error, Unbounded) else Status.VIOLATED
-        x, u, y = (np.full((problem.horizon, size), np.nan) for size in _sizes(problem))
-        return Plan(u, x, y, np.nan, np.nan, status, 0)
-
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_originals": self._originals or [id(each) for each in self._problem.priors]}
-
-
-def _sizes(problem: Problem) -> tuple[int, int, int]:
-    return problem.system.n_states, problem.system.n_inputs, problem.system.n_outputs

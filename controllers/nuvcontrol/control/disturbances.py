@@ -31,9 +31,7 @@ class Tuning(NamedTuple):
     exact: float = 0.01  # the noise of a sensor that is stated to have none, beside others that have some
 
     least_steps: int = 20  # of the responses, in case the horizon is short
-    most_growth: float = (
-        10.0  # the responses of an unstable plant end here, since feedback will not leave it alone
-    )
+    most_growth: float = 10.0  # an unstable plant's responses end here, as feedback will not leave it alone
     least_gain: float = 0.01  # an equilibrium that shows less than this in the outputs is no likely start
     rank_tolerance: float = 1e-6  # relative singular values: above the error of a finite difference
     unobservable: float = 1e-9  # the same for refusing a plant, which takes more certainty
@@ -58,9 +56,8 @@ def disturbance_model(plant: Linearisation, sensor: Floats, horizon: int) -> Dis
     """Return the model for a plant. `sensor` has each output's standard deviation, or 0 if none is stated."""
     n, m = plant.B.shape
     candidates = np.hstack([plant.B, np.eye(n)])  # a load on an input comes first: it covers its gain too
-    on_states, on_outputs, from_states = _peak_responses(
-        plant, candidates, max(horizon, n, TUNING.least_steps)
-    )
+    steps = max(horizon, n, TUNING.least_steps)
+    on_states, on_outputs, from_states = _peak_responses(plant, candidates, steps)
 
     stated = sensor > 0
     unit = sensor if stated.all() else _row_scales(on_outputs[:, :m])
@@ -76,6 +73,7 @@ def disturbance_model(plant: Linearisation, sensor: Floats, horizon: int) -> Dis
     A, C = plant.A * np.outer(1 / state, state), plant.C * np.outer(1 / noise, state)
     chosen = _detectable_candidates(A, directions / state[:, None], C)
     rests = TUNING.first_rest * state[:, None] * _equilibria(A, directions[:, :m] / state[:, None], C)
+    drift = TUNING.disturbance_noise if stated.any() else TUNING.disturbance_noise_if_exact
     return DisturbanceModel(
         directions=np.ascontiguousarray(directions[:, chosen]),
         sensor=np.where(stated, sensor, TUNING.exact * noise if stated.any() else noise) ** 2,
@@ -83,10 +81,7 @@ def disturbance_model(plant: Linearisation, sensor: Floats, horizon: int) -> Dis
         first_rest=rests @ rests.T,
         first_disturbance=np.full(len(chosen), TUNING.first_disturbance**2),
         state_noise=(TUNING.state_noise * state) ** 2,
-        disturbance_noise=np.full(
-            len(chosen), TUNING.disturbance_noise if stated.any() else TUNING.disturbance_noise_if_exact
-        )
-        ** 2,
+        disturbance_noise=np.full(len(chosen), drift**2),
     )
 
 
@@ -97,10 +92,8 @@ def _peak_responses(plant: Linearisation, loads: Floats, steps: int) -> tuple[Fl
     on_states, on_outputs, from_states = np.zeros_like(loads), 0 * plant.C @ loads, abs(plant.C)
     for k in range(1, steps + 1):
         forced, free = plant.A @ forced + loads, plant.A @ free
-        on_states, on_outputs = (
-            np.maximum(on_states, abs(forced)),
-            np.maximum(on_outputs, abs(plant.C @ forced)),
-        )
+        on_states = np.maximum(on_states, abs(forced))
+        on_outputs = np.maximum(on_outputs, abs(plant.C @ forced))
         from_states = np.maximum(from_states, abs(plant.C @ free))
         if radius**k > TUNING.most_growth and (k >= n or on_outputs[:, :m].any(axis=1).all()):
             break
@@ -136,9 +129,8 @@ def _detectable_candidates(A: Floats, candidates: Floats, C: Floats) -> list[int
     while left and len(chosen) < len(C):
         i = left[0]
         if i >= inputs:
-            unexplained = (
-                columns[:, left] - at_rest @ np.linalg.lstsq(at_rest, columns[:, left], rcond=None)[0]
-            )
+            others = columns[:, left]
+            unexplained = others - at_rest @ np.linalg.lstsq(at_rest, others, rcond=None)[0]
             i = left[np.linalg.norm(unexplained, axis=0).round(6).argmax()]  # rounding is to break no ties
         left.remove(i)
         wider = np.column_stack([at_rest, columns[:, i]])

@@ -31,9 +31,7 @@ from .disturbances import disturbance_model, refuse_undetectable
 
 
 class Tuning(NamedTuple):
-    drift: float = (
-        1e-6  # of their first variance, by which stated gains and disturbances may wander in a step
-    )
+    drift: float = 1e-6  # of their first variance, by which stated gains and disturbances wander in a step
     exact_sensor: float = 0.3  # a sensor with no stated noise has this share of what the process noise does
     least_gain: float = 0.05  # keeps a poor estimate from turning an input off, or round
     # In standard deviations of the estimate of an input's gain:
@@ -122,12 +120,9 @@ class Estimator:
 
 def _first_filter(problem: Problem, uncertainty: Uncertainty, outputs: bool) -> Filter:
     system, terms = problem.system, terms_of(problem)
-    n, m, p = system.n_states, system.n_inputs, system.n_outputs
-    process = _per_state("process", uncertainty, system) ** 2
-    sensor = (
-        sized("sensor", uncertainty.sensor, p) if outputs else _per_state("sensor", uncertainty, system)
-    ) ** 2
-    gain, steady = sized("gain", uncertainty.gain, m), _per_state("disturbance", uncertainty, system)
+    n, m = system.n_states, system.n_inputs
+    process, sensor, gain, steady = _sizes(uncertainty, system, outputs)
+    process, sensor = process**2, sensor**2
     gain, directions = gain[: m if gain.any() else 0], np.eye(n)[:, steady > 0]
     parameters = np.concatenate([gain**2 / 3, steady[steady > 0] ** 2])  # a gain is uniform in its range
     first_variances, noise = np.append(sensor, parameters), np.append(process, TUNING.drift * parameters)
@@ -149,6 +144,7 @@ def _first_filter(problem: Problem, uncertainty: Uncertainty, outputs: bool) -> 
     on_states = nonzero_rows(terms.rows[:, : A.shape[1]])[terms.table[ROW].astype(int)]
     has_bounds = ((terms.table[PENALTY] == np.inf) & (terms.table[KIND] != LEVELS) & on_states).any()
     lag = TUNING.discrete_gain_lag if is_discrete else TUNING.gain_lag
+    readout = readout[:1, :, : n + m] * isinstance(system, LinearSystem)
     first = Filter(
         belief=np.empty((size + 1, size)),
         full_belief=np.empty((size + 1, size)),
@@ -163,9 +159,7 @@ def _first_filter(problem: Problem, uncertainty: Uncertainty, outputs: bool) -> 
         A=A[:1, :n, :n].copy(),
         B=B[:1, :n].copy(),
         w=problem.disturbance[:1].copy(),
-        readout=readout[:1, :, : n + m] * isinstance(system, LinearSystem)
-        if outputs
-        else np.eye(n, n + m)[None],
+        readout=readout if outputs else np.eye(n, n + m)[None],
         output_jacobian=np.zeros((A.shape[1] - n, n)),
         largest=np.zeros(0 if outputs or sensor.all() else n),  # any stated sensor noise hides the rounding
         gains=np.array([np.maximum(1 - 2 * gain, TUNING.least_gain), 1 + 2 * gain, *np.ones((2, len(gain)))]),
@@ -173,9 +167,7 @@ def _first_filter(problem: Problem, uncertainty: Uncertainty, outputs: bool) -> 
         counts=np.array([0, FILTER_TUNING.longest_hold, 0], np.int64),
         measures_outputs=outputs,
         trusts_sizes=trusts_sizes,
-        gain_lag=0.0
-        if directions.size
-        else lag,  # d and g stand in for each other, so a lag would be an offset
+        gain_lag=0.0 if directions.size else lag,  # d and g stand in for each other, so a lag is an offset
         caution=TUNING.caution * (is_discrete and bool(has_bounds)),
     )
     start_from(first, problem.x0)
@@ -191,21 +183,17 @@ def check_sizes(uncertainty: Uncertainty | None, system: System) -> None:
         return
     if not isinstance(uncertainty, Uncertainty):
         raise ValueError(f"uncertainty must be an Uncertainty or None, but is {uncertainty!r}")
-    _per_state("process", uncertainty, system)
-    _per_state("disturbance", uncertainty, system)
-    sized("gain", uncertainty.gain, system.n_inputs)
-    if np.shape(uncertainty.sensor) != (system.n_outputs,):
-        _per_state("sensor", uncertainty, system)
+    _sizes(uncertainty, system, np.shape(uncertainty.sensor) == (system.n_outputs,))
 
 
-def _per_state(name: str, uncertainty: Uncertainty, system: System) -> Floats:
-    values = np.asarray(getattr(uncertainty, name), float)
-    return sized(name, over_all_states(system, values), system.n_states)
-
-
-def sized(name: str, value: object, size: int) -> Floats:
-    """Return a field of an `Uncertainty` with shape (size,)."""
-    array = np.asarray(value, float)
-    if array.shape not in ((), (size,)):
-        raise wrong_shape(f"uncertainty.{name}", f"() or {(size,)}", array.shape)
-    return array + np.zeros(size)
+def _sizes(uncertainty: Uncertainty, system: System, outputs: bool) -> list[Floats]:
+    """Return the process noise, the sensor noise, the gain and the disturbance, each as a whole vector."""
+    lengths = {"gain": system.n_inputs} | ({"sensor": system.n_outputs} if outputs else {})
+    sizes = []
+    for name in "process", "sensor", "gain", "disturbance":
+        size, length = np.asarray(getattr(uncertainty, name), float), lengths.get(name, system.n_states)
+        size = size if name in lengths else over_all_states(system, size)  # the others are for each state
+        if size.shape not in ((), (length,)):
+            raise wrong_shape(f"uncertainty.{name}", f"() or {(length,)}", size.shape)
+        sizes.append(size + np.zeros(length))
+    return sizes

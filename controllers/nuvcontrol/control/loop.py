@@ -250,14 +250,13 @@ class Loop:
 
         flags, has_rules = state.flags, window._structure.has_rules and not self.request
         is_ours = self.method == "auto" and self.solver is None and not has_rules
+        is_compiled = is_ours and (state.layout[L.IS_LINEAR] or not self.request)
         self.nonlinear: NonlinearSolver | None = None
-        if is_ours and not (state.layout[L.IS_LINEAR] or self.request):
+        if is_compiled and not state.layout[L.IS_LINEAR]:
             terms = S.most_terms(window._structure, growth)
             self.nonlinear = NonlinearSolver(window, terms, progress.plan, in_closed_loop=True)
             flags[S.NONLINEAR], self.nonlinear.search = self.nonlinear.address, progress.search
-        flags[S.METHOD] = (
-            S.COMPILED if self.nonlinear or (is_ours and state.layout[L.IS_LINEAR]) else S.IN_PYTHON
-        )
+        flags[S.METHOD] = S.COMPILED if is_compiled else S.IN_PYTHON
         flags[S.TIME], flags[S.CONDENSED_WAIT :] = progress.time, progress.waits
         state.numbers[S.EFFORT] = self.effort
         flags[S.REQUEST] = self.request.address if self.request else 0
@@ -271,6 +270,11 @@ class Loop:
             keep_scales(self.tightening.fields, *progress.scales)
         load(*compiled.entries_for(state, window._structure))
         self.run, self._write = unchecked(compiled.step), unchecked(compiled.write)
+
+    def go_on(self, problem: Problem, progress: Progress) -> None:
+        """The same, but the last input is the run's even if the problem states one."""
+        self.restore(problem, progress)
+        self.set_applied(progress.applied)
 
     def _window(self, problem: Problem, time: int) -> tuple[Problem, tuple[Floats, Ints]]:
         """Return the problem to plan on at this time, and the `timeline` and `targets` of its state."""
@@ -389,10 +393,9 @@ class Loop:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         def resume() -> None:
-            problem, progress = state.pop("run")
+            run = state.pop("run")
             self.__dict__.update(state)
-            self.restore(problem, progress)
-            self.set_applied(progress.applied)
+            self.go_on(*run)
 
         self.defer(resume)
 

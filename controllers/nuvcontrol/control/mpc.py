@@ -16,9 +16,8 @@ from numpy.typing import ArrayLike
 
 from ..arrays import FLOAT, Floats, Ints, positive_integer, readings, vector
 from ..files import StrPath
-from ..modelling.copies import own_prior
 from ..modelling.plan import Plan, Status
-from ..modelling.priors import Prior
+from ..modelling.priors import Prior, own_prior
 from ..modelling.problem import Problem, disturbance_over, with_p
 from ..modelling.structure import Numbers
 from ..modelling.system import AugmentedSystem, LinearSystem, in_form_of
@@ -42,7 +41,7 @@ def _setting(name: str) -> Any:
         loop = mpc._loop
         problem, progress = loop.problem(), loop.progress()
         setattr(loop, name, value)
-        mpc._go_on(problem, progress)
+        loop.go_on(problem, progress)
 
     return property(lambda mpc: getattr(mpc._loop, name), assign, doc="As it was given.")
 
@@ -80,9 +79,7 @@ class MPC:
         check_options(method, effort)
         horizon = None if horizon is None else positive_integer("horizon", horizon)
         self.problem, self._warned, self._shape = problem, False, problem.x0.shape
-        self._positions: dict[
-            Prior, list[int]
-        ] = {}  # of each prior in the problem's, once it has been looked up
+        self._positions: dict[Prior, list[int]] = {}  # of each prior in the problem's, once it is looked up
         self._originals: list[int] | None = None  # in a copy, the ids that its priors had in the original
         self._loop = Loop(problem, horizon, method, effort, uncertainty)
         self._loop.prepare()
@@ -94,11 +91,10 @@ class MPC:
 
         Updates stay.
         """
-        self._loop.estimator, self._warned, self._lost = None, False, frozenset()
-        self._go_on(
-            self._loop.problem()._with({"x0": self.problem.x0}), Progress(self.problem.previous_input)
-        )
-        self._loop.prepare()
+        loop = self._loop
+        loop.estimator, self._warned, self._lost = None, False, frozenset()
+        loop.go_on(loop.problem()._with({"x0": self.problem.x0}), Progress(self.problem.previous_input))
+        loop.prepare()
 
     def step(self, x: ArrayLike | None = None, *, y: ArrayLike | None = None) -> Floats:
         """Return the input to apply now, shape (m,).
@@ -129,10 +125,9 @@ class MPC:
                 self._warn_if_lost()
         else:
             system = loop.stated.system
-            if isinstance(system, AugmentedSystem) and np.size(x) == (
-                n := system.n_states - system.n_outputs
-            ):
-                x = np.append(x, (self.plan.x[0] if self.plan else self.problem.x0)[n:])  # as predicted
+            if isinstance(system, AugmentedSystem) and np.size(x) == system.n_states - system.n_outputs:
+                predicted = self.plan.x[0] if self.plan else self.problem.x0
+                x = np.append(x, predicted[np.size(x) :])
             plan = loop.step(vector("x", x, *self._shape), STATES)
         if plan is not None or self._warned:
             self._warn(plan)
@@ -211,7 +206,7 @@ class MPC:
             raise ValueError("a timeline (horizon=) cannot be exported; make its reference a tunable instead")
         start: Numbers = {"x0": self.problem.x0, "previous_input": self.problem.previous_input}
         problem = self._loop.problem()._with(start)
-        tunables = read_tunables(tunable or {}, self.problem, self._originals, problem)
+        tunables = read_tunables(tunable or {}, self._find, problem)
         check_names(name, [each.name for each in tunables])
         design = Design(problem, self._loop.uncertainty, measured == "outputs", tunables)
         write(design, folder, name, precision, bool(arduino), str(comment))
@@ -282,10 +277,6 @@ class MPC:
         problem.clauses  # noqa: B018
         self._loop.load(problem)
         self._loop.set_applied(self._loop.applied)
-
-    def _go_on(self, problem: Problem, progress: Progress) -> None:
-        self._loop.restore(problem, progress)
-        self._loop.set_applied(progress.applied)
 
     def _find(self, prior: Any) -> list[int]:
         """Return where a prior is among the problem's: itself, or else its equal, as in a copy."""

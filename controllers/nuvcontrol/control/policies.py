@@ -67,9 +67,8 @@ class PlanningPolicy(ABC):
     @property
     def plan(self) -> Plan | None:
         """The latest plan, or None before the first call of an episode."""
-        return (
-            self._inherited[0].plan if self._inherited else self._controllers[0] and self._controllers[0].plan
-        )
+        first = (self._inherited or self._controllers)[0]
+        return first and first.plan
 
     @property
     def state(self) -> Floats | None:
@@ -163,21 +162,17 @@ class PlanningPolicy(ABC):
     def _checked(self, observation: Any, shape: tuple[int, ...] | None) -> Any:
         if shape is None:  # the env's observations are not arrays, and only it can judge them
             return observation
-        usual = (
-            type(observation) is np.ndarray and observation.shape == shape and observation.dtype.kind == "f"
-        )
-        if usual and all_finite(observation):
+        is_floats = type(observation) is np.ndarray and observation.dtype.kind == "f"
+        if is_floats and observation.shape == shape and all_finite(observation):
             return observation
         if isinstance(observation, tuple) and len(observation) == 2 and isinstance(observation[1], dict):
             raise ValueError("the observation is a pair: unpack it with `obs, info = env.reset()`")
         found = floats("the observation", observation).shape
-        if found != shape:
-            if found[1:] == shape:
-                raise ValueError(
-                    f"the observation must have shape {shape}; for a batch of {found}, use predict"
-                )
-            raise wrong_shape("the observation", shape, found)
-        return np.asarray(observation)
+        if found == shape:
+            return np.asarray(observation)
+        if found[1:] == shape:
+            raise ValueError(f"the observation must have shape {shape}; for a batch of {found}, use predict")
+        raise wrong_shape("the observation", shape, found)
 
     def _copy_of(self, row: int, rows: int) -> Copy:
         """Return a row's env. Its own horizon and uncertainty hold unless the policy's have been changed."""
@@ -185,9 +180,8 @@ class PlanningPolicy(ABC):
             return Copy(self.env, self.horizon, self.uncertainty)
         first, own = self._copies[0], self._copies[row]
         horizon = own.horizon if self.horizon == first.horizon else self.horizon
-        return Copy(
-            own.env, horizon, own.uncertainty if self.uncertainty is first.uncertainty else self.uncertainty
-        )
+        uncertainty = own.uncertainty if self.uncertainty is first.uncertainty else self.uncertainty
+        return Copy(own.env, horizon, uncertainty)
 
     def _problem(self, observations: Any, row: int) -> Problem:
         """Return a row's problem. If its episode begins, give it a controller."""
@@ -285,22 +279,14 @@ class LoopPolicy(PlanningPolicy):
                 loop.load(problem, steps_next=True)
                 loop.before_step(loop.state.x0, STATED)
         loops, self._inherited = self._controllers[:count], ()
-        if earlier is None or earlier.inputs.shape != (count, len(loops[0].applied)):
-            buffers = (
-                np.zeros(1, np.int64),
-                np.empty((count, len(loops[0].applied))),
-                np.empty(count, np.int64),
-            )
-        else:
-            buffers = earlier.counter, earlier.inputs, earlier.results
+        buffers = np.zeros(1, np.int64), np.empty((count, len(loops[0].applied))), np.empty(count, np.int64)
         addresses = np.array([loop.address for loop in loops], np.int64)
         self._rows = _Rows(parametric, loops, addresses, *buffers, unchecked(step_rows))
         return self._rows
 
     def _actions(self, inputs: Floats) -> NDArray[Any]:
-        return (
-            self.env.to_actions(inputs) if self._rows and self._rows.parametric else super()._actions(inputs)
-        )
+        is_parametric = self._rows and self._rows.parametric
+        return self.env.to_actions(inputs) if is_parametric else super()._actions(inputs)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_rows": None}

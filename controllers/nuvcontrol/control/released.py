@@ -31,7 +31,7 @@ class Stored:
         return stored
 
 
-Backoff = Compensation = Outlook = OutlierPrior = QuickPath = Tightening = Tuning = Updated = Stored
+Backoff = Compensation = Outlook = OutlierPrior = QuickPath = Terms = Tightening = Tuning = Updated = Stored
 
 
 class Follower(Loop):
@@ -113,10 +113,8 @@ def _estimator(old: dict[str, Any], uncertainty: Uncertainty) -> Estimator:
     f.counts[:2] = old["started"], old.get("_held_for", f.counts[estimator.HELD_FOR])
     f.largest[:] = old["size"][: len(f.largest)]
     if old.get("_held_gains"):
-        f.gains[estimator.HELD], f.gains[estimator.APPLIED] = (
-            np.array(old["_held_gains"])[:, 1],
-            old["_factors"],
-        )
+        f.gains[estimator.HELD] = np.array(old["_held_gains"])[:, 1]
+        f.gains[estimator.APPLIED] = old["_factors"]
     if local := old.get("local"):
         f.A[0], f.B[0], f.output_jacobian[:] = local.A, local.B, local.C[: len(f.output_jacobian)]
     if prior := old.get("_outliers"):

@@ -60,10 +60,8 @@ def latest_margins(tightening: M.Tightening, f: Filter, state: State, structure:
     if state.layout[L.IS_LINEAR]:
         A, C = state.A, state.readout[..., :n]
         B = structure.slices["B"].of(state.seen).reshape(state.B.shape)  # without the estimated gains
-    planned, steps = (
-        tightening.planned[: tightening.counts[M.PLANNED_STEPS]],
-        tightening.counts[M.OPEN_LOOP_STEPS],
-    )
+    planned = tightening.planned[: tightening.counts[M.PLANNED_STEPS]]
+    steps = tightening.counts[M.OPEN_LOOP_STEPS]
     covariances = predict_covariance(
         f.full_belief, A, B, f.directions, planned, w, f.process, tightening.forecast, steps
     )

@@ -2,10 +2,11 @@
 
 A clause applies to a grid of scalars z, steps by channels, and all its numbers broadcast to that grid. Its
 steps, channels and shapes have been checked against the problem. It can evaluate its own cost and violation.
+The `penalty` of a constraint is its penalty weight, or None if it is hard.
 The solver builds its table of terms from the clauses, and plots read their targets and limits from them.
 """
 
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol, Self, get_args
 
 import numpy as np
 
@@ -32,12 +33,8 @@ class Place(NamedTuple):
 
     def equals(self, other: Self) -> bool:
         """Return whether two places on one signal have the same scalars at the same steps."""
-        pairs = (
-            (self.steps, other.steps),
-            (self.channels, other.channels),
-            (self.directions, other.directions),
-        )
-        return all(mine is theirs or np.array_equal(mine, theirs) for mine, theirs in pairs)  # type: ignore
+        names = "steps", "channels", "directions"
+        return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
 
     def fit(self, name: str, value: Floats, width: int | None = None) -> Floats:
         """Return a parameter in a shape that broadcasts to (steps, width). By default, the place's width."""
@@ -91,18 +88,6 @@ def _penalise(distance: Floats, penalty: Floats | None) -> Evaluation:
 
 def _outside(lower: Values, upper: Values, z: Floats) -> Floats:
     return np.maximum(np.maximum(lower - z, z - upper), 0.0)
-
-
-class Clause(Protocol):
-    """What all clauses have. The `penalty` of a constraint is its penalty weight, or None if it is hard."""
-
-    @property
-    def place(self) -> Place: ...
-
-    @property
-    def convex(self) -> bool: ...
-
-    def evaluate(self, z: Floats) -> Evaluation: ...
 
 
 class Squares(NamedTuple):
@@ -203,9 +188,11 @@ class Ruled(NamedTuple):
         return Evaluation(float(np.broadcast_to(self.rule.cost(z), z.shape).sum()))
 
 
+Clause = Squares | Prices | Intervals | TwoIntervals | Faces | Choices | Ruled
+
 # The names of the second release.
 Evaluation.misses = Evaluation.violations  # type: ignore
-for _clause in Squares, Prices, Intervals, TwoIntervals, Faces, Choices, Ruled:
-    _clause.charge = _clause.evaluate  # type: ignore
+for _clause in get_args(Clause):
+    _clause.charge = _clause.evaluate
 for _clause in Intervals, TwoIntervals, Faces:
     _clause.slope = _clause.penalty  # type: ignore

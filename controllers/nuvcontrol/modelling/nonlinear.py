@@ -341,7 +341,7 @@ class NonlinearSystem:
             geared._transition = partial(_scaled, self._transition, factors)
         return geared
 
-    def during(self, rows: Ints) -> Self:
+    def during(self, rows: Ints | slice) -> Self:
         """Return the plant whose steps are these steps of this one."""
         if self.p is None or not self.steps:
             return self

@@ -46,19 +46,15 @@ class ParametricProblem:
         arguments: dict[Any, Any] = numbers(PROBE * np.eye(size + 1, size, -1))
         for index, values in problem._numbered(arguments.pop("parameters", {})).items():
             arguments |= {(index, name): value for name, value in values.items()}
-        self._shapes, slices = (
-            {key: value.shape[1:] for key, value in arguments.items()},
-            problem._structure.slices,
-        )
+        structure, slices = problem._structure, problem._structure.slices
+        self._shapes = {key: value.shape[1:] for key, value in arguments.items()}
         self.fits = all(key in slices and slices[key].shape == shape for key, shape in self._shapes.items())
 
         matrix = np.hstack([value.reshape(size + 1, -1) for value in arguments.values()], dtype=float)
         matrix[1:] = (matrix[1:] - matrix[0]) / PROBE
         self._columns, sources = np.nonzero((matrix.T != 0) | (np.arange(size + 1) == 0))
         self._sources, self._weights = sources - 1, matrix[sources, self._columns]
-        self._targets = (
-            problem._structure.positions(arguments) if self.fits else np.zeros(matrix.shape[1], int)
-        )
+        self._targets = structure.positions(arguments) if self.fits else np.zeros(matrix.shape[1], int)
         self.links = np.array([self._targets[self._columns], self._sources, self._weights])
 
     def at(self, observation: Floats) -> Problem:

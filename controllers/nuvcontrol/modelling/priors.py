@@ -7,7 +7,7 @@ channel otherwise. With `gamma=None` a constraint is hard.
 
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from functools import cache
 from inspect import Parameter, Signature, signature
@@ -38,6 +38,7 @@ class Prior(ABC):
 
     _matrices: ClassVar[tuple[str, ...]] = ()  # the parameters that are a matrix at each step
     _is_terminal = False  # whether `with_terminal_set` has made it
+    _absent = ""  # an attribute that the user has not given, and so cannot change in place
 
     def __init__(self, *, on: ArrayLike | None = None, at: ArrayLike | None = None) -> None:
         self.on = None if on is None else np.array(on)
@@ -72,10 +73,6 @@ class Prior(ABC):
     @abstractmethod
     def _clause(self, place: Place) -> Clause:
         """Check the parameters against a place in a problem, and say what they ask there."""
-
-    def _is_argument(self, name: str) -> bool:
-        """Return whether the user gave the attribute, which is otherwise worked out from the others."""
-        return name[0] != "_"
 
     def _derived_from(self, given: ArrayLike, value: Floats) -> dict[str, Floats] | None:
         """Return the attributes that follow from a new weight or new levels, or None if their shapes change.
@@ -328,9 +325,6 @@ class HalfSpace(Box):
     def _arguments(self) -> dict[str, Any]:
         return super()._arguments() | {self._absent: None}
 
-    def _is_argument(self, name: str) -> bool:
-        return name != self._absent
-
 
 class _Faceted(Prior):
     """A prior that is given by the faces of a polyhedron."""
@@ -566,6 +560,28 @@ class Sparse(NUVPrior):
 
     def cost(self, z: Floats) -> Values:
         return 0.0
+
+
+def own_prior(prior: Any, priors: Sequence[Prior], originals: Sequence[int] | None) -> Prior:
+    """Return the one of `priors` that is meant: the object itself, or else its equal, as in a copy.
+
+    `originals` are the ids that they had before they were copied, which tell equal ones apart.
+    """
+    if prior in priors:
+        return prior
+    equal = [i for i, own in enumerate(priors) if type(own) is type(prior) and _equal(own, prior)]
+    same = [i for i in equal if originals and originals[i] == id(prior)]
+    found = {priors[i] for i in same or equal}
+    if len(found) != 1:
+        raise ValueError(
+            f"{prior!r} is not one of the problem's priors; pass the object that it was made with"
+        )
+    return found.pop()
+
+
+def _equal(first: Prior, second: Prior) -> bool:
+    public = (name for name in vars(first) if not name.startswith("_"))
+    return all(np.array_equal(getattr(first, name), vars(second).get(name, ())) for name in public)
 
 
 def _gamma(gamma: ArrayLike) -> Floats:

@@ -118,16 +118,12 @@ class Problem:
         if system.steps not in (None, horizon):
             kind = "matrices" if isinstance(system, LinearSystem) else "p"
             raise ValueError(f"the system has {kind} for {system.steps} steps, but horizon is {horizon}")
-        priors = {
-            "inputs": _priors("inputs", inputs),
-            "outputs": _priors("outputs", outputs),
-            "states": _priors("states", states),
-            "input_changes": _priors("input_changes", input_changes),
-        }
+        lists = inputs, outputs, states, input_changes
+        priors = {name: _priors(name, listed) for name, listed in zip(SIGNALS, lists, strict=True)}
         start = vector("x0", x0, n)
         if isinstance(system, NonlinearSystem):
             system.meet(start)
-        given = previous_input is not None
+        u0 = np.zeros(m) if previous_input is None else vector("previous_input", previous_input, m)
         self.__dict__.update(
             priors,
             system=system,
@@ -135,13 +131,11 @@ class Problem:
             horizon=horizon,
             clauses=_resolve(system, horizon, priors),
             _derived={},
-            previous_input=np.zeros(m)
-            if previous_input is None
-            else vector("previous_input", previous_input, m),
-            _previous_input_given=given,
+            previous_input=u0,
+            _previous_input_given=previous_input is not None,
             disturbance=disturbance_over(horizon, system, disturbance),
+            priors=sum(priors.values(), ()),
         )
-        self.__dict__.update(priors=sum(priors.values(), ()))
         self.__dict__.update(_vector=self._structure.vector)  # now, since a prior is read only once
 
     @_Lazy
@@ -200,7 +194,12 @@ class Problem:
                 `{track: {"mean": r}, box: {"upper": b}}`. Numbers take only microseconds, and are checked
                 when the copy is first used.
         """
-        problem = self._swapped(priors) if priors else self
+        problem = self
+        if priors:
+            for new in priors.values():
+                if not isinstance(new, Prior):
+                    raise ValueError(f"a prior can only be replaced by a prior, not by {new!r}")
+            problem = self._restated(self.system, self._numbered(priors))
         if p is not None:
             problem = problem._with_system(with_p(self.system, p, self.horizon))
         numbers: Numbers = {}
@@ -229,11 +228,9 @@ class Problem:
         basis, windows = self._windows(horizon)
         inside = stop <= self.horizon
         rows = slice(start, stop) if inside else np.arange(start, stop).clip(0, self.horizon - 1)
-        allowed, system = None if end is None else max(end - start, 0), self.system
-        if system.steps:
-            system = system.during(np.arange(start, stop).clip(0, self.horizon - 1))
+        allowed, system = None if end is None else max(end - start, 0), self.system.during(rows)
         if windows is None:
-            priors: Any = self.schedule.priors_with(self.schedule.values_at(rows, allowed)[0])
+            priors: Any = self.schedule.priors_at(rows, allowed)
             basis = type(self)(system, self.x0, horizon, **priors)
             numbers = basis._vector.copy()
         else:
@@ -259,8 +256,8 @@ class Problem:
             schedule = Schedule(whole.priors, whole.clauses, self.disturbance, system)
             basis = None
             if schedule.only_table_parameters_vary:
-                priors: Any = schedule.priors_with(schedule._values_with_every_step(horizon))
                 rows = np.arange(horizon).clip(max=self.horizon - 1)
+                priors: Any = schedule._priors_at_every_step(rows)
                 basis = type(self)(system.during(rows), self.x0, horizon, **priors)
             _remember(whole.windows, horizon, basis)
         basis = whole.windows[horizon]
@@ -351,12 +348,12 @@ class Problem:
         pairs = list(zip(priors, self._structure.clauses, strict=True))
         return {name: tuple([p for p, clause in pairs if clause.place.signal == name]) for name in SIGNALS}
 
-    def _numbered(self, parameters: Parameters) -> dict[int, Mapping[str, Any]]:
-        """Return new parameters by the positions of their priors in `priors`."""
-        for prior in parameters:
+    def _numbered(self, by_prior: Mapping[Prior, Value]) -> dict[int, Value]:
+        """Return a mapping from priors as one from their positions in `priors`."""
+        for prior in by_prior:
             if prior not in self.priors:
-                raise _stranger(prior)
-        return {i: parameters[prior] for i, prior in enumerate(self.priors) if prior in parameters}
+                raise ValueError(f"{prior!r} is not one of the problem's priors; pass the very object")
+        return {i: by_prior[prior] for i, prior in enumerate(self.priors) if prior in by_prior}
 
     def _accepting(self, changes: Mapping[int, Mapping[str, Any]]) -> tuple[Self, Numbers]:
         """Return a problem, and what to write into it to give this one with new parameters.
@@ -376,15 +373,6 @@ class Problem:
         read = self._read()
         priors = {i: read[i].replace(**values) for i, values in changes.items()}
         return _remember(self._derived, shapes, self._restated(self.system, priors)), {}
-
-    def _swapped(self, swaps: Mapping[Prior, Prior]) -> Self:
-        """Return the problem in which some priors give way to others."""
-        for old, new in swaps.items():
-            if old not in self.priors:
-                raise _stranger(old)
-            if not isinstance(new, Prior):
-                raise ValueError(f"a prior can only be replaced by a prior, not by {new!r}")
-        return self._restated(self.system, {i: swaps[p] for i, p in enumerate(self.priors) if p in swaps})
 
     def _with_system(self, system: System) -> Self:
         """Return the problem for another plant, which must have as many states and inputs."""
@@ -478,10 +466,6 @@ def _shape(value: Any) -> Any:
     return len(value) if isinstance(value, list | tuple) else getattr(value, "shape", value is None)
 
 
-def _stranger(prior: Any) -> ValueError:
-    return ValueError(f"{prior!r} is not one of the problem's priors; pass the very object")
-
-
 def linear_system(problem: Problem) -> LinearSystem:
     """Return the plant, for code that works on its matrices."""
     if not isinstance(problem.system, LinearSystem):
@@ -530,27 +514,16 @@ def _widths(system: System) -> dict[str, int]:
 
 def _resolve(system: System, horizon: int, priors: dict[str, tuple[Prior, ...]]) -> tuple[Clause, ...]:
     _check_size(system, horizon, priors)
-    widths, steps = _widths(system), np.arange(horizon)
-    return tuple(
-        [
-            _clause(prior, _place(prior, name, i, widths[name], steps))
-            for name, listed in priors.items()
-            for i, prior in enumerate(listed)
-        ]
-    )
-
-
-def _place(prior: Prior, signal: str, index: int, width: int, steps: Ints) -> Place:
-    label = f"{signal}[{index}] ({type(prior).__name__})"
-    on = np.arange(width) if prior.on is None else _select(f"on of {label}", prior.on, width)
-    at = steps if prior.at is None else _select(f"at of {label}", prior.at, len(steps))
-    return Place(signal, label, len(steps), at, prior.at is None, on, len(on))
-
-
-def _clause(prior: Prior, place: Place) -> Clause:
-    return (
-        prior._clause(place) if place.width and len(place.steps) else Prices(place, np.zeros(()))
-    )  # nothing
+    widths, steps, clauses = _widths(system), np.arange(horizon), []
+    for signal, listed in priors.items():
+        for index, prior in enumerate(listed):
+            name, width = f"{signal}[{index}] ({type(prior).__name__})", widths[signal]
+            on = np.arange(width) if prior.on is None else _select(f"on of {name}", prior.on, width)
+            at = steps if prior.at is None else _select(f"at of {name}", prior.at, horizon)
+            place = Place(signal, name, horizon, at, prior.at is None, on, len(on))
+            # A prior that applies to nothing is a price of zero.
+            clauses.append(prior._clause(place) if len(on) and len(at) else Prices(place, np.zeros(())))
+    return tuple(clauses)
 
 
 def _check_size(
@@ -570,9 +543,7 @@ def _check_size(
         raise ValueError(
             f"the system has {width:,} states, inputs and input changes, but the limit is {MAX_STAGE_WIDTH:,}"
         )
-    needed = (
-        8 * horizon * (width + 8) * (m + 17) + 800 * scalars
-    )  # the terms, and the solver's working memory
+    needed = 8 * horizon * (width + 8) * (m + 17) + 800 * scalars  # the solver's memory, and the terms
     if needed > MAX_BYTES:
         raise ValueError(
             f"the problem would need about {needed / 1e9:.0f} GB, but the limit is {MAX_BYTES / 1e9:.0f} GB; "

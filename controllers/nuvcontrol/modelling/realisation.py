@@ -1,10 +1,11 @@
-"""State-space realisations of transfer functions.
+"""State-space realisations of the models of scipy.signal and of python-control, which is not imported.
 
-A matrix of them is reduced to a minimal realisation in the Loewner framework. Over many points s, the columns
-of (s − A)⁻¹ B span the controllable subspace, and the rows of C (s − A)⁻¹ the observable one. Their product,
-the Loewner matrix, has the McMillan degree as its rank, and its singular vectors project onto a minimal
-model. Unlike Gramians, this serves unstable plants and integrators too. See Mayo and Antoulas, "A framework
-for the solution of the generalized realization problem", Linear Algebra and its Applications 425, 2007.
+A matrix of transfer functions is reduced to a minimal realisation in the Loewner framework. Over many points
+s, the columns of (s − A)⁻¹ B span the controllable subspace, and the rows of C (s − A)⁻¹ the observable one.
+Their product, the Loewner matrix, has the McMillan degree as its rank, and its singular vectors project onto
+a minimal model. Unlike Gramians, this serves unstable plants and integrators too. See Mayo and Antoulas, "A
+framework for the solution of the generalized realization problem", Linear Algebra and its Applications 425,
+2007.
 
 Zeros and poles become a cascade of second-order sections, since a long polynomial loses them to rounding.
 A discrete model is handled in powers of z − 1 (the delta operator), because its slow poles crowd round 1.
@@ -14,7 +15,7 @@ import warnings
 from collections.abc import Sequence
 from fractions import Fraction
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -40,6 +41,30 @@ class Entry(NamedTuple):
     input: Floats  # (m,): the row of the identity that selects it
     numerators: Floats  # (count, degree + 1)
     denominator: Floats  # (degree + 1,)
+
+
+def state_space(model: Any) -> tuple[Matrices, float | bool]:
+    """Return the matrices and the sampling period: 0 if continuous, True if discrete with none stated."""
+    if isinstance(model, signal.ZerosPolesGain):
+        matrices = realise_roots(model.zeros, model.poles, model.gain, bool(model.dt))
+    elif all(hasattr(model, name) for name in "ABCD"):
+        matrices = Matrices(*(floats(name, getattr(model, name)) for name in "ABCD"))
+    elif isinstance(model, signal.TransferFunction):
+        matrices = realise([[(np.atleast_2d(model.num), model.den)]], bool(model.dt))
+    elif hasattr(model, "num") and hasattr(model, "den"):
+        rows = [list(zip(*row, strict=True)) for row in zip(model.num, model.den, strict=True)]
+        matrices = realise(rows, bool(model.dt))
+    else:
+        raise ValueError(
+            f"cannot express a {type(model).__name__}: the model must be a linear state-space or "
+            "transfer-function object of scipy.signal or python-control"
+        )
+    if not matrices.A.size:  # a static gain, but every plant has a state
+        (p, m), pole = matrices.D.shape, 0.0 if model.dt else -1.0
+        return Matrices(np.full((1, 1), pole), np.zeros((1, m)), np.zeros((p, 1)), matrices.D), model.dt or 0
+    if model.dt is None and not isinstance(model, signal.lti):
+        raise ValueError("the model's timebase is unspecified (dt=None): make it continuous or discrete")
+    return matrices, model.dt or 0
 
 
 def realise(rows: Sequence[Sequence[tuple[ArrayLike, ArrayLike]]], discrete: bool) -> Matrices:

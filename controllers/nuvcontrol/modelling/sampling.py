@@ -49,14 +49,28 @@ def sample(plant: Matrices, dt: float, delay: ArrayLike) -> Matrices:
 
 def delay_discrete(model: Matrices, dt: float, delay: ArrayLike) -> Matrices:
     """Return the plant of x[k + 1] = A x[k] + B u[k], y[k] = C x[k] + D u[k], with its inputs delayed."""
-    (A, B, C, D), (p, m) = model, model.D.shape
-    whole, fraction = _in_steps(delay, dt, m)
+    whole, fraction = _in_steps(delay, dt, model.B.shape[-1])
     if fraction.any():
         raise ValueError(f"a discrete model's delay must be a multiple of its dt={dt:g}, but is {delay!r}")
-    if D.any():
-        augmented = np.pad(np.vstack([A, C]), ((0, 0), (0, p)))
-        model = Matrices(augmented, np.pad(B, ((0, p), (0, 0))), np.eye(p, len(augmented), len(A)), D)
+    if model.D.any():
+        model = with_stored_outputs(model, len(model.A) + len(model.C))
     return with_delays(model, np.zeros(model.B.shape), whole)
+
+
+def with_stored_outputs(model: Matrices, n_states: int) -> Matrices:
+    """Return y[k] = C x[k] + D u[k] as a plant of so many states, of which the last p hold C x[k]."""
+    (A, B, C, D), p = model, model.C.shape[-2]
+    kept, more = n_states - p, n_states - A.shape[-1]
+    A = _padded(A, more, more) + np.eye(n_states, p, -kept) @ _padded(C[..., :kept], 0, p)
+    return Matrices(A, _padded(B, more, 0), np.eye(p, n_states, kept), D)
+
+
+def _padded(matrix: Floats, rows: int, columns: int) -> Floats:
+    """Return a matrix, or one for each step, with more rows and columns, of zeros."""
+    *steps, height, width = matrix.shape
+    padded = np.zeros((*steps, height + rows, width + columns))
+    padded[..., :height, :width] = matrix
+    return padded
 
 
 def _zero_order_hold(plant: Matrices, time: float) -> tuple[Floats, Floats]:
@@ -100,16 +114,9 @@ def with_delays(plant: Matrices, older: Floats, whole: Ints) -> Matrices:
     lengths = whole + (late | (direct & (whole > 0)))
     if not lengths.any():
         return plant
-    size = n + lengths.sum()
-    A, B, C = (
-        np.zeros((*M.shape[:-2], height, width))
-        for M, height, width in (
-            (plant.A, size, size),
-            (plant.B, size, m),
-            (plant.C, plant.C.shape[-2], size),
-        )
-    )
-    A[..., :n, :n], B[..., :n, :], C[..., :n] = plant.A, plant.B * (whole == 0), plant.C
+    more = lengths.sum()
+    A, B = _padded(plant.A, more, more), _padded(plant.B * (whole == 0), more, 0)
+    C = _padded(plant.C, 0, more)
     if plant.D.ndim > C.ndim:
         C = C + np.zeros((len(plant.D), 1, 1))
     for j in np.flatnonzero(lengths):

@@ -72,15 +72,15 @@ class Schedule:
         values = [timed.values_at(rows, allowed) for timed in self._timed]
         return values, tuple([np.count_nonzero(each["at"]) for each in values if "at" in each])
 
-    def _values_with_every_step(self, horizon: int) -> list[dict[str, Any]]:
-        """Return the arguments of a window in which every prior that applies at some step applies at all."""
-        rows, values = np.arange(horizon).clip(max=len(self._disturbance) - 1), []
+    def _priors_at_every_step(self, rows: Ints) -> dict[str, list[Prior]]:
+        """Return the priors of a window in which every one that applies at some step applies at all."""
+        values = []
         for timed in self._timed:
-            own = {name: value[rows] for name, value in timed.parameters.items()}
-            values.append(own if timed.active is None else own | {"at": np.full(horizon, timed.active.any())})
-        return values
+            at = {} if timed.active is None else {"at": np.full(len(rows), timed.active.any())}
+            values.append({name: value[rows] for name, value in timed.parameters.items()} | at)
+        return self.priors_with(values)
 
-    def priors_at(self, rows: Ints, allowed: Mask | None) -> dict[str, list[Prior]]:
+    def priors_at(self, rows: Ints | slice, allowed: int | Mask | None) -> dict[str, list[Prior]]:
         """Return the lists of priors of a window of these rows. `at=` applies only where it is `allowed`."""
         return self.priors_with([timed.values_at(rows, allowed) for timed in self._timed])
 

@@ -154,7 +154,7 @@ class Structure:
             for index, prior in enumerate(self.priors)
             if type(prior) in FORMS and prior._is_terminal == self.has_terminal_set
             for name, where in self.slices_of[index].items()
-            if prior._is_argument(name)
+            if name != prior._absent
         }
 
     def plant_numbers(self, system: System) -> Numbers | None:
@@ -200,10 +200,10 @@ class Structure:
 
     @cached_property
     def slices_of(self) -> list[dict[str, Slice]]:
-        """Each prior's slices, by name."""
+        """The slices of each prior's public attributes, by name."""
         named: list[dict[str, Slice]] = [{} for _ in self.priors]
         for key, where in self.slices.items():
-            if isinstance(key, tuple):
+            if isinstance(key, tuple) and key[1][0] != "_":
                 named[key[0]][key[1]] = where
         return named
 
@@ -213,14 +213,13 @@ class Structure:
             self.slices[key].of(vector)[...] = value
 
     def positions(self, keys: Iterable[Key]) -> Ints:
-        """Return the positions in a vector of the entries of some slices."""
-        ranges = [np.arange(self.slices[key].start, self.slices[key].stop) for key in keys]
+        """Return the positions of some slices' entries. A prior that applies to nothing has no slices."""
+        ranges = [np.arange(where.start, where.stop) for where in map(self.slices.get, keys) if where]
         return np.concatenate([np.zeros(0, np.int64), *ranges])
 
     def assigned(self, index: int) -> set[str]:
         """Return the arguments of a prior that were assigned to after it was read, which is ignored."""
-        prior = self.priors[index]
-        names = (name for name in self.slices_of[index] if name != "at" and name[0] != "_")
+        prior, names = self.priors[index], self.slices_of[index].keys() - {"at"}
         return {name for name in names if getattr(prior, name) is not self._arrays[index, name]}
 
     def prior_in(self, vector: Floats, index: int) -> P.Prior:
@@ -229,18 +228,14 @@ class Structure:
         values: dict[str, Any] = {
             name: where.of(vector)
             for name, where in slices.items()
-            if name[0] != "_"
-            and (name in assigned or where.of(vector).tobytes() != where.of(self.vector).tobytes())
+            if name in assigned or where.of(vector).tobytes() != where.of(self.vector).tobytes()
         }
         if not values:
             return self.priors[index]
         if "at" in values and slices["at"].has_row_per_step:
             values["at"] = values["at"] != 0
         elif "at" in values:
-            listed = {
-                name: where.of(vector) for name, where in slices.items() if where.has_row_per_chosen_step
-            }
-            listed = {name: value for name, value in listed.items() if name[0] != "_"}
+            listed = {name: each.of(vector) for name, each in slices.items() if each.has_row_per_chosen_step}
             values |= within_horizon(listed | {"at": values["at"].ravel()}, self.layout[L.HORIZON])
             values["at"] = values["at"] if slices["at"].shape else values["at"].reshape(())
         if np.ndim(values.get("weight", 0)) > 1:  # it has been checked in the precision of the stated one
@@ -274,17 +269,8 @@ class _Builder:
         form, fields = _form_of(type(prior))
         is_mask = prior.at is not None and prior.at.dtype.kind == "b"
         steps, channels = place.horizon if is_mask else len(place.steps), place.channels.tolist()
-        record = [
-            form,
-            place.width,
-            steps,
-            is_mask,
-            len(channels),
-            len(self.channels),
-            signal_row,
-            rows_per_step,
-        ]
-        record += [0] * (L.PRIOR - len(record))
+        sizes = form, place.width, steps, is_mask, len(channels)
+        record = [*sizes, len(self.channels), signal_row, rows_per_step] + [0] * (L.PRIOR - L.FIRST)
         for name, role, spoils, domain in fields:
             value = getattr(prior, name)
             if value is not None:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Floats, Ints, floats, wrong_shape
-from .sampling import Matrices, delay_discrete, period, sample
+from .sampling import Matrices, delay_discrete, period, sample, with_stored_outputs
 from .weights import dense
 
 
@@ -111,8 +111,7 @@ class LinearSystem:
             delay: the dead time of all inputs or of each, in the units of `dt`. The delayed inputs become
                 states after the plant's own.
         """
-        plant = cls(A, B, C, D)
-        return cls(*sample(Matrices(plant.A, plant.B, plant.C, plant.D), period(dt), delay))
+        return cls(*sample(cls(A, B, C, D)._matrices, period(dt), delay))
 
     @classmethod
     def from_model(cls, model: Any, *, dt: float | None = None, delay: ArrayLike = 0.0) -> Self:
@@ -128,7 +127,7 @@ class LinearSystem:
             dt: the time between samples. A discrete model that states its own needs none.
             delay: the dead time of all inputs or of each, in the units of `dt`.
         """
-        from .models import state_space
+        from .realisation import state_space
 
         matrices, own_period = state_space(model)
         if own_period == 0:
@@ -139,8 +138,7 @@ class LinearSystem:
             own_period = 1.0 if dt is None else period(dt)
         if dt is not None and not np.isclose(period(dt), own_period, rtol=1e-9, atol=0):
             raise ValueError(f"the model is already discrete with dt={own_period}, but dt={dt} was passed")
-        plant = cls(*matrices)
-        return cls(*delay_discrete(Matrices(plant.A, plant.B, plant.C, plant.D), own_period, delay))
+        return cls(*delay_discrete(cls(*matrices)._matrices, own_period, delay))
 
     def advance(self, x: Floats, u: Floats, k: int = 0) -> Floats:
         """Return the next state, shape (n,), before any disturbance is added.
@@ -169,15 +167,15 @@ class LinearSystem:
 
     def linearise(self, x: Floats, u: Floats) -> Linearisation:
         """Return the first step from `x` under `u` with its derivatives, as a `NonlinearSystem` does."""
-        A, B, C, D = (M[0] if M.ndim == 3 else M for M in (self.A, self.B, self.C, self.D))
+        A, B, C, D = (M[0] if M.ndim == 3 else M for M in self._matrices)
         following = A @ x + B @ u
         return Linearisation(following, C @ following + D @ u, A, B, C, D)
 
-    def during(self, rows: Ints) -> Self:
+    def during(self, rows: Ints | slice) -> Self:
         """Return the plant whose steps are these steps of this one."""
         if self.steps is None:
             return self
-        return type(self)(*(M[rows] if M.ndim == 3 else M for M in (self.A, self.B, self.C, self.D)))
+        return type(self)(*(M[rows] if M.ndim == 3 else M for M in self._matrices))
 
     def _with_gains(self, gains: Floats) -> Self:
         """Return the plant with each column of B times a gain, without the constructor's checks."""
@@ -185,12 +183,15 @@ class LinearSystem:
         scaled.__dict__.update(self.__dict__, B=self.B * gains, stacked=Stacked(A, B * gains, readout))
         return scaled
 
+    @property
+    def _matrices(self) -> Matrices:
+        return Matrices(self.A, self.B, self.C, self.D)
+
     @cached_property
     def stacked(self) -> Stacked:
-        C, D = (M if M.ndim == 3 else M[None] for M in (self.C, self.D))
+        A, B, C, D = (M if M.ndim == 3 else M[None] for M in self._matrices)
         readout = np.empty((max(len(C), len(D)), self.n_outputs, self.n_states + self.n_inputs))
         readout[..., : self.n_states], readout[..., self.n_states :] = C, D
-        A, B = (M if M.ndim == 3 else M[None] for M in (self.A, self.B))
         return Stacked(A, B, readout)
 
     @cached_property
@@ -201,7 +202,7 @@ class LinearSystem:
     @property
     def varying(self) -> list[Floats]:
         """The matrices that have a leading axis of steps."""
-        return [M for M in (self.A, self.B, self.C, self.D) if M.ndim == 3]
+        return [M for M in self._matrices if M.ndim == 3]
 
     @property
     def state_of_output(self) -> list[int | None]:
@@ -221,13 +222,7 @@ class AugmentedSystem(LinearSystem):
     @classmethod
     def of(cls, system: LinearSystem, n_states: int) -> Self:
         """Return y[k] = C x[k] + D u[k] in this form. Its own last p states may be offsets of the outputs."""
-
-        def padded(matrix: Floats, rows: int, columns: int) -> Floats:
-            return np.pad(matrix, [(0, 0), (0, rows), (0, columns)])
-
-        (A, B, readout), p, more = system.stacked, system.n_outputs, n_states - system.n_states
-        A = padded(A, more, more) + np.pad(readout[..., : n_states - p], [(0, 0), (n_states - p, 0), (0, p)])
-        return cls(A, padded(B, more, 0), np.eye(p, n_states, n_states - p), system.D)
+        return cls(*with_stored_outputs(system._matrices, n_states))
 
 
 def in_form_of(plant: object, system: Any) -> Any:

@@ -12,7 +12,6 @@ import numpy as np
 
 from ...arrays import Floats, floats, nonzero_rows
 from ...modelling.clauses import Choices
-from ...modelling.copies import own_prior
 from ...modelling.priors import ShiftedBox
 from ...modelling.problem import Problem, disturbance_over
 from ...modelling.system import LinearSystem
@@ -152,10 +151,8 @@ def _with_steady_margins(problem: Problem, uncertainty: Uncertainty | None) -> F
     return table_of(loop.state).copy()
 
 
-def read_tunables(
-    given: Mapping[str, Any], stated: Problem, originals: list[int] | None, problem: Problem
-) -> list[Tunable]:
-    """Read the argument `tunable`. It names priors of the problem as it was `stated`, before any update."""
+def read_tunables(given: Any, find: Callable[[Any], list[int]], problem: Problem) -> list[Tunable]:
+    """Read the argument `tunable`. `find` gives the positions of a prior that it names."""
     if not isinstance(given, Mapping):
         raise ValueError(f'tunable must be a dict such as {{"target": (prior, "mean")}}, but is {given!r}')
     tunables, owners = [], dict[Any, str]()
@@ -163,15 +160,11 @@ def read_tunables(
         match what:
             case "disturbance":
                 w = problem.disturbance
-                tunable = _of_disturbance(
-                    name, problem, lambda value: value, w[0] if (w == w[0]).all() else w
-                )
+                tunable = _of_disturbance(name, problem, np.asarray, w[0] if (w == w[0]).all() else w)
             case (function, value) if callable(function):
                 tunable = _of_disturbance(name, problem, function, floats(name, value))
             case (prior, str(argument)):
-                own = own_prior(prior, stated.priors, originals)
-                indices = [i for i, each in enumerate(stated.priors) if each is own]
-                tunable = _of_prior(name, problem, indices, argument)
+                tunable = _of_prior(name, problem, find(prior), argument)
             case _:
                 raise ValueError(
                     f'the tunable {name!r} must be (prior, "argument") or "disturbance", not {what!r}'
@@ -199,7 +192,7 @@ def _of_disturbance(name: str, problem: Problem, function: Callable[[Floats], An
 def _of_prior(name: str, problem: Problem, indices: list[int], argument: str) -> Tunable:
     structure, index = problem._structure, indices[0]
     about = f"{argument} of {problem.clauses[index].place.name}"
-    is_argument = argument in structure.slices_of[index] and problem.priors[index]._is_argument(argument)
+    is_argument = argument in structure.slices_of[index] and argument != problem.priors[index]._absent
     if argument not in TUNABLE or not is_argument or isinstance(problem.priors[index], ShiftedBox):
         raise ValueError(f"{about!r} cannot be tuned; only a prior's own targets, bounds and prices can")
     if (index, argument) not in structure.writable:

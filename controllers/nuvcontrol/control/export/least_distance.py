@@ -45,6 +45,12 @@ class Row(NamedTuple):
     scale: float = 1.0  # by which it has been multiplied
     levels: tuple[float, ...] = ()
 
+    def scaled(self, scale: float) -> "Row":
+        """Return the same constraint, multiplied by a number."""
+        bounds = self.lower * scale, self.upper * scale
+        penalties = self.penalty / scale, self.relaxed_penalty / scale
+        return Row(self.form * scale, *bounds, *penalties, self.size * scale, scale, self.levels)
+
 
 class LeastDistance:
     """The QP of a design.
@@ -100,7 +106,8 @@ class LeastDistance:
     def _whitening(self, forms: Floats, metric: Floats, cost: float) -> Floats:
         """Return the (variables, p) as a form of (v, p). `metric` is what a proximal term would weigh."""
         table, fields = self.design.table, self.design.fields[0]
-        count, squares = forms.shape[1] - fields.shape[1], table[KIND] == SQUARE
+        n_parameters, squares = fields.shape[1], table[KIND] == SQUARE
+        count = forms.shape[1] - n_parameters
         errors = forms[squares] - np.pad(fields[squares], ((0, 0), (count, 0)))
         errors *= np.sqrt(table[B, squares, None] / cost)
 
@@ -108,9 +115,8 @@ class LeastDistance:
         both = np.vstack([errors, np.sqrt(TUNING.singular) * metric])
         orthogonal, triangular = np.linalg.qr(both[:, :count])
         axes = np.linalg.solve(triangular, np.linalg.svd(orthogonal[len(errors) :], full_matrices=False)[2].T)
-        origin = np.vstack(
-            [-np.linalg.solve(triangular, orthogonal.T @ both[:, count:]), np.eye(len(fields.T))]
-        )
+        optimum = -np.linalg.solve(triangular, orthogonal.T @ both[:, count:])
+        origin = np.vstack([optimum, np.eye(n_parameters)])
         along = errors[:, :count] @ axes
         curvature, weight = (along**2).sum(axis=0), ((metric[:, :count] @ axes) ** 2).sum(axis=0)
         priced = table[KIND] == LINEAR
@@ -120,60 +126,40 @@ class LeastDistance:
         has_slopes = priced.any() or ((table[PENALTY] > 0) & (table[PENALTY] < np.inf)).any()
         proximal = (TUNING.linear_proximal if has_slopes else TUNING.proximal) * weight[:weak]
         curvature[:weak] += proximal
-        self.shares, self.slopes = (
-            proximal / curvature[:weak],
-            slopes[:weak] / np.sqrt(curvature[:weak, None]),
-        )
+        self.shares = proximal / curvature[:weak]
+        self.slopes = slopes[:weak] / np.sqrt(curvature[:weak, None])
         origin[:count] -= axes[:, weak:] @ (slopes[weak:] / curvature[weak:, None])
-        scaled = np.pad(
-            axes / np.sqrt(curvature), ((0, len(fields.T)), (0, count == 0))
-        )  # C needs a variable
+        scaled = np.pad(axes / np.sqrt(curvature), ((0, n_parameters), (0, count == 0)))  # C needs a variable
         return np.hstack([scaled, origin])
 
     def _constraints(self, forms: Floats, cost: float) -> tuple[list[Row], list[Row], list[Row]]:
         """Return the rows with levels, the other rows that the inputs can move, and the hard ones left."""
         design, table, count = self.design, self.design.table, self.variables
-        groups: tuple[dict[bytes, Row], ...] = {}, {}, {}
+        groups: tuple[dict[tuple[bool, bytes], Row], ...] = {}, {}, {}
         self.first_choices = np.full(len(design.problem.previous_input), -1.0)
         for t in np.lexsort([np.arange(table.shape[1]), table[STEP]]).tolist():
             for row in self._rows_of(t, forms[t], cost):
                 length = float(np.linalg.norm(row.form[:count]))
                 is_moved = length > TUNING.unreachable * row.size
-                scale = 1 / length if is_moved else 1 / row.size
-                form = np.append(row.form[:count] * is_moved, row.form[count:]) * scale
-                lower, upper = row.lower * scale, row.upper * scale
-                if not (is_moved or row.levels) and (
-                    row.penalty < np.inf or self._always_holds(form, lower, upper)
-                ):
+                row = row.scaled(1 / length if is_moved else 1 / row.size)
+                row.form[:count] *= is_moved
+                is_soft = bool(row.penalty < np.inf)
+                if not (is_moved or row.levels) and (is_soft or self._always_holds(row)):
                     continue
-                own = Row(
-                    form,
-                    lower,
-                    upper,
-                    row.penalty / scale,
-                    row.relaxed_penalty / scale,
-                    row.size * scale,
-                    scale,
-                    row.levels,
-                )
                 group = groups[0 if row.levels else 1 if is_moved else 2]
-                key = (
-                    np.append(form * self._magnitudes, [lower, upper, *row.levels]).round(9) + 0.0
-                ).tobytes()
-                key += bytes([int(row.penalty < np.inf)])
-                if key in group:
-                    own = own._replace(
-                        penalty=own.penalty + group[key].penalty,
-                        relaxed_penalty=own.relaxed_penalty + group[key].relaxed_penalty,
-                    )
-                group[key] = own
+                numbers = np.append(row.form * self._magnitudes, [row.lower, row.upper, *row.levels])
+                key = is_soft, (numbers.round(9) + 0.0).tobytes()
+                if same := group.get(key):
+                    relaxed = row.relaxed_penalty + same.relaxed_penalty
+                    row = row._replace(penalty=row.penalty + same.penalty, relaxed_penalty=relaxed)
+                group[key] = row
                 if row.levels and table[STEP, t] == 0:
                     self.first_choices[int(table[ROW, t]) - len(design.problem.x0)] = list(group).index(key)
         return list(groups[0].values()), list(groups[1].values()), list(groups[2].values())
 
-    def _always_holds(self, form: Floats, lower: float, upper: float) -> bool:
-        varies = abs(form * self._magnitudes)[:-1].max() > TUNING.unreachable
-        return not varies and lower - TUNING.unreachable <= form[-1] <= upper + TUNING.unreachable
+    def _always_holds(self, row: Row) -> bool:
+        varies = abs(row.form * self._magnitudes)[:-1].max() > TUNING.unreachable
+        return not varies and row.lower - TUNING.unreachable <= row.form[-1] <= row.upper + TUNING.unreachable
 
     def _rows_of(self, t: int, form: Floats, cost: float) -> list[Row]:
         """Return a term's constraints. A tunable bound goes into the form, so each side needs its own."""
@@ -216,10 +202,8 @@ class LeastDistance:
             chosen = slice(len(self.first_choices), len(self.first_choices) + self.choices)
             constants["levels"] = np.concatenate(levels[chosen])
             constants["level_starts"] = np.cumsum([0.0, *map(len, levels[chosen])])
-            constants["level_scales"], constants["first_choices"] = (
-                np.array(scale[chosen]),
-                self.first_choices,
-            )
+            constants["level_scales"] = np.array(scale[chosen])
+            constants["first_choices"] = self.first_choices
         return constants
 
     def _limits(self) -> dict[str, Floats]:

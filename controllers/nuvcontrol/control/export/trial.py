@@ -57,10 +57,8 @@ class Trial:
 
         self.steps = self._run()
         plans = [plan for _, _, plan, _ in self.steps]
-        self.measured, self.inputs = (
-            np.array([step[0] for step in self.steps]),
-            np.array([plan.u[0] for plan in plans]),
-        )
+        self.measured = np.array([step[0] for step in self.steps])
+        self.inputs = np.array([plan.u[0] for plan in plans])
         table = design.terms.table
         is_l1 = (table[KIND] == INTERVAL) & (table[A] == table[B]) & (table[PENALTY] < np.inf)
         self.cost = self._typical_cost(table[PENALTY, is_l1] @ scales[:-width][is_l1] / problem.horizon)
@@ -155,9 +153,8 @@ class Trial:
             errors = epsilon * (np.linalg.norm(M, axis=1) * (np.linalg.norm(v) + pull) + abs(S) @ abs(p))
             active = (abs(outside) <= 1e-6 * sizes) & (np.arange(len(M)) < m + qp.constraints)
             passed_on = M[:m] @ np.linalg.pinv(M[active], 1e-5) * errors[active]
-            of_inputs = max(
-                of_inputs, ((errors[:m] + np.linalg.norm(passed_on, axis=1)) / self.input_sizes).max()
-            )
+            on_inputs = errors[:m] + np.linalg.norm(passed_on, axis=1)
+            of_inputs = max(of_inputs, (on_inputs / self.input_sizes).max())
             bounding = active & ~is_l1
             of_constraints = max(of_constraints, (errors[bounding] / sizes[bounding]).max(initial=0.0))
         if of_inputs > TUNING.errors[0]:

@@ -6,6 +6,7 @@ import warnings
 from contextlib import ExitStack
 from importlib.resources import files
 from math import prod
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -106,10 +107,8 @@ def write(design: Design, folder: StrPath, name: str, precision: str, arduino: b
 
 def _sizes(design: Design, qp: LeastDistance, constants: dict[str, Floats]) -> dict[str, int]:
     """Return the macros of `nuv_solver.h`."""
-    problem, (stated, relaxed) = (
-        design.problem,
-        constants["penalties"][:, : len(qp.first_choices) + qp.constraints],
-    )
+    problem = design.problem
+    stated, relaxed = constants["penalties"][:, : len(qp.first_choices) + qp.constraints]
     return {
         "STATES": len(problem.x0),
         "INPUTS": len(problem.previous_input),
@@ -132,9 +131,7 @@ def _sizes(design: Design, qp: LeastDistance, constants: dict[str, Floats]) -> d
 
 def _fields(name: str, sizes: dict[str, int], depth: int) -> list[Field]:
     """Return the solver's memory, with the widest types first."""
-    variables, rows, choices, estimates = (
-        sizes[key] for key in ("VARIABLES", "ROWS", "CHOICES", "ESTIMATES")
-    )
+    variables, rows, choices, estimates = itemgetter("VARIABLES", "ROWS", "CHOICES", "ESTIMATES")(sizes)
     active, proximal, real = max(sizes["CAPACITY"], 1), max(sizes["PROXIMAL"], 1), f"{name}_real"
     sensors = sizes["MEASURED"] * (estimates > 0)
     fields = [
@@ -204,12 +201,8 @@ def _rendered(name: str, arduino: bool, real: Any, values: dict[str, Any]) -> di
         numbers = numbers if numbers.size else np.zeros((1,) * numbers.ndim)
         if numbers.ndim > 1:
             return "{\n" + textwrap.indent(",\n".join(map(array, numbers)), "    ") + "\n}"
-        return textwrap.fill(
-            f"{{{', '.join(_literal(each, real) for each in numbers)}}}",
-            110,
-            subsequent_indent=" ",
-            break_on_hyphens=False,
-        )
+        listed = ", ".join(_literal(each, real) for each in numbers)
+        return textwrap.fill(f"{{{listed}}}", 110, subsequent_indent=" ", break_on_hyphens=False)
 
     def shape(numbers: Floats) -> str:
         return "".join(f"[{length if numbers.size else 1}]" for length in numbers.shape)
@@ -227,10 +220,8 @@ def _rendered(name: str, arduino: bool, real: Any, values: dict[str, Any]) -> di
         "README.md": "README.md",
     }
     if arduino:
-        templates |= {
-            f"examples/{name}_loop/{name}_loop.ino": "sketch.ino",
-            "library.properties": "library.properties",
-        }
+        templates[f"examples/{name}_loop/{name}_loop.ino"] = "sketch.ino"
+        templates["library.properties"] = "library.properties"
     texts = {
         path: environment.get_template(f"{each}.jinja").render(values) for path, each in templates.items()
     }

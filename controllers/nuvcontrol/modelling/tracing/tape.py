@@ -122,10 +122,7 @@ class Tape:
             return a if which else b
         if operation == DIVIDE:
             return do(MULTIPLY, do(DIVIDE, result, b), -1.0) if which else do(DIVIDE, 1.0, b)
-        if operation in (
-            MAXIMUM,
-            MINIMUM,
-        ):  # a tie with a limit goes to the variable, which can then leave it
+        if operation in (MAXIMUM, MINIMUM):  # a tie with a limit goes to the variable, so it can leave it
             own, other = (b, a) if which else (a, b)
             comparison = LESS if which and type(a) is int else LESS_EQUAL
             return do(comparison, other, own) if operation == MAXIMUM else do(comparison, own, other)
@@ -174,10 +171,8 @@ class Tape:
             if operation == INPUT:
                 operands = a, 0
             elif type(b) is float and isfinite(b) and operation in WITH_NUMBER:
-                operation, operands = (
-                    WITH_NUMBER[operation],
-                    (register(a), -b if operation == SUBTRACT else b),
-                )
+                operands = register(a), -b if operation == SUBTRACT else b
+                operation = WITH_NUMBER[operation]
             else:
                 operands = register(a), 0 if operation >= SQRT else register(b)
             free += {registers[each] for each in (a, b) if type(each) is int and last_use[each] == position}
