@@ -345,6 +345,25 @@ def test_a_new_effort_or_method_counts_from_the_next_step():
     assert mpc.plan.iterations > 1
 
 
+@pytest.mark.parametrize(
+    ("name", "value"), [("method", "typo"), ("effort", -1), ("effort", "2"), ("horizon", 0)]
+)
+def test_a_bad_setting_is_refused_and_changes_nothing(name, value):
+    mpc = MPC(Problem(CART, [0, 0], 10, inputs=EFFORT, outputs=[Gaussian(1, 0.1)]))
+    with pytest.raises(ValueError, match=f"{name} must be"):
+        setattr(mpc, name, value)
+    assert (mpc.horizon, mpc.method, mpc.effort) == (None, "auto", 1.0)
+
+
+def test_following_a_problem_applies_its_first_input():
+    goal = Gaussian(1, 0.1)
+    mpc = MPC(Problem(CART, [0, 0], 10, inputs=EFFORT))
+    other = Problem(CART, [0.99, 0], 15, inputs=EFFORT, outputs=[goal])
+    assert mpc.follow(other) == pytest.approx(solve(other).u[0], abs=1e-6)
+    mpc.update(goal, mean=0.99)
+    assert mpc.step(other.x0) == pytest.approx(0, abs=1e-6)
+
+
 @pytest.mark.parametrize("horizon", [1, 2, 3, 4, 18, 19, 60])
 @pytest.mark.parametrize("task", ["flappy", "waypoints"])
 def test_at_any_horizon_the_problem_ahead_is_a_window_of_the_episode(task, horizon):

@@ -39,6 +39,9 @@ def _setting(name: str) -> Any:
 
     def assign(mpc: "MPC", value: Any) -> None:
         loop = mpc._loop
+        check_options(value if name == "method" else loop.method, value if name == "effort" else loop.effort)
+        if name == "horizon" and value is not None:
+            value = positive_integer(name, value)
         problem, progress = loop.problem(), loop.progress()
         setattr(loop, name, value)
         loop.go_on(problem, progress)
