@@ -279,7 +279,11 @@ class LoopPolicy(PlanningPolicy):
                 loop.load(problem, steps_next=True)
                 loop.before_step(loop.state.x0, STATED)
         loops, self._inherited = self._controllers[:count], ()
-        buffers = np.zeros(1, np.int64), np.empty((count, len(loops[0].applied))), np.empty(count, np.int64)
+        shape = count, len(loops[0].applied)
+        if earlier is None or earlier.inputs.shape != shape:
+            buffers = np.zeros(1, np.int64), np.empty(shape), np.empty(count, np.int64)
+        else:
+            buffers = earlier.counter, earlier.inputs, earlier.results
         addresses = np.array([loop.address for loop in loops], np.int64)
         self._rows = _Rows(parametric, loops, addresses, *buffers, unchecked(step_rows))
         return self._rows

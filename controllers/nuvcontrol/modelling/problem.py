@@ -118,8 +118,12 @@ class Problem:
         if system.steps not in (None, horizon):
             kind = "matrices" if isinstance(system, LinearSystem) else "p"
             raise ValueError(f"the system has {kind} for {system.steps} steps, but horizon is {horizon}")
-        lists = inputs, outputs, states, input_changes
-        priors = {name: _priors(name, listed) for name, listed in zip(SIGNALS, lists, strict=True)}
+        priors = {
+            "inputs": _priors("inputs", inputs),
+            "outputs": _priors("outputs", outputs),
+            "states": _priors("states", states),
+            "input_changes": _priors("input_changes", input_changes),
+        }
         start = vector("x0", x0, n)
         if isinstance(system, NonlinearSystem):
             system.meet(start)
