@@ -13,6 +13,11 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
+import nuvcontrol
+
+from .agents import LearnedAgent, load_agent
+from .agents.sb3 import SB3Agent
+from .agents.shipped import shipped_files, shipped_tasks
 from .environments.recipes import planning_layer, requested_horizon
 from .user_code import importing
 from .user_code.adapters import Controller, UnsuitableController, adapt, check_adaptable, is_sb3
@@ -66,24 +71,18 @@ def _planning_layer(env: gym.Env, task: str) -> Any:
 
 
 def _nuv(method: str, env: gym.Env, task: str, seed: int) -> Controller:
-    from nuvcontrol import NUVPolicy
-
     _planning_layer(env, task)
-    return NUVPolicy(env, method=method)
+    return nuvcontrol.NUVPolicy(env, method=method)
 
 
 def _learner(env: gym.Env, task: str, seed: int) -> Controller:
-    from nuvcontrol import LearningPolicy
-
     _planning_layer(env, task)
-    return LearningPolicy(env, seed=seed)
+    return nuvcontrol.LearningPolicy(env, seed=seed)
 
 
 def _reward_learner(env: gym.Env, task: str, seed: int, model: Any = None) -> Controller:
-    from nuvcontrol import LearningPolicy
-
     try:
-        return LearningPolicy(env, requested_horizon(env), goal="rewards", seed=seed, model=model)
+        return nuvcontrol.LearningPolicy(env, requested_horizon(env), goal="rewards", seed=seed, model=model)
     except ValueError as error:
         raise UnsuitableController(f"a learner from rewards cannot run {task}: {error}") from None
 
@@ -101,14 +100,8 @@ def _peer(solver: str, env: gym.Env, task: str, seed: int) -> Controller:
 
 def _shipped(algo: str, trained_on: str | None, env: gym.Env, task: str, seed: int) -> Controller:
     """Pick a shipped agent. Where there are several training seeds, they take turns by episode seed."""
-    from .agents import load_agent
-    from .agents.shipped import shipped_files, shipped_tasks
-
-    if trained_on is None:
-        own = getattr(env.unwrapped, "difficulty", "nominal")
-        files = shipped_files(task, algo, own) or shipped_files(task, algo, "nominal")
-    else:
-        files = shipped_files(task, algo, trained_on)
+    wanted = trained_on or getattr(env.unwrapped, "difficulty", "nominal")
+    files = shipped_files(task, algo, wanted) or shipped_files(task, algo, trained_on or "nominal")
     if not files:
         tasks = ", ".join(shipped_tasks(algo, trained_on or "nominal"))
         raise UnsuitableController(
@@ -183,9 +176,6 @@ def make_controller(name: Any, env: gym.Env, *, task: str, seed: int = 0) -> Con
             )
         return entry.make(env, task, seed)
     if is_file(name):
-        from .agents import LearnedAgent, load_agent
-        from .agents.sb3 import SB3Agent
-
         path = Path(name).expanduser()
         agent = load_agent(path) if name.lower().endswith(".npz") else SB3Agent(path, env)
         return (_planning if isinstance(agent, LearnedAgent) else _fitted)(agent, env, name, task)

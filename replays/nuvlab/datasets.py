@@ -11,16 +11,19 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
 from typing import TYPE_CHECKING, Any
 
+import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
+from gymnasium.vector.utils import concatenate, create_empty_array
 
+from .controllers import fresh_controller, seed_globals
 from .environments.recipes import Recipe, endless, recipe_for, step_limit
+from .episodes.filtering import FilterLog
 from .interrupts import interruptible, stop_if_interrupted
 from .storage.files import check_folder
-from .user_code.importing import name_of
+from .user_code.importing import import_extra, name_of
 
 if TYPE_CHECKING:
-    from gymnasium import Env
-    from gymnasium.envs.registration import EnvSpec
     from minari import MinariDataset
 
 INFOS = ("violation", "is_success", "filtered")
@@ -46,7 +49,8 @@ def record(
         dataset: its id, such as "flappy/nuv-v0".
         progress: told how many episodes are done.
     """
-    minari = _import_minari()
+    minari = import_extra("minari", "datasets")
+    import_extra("h5py", "datasets")
     folder = _new_folder(dataset)
     if episodes < 1 or seed < 0:
         raise ValueError(
@@ -84,15 +88,6 @@ def record(
         raise
 
 
-def _import_minari() -> Any:
-    try:
-        import h5py  # noqa: F401
-        import minari
-    except ImportError:
-        raise ValueError('this needs Minari: run pip install ".[datasets]" in the nuvgym checkout') from None
-    return minari
-
-
 def _new_folder(dataset: str) -> Any:
     from minari.dataset.minari_dataset import parse_dataset_id
     from minari.storage import get_dataset_path
@@ -112,15 +107,13 @@ def _new_folder(dataset: str) -> Any:
 
 def _storable(spec: EnvSpec | None) -> EnvSpec | None:
     """Return the spec from which `recover_environment` makes the env, unless it cannot be stored or made."""
-    import gymnasium as gym
-
     if spec is None:
         return None
     options = {name: value for name, value in spec.kwargs.items() if name != "render_mode"}
     try:
         plain = json.loads(json.dumps(options, default=lambda value: value.tolist()))
         storable = dataclasses.replace(spec, kwargs=plain)
-        gym.make(gym.envs.registration.EnvSpec.from_json(storable.to_json())).close()
+        gym.make(EnvSpec.from_json(storable.to_json())).close()
     except Exception:  # a wrapper that records no arguments, a local class, an option that is not plain data
         return None
     return storable
@@ -128,9 +121,6 @@ def _storable(spec: EnvSpec | None) -> EnvSpec | None:
 
 def _episode(recipe: Recipe, controller: Any, seed: int) -> Any:
     from minari.data_collector import EpisodeBuffer
-
-    from .controllers import fresh_controller, seed_globals
-    from .episodes.filtering import FilterLog
 
     seed_globals(seed)
     with closing(recipe.make()) as env, FilterLog(env) as log:
@@ -151,11 +141,14 @@ def _episode(recipe: Recipe, controller: Any, seed: int) -> Any:
             rewards.append(float(reward))
             terminations.append(bool(terminated))
             truncations.append(bool(truncated))
+        actions = log.applied()
+        if (shape := env.action_space.shape) is not None:  # an env may take a bare number for an array
+            actions = [np.reshape(action, shape) for action in actions]
         kept = [name for name in INFOS if any(name in info for info in infos)]
         return EpisodeBuffer(
             seed=seed,
             observations=_stacked(observations, env.observation_space),
-            actions=_stacked([_shaped(action, env) for action in log.applied()], env.action_space),
+            actions=_stacked(actions, env.action_space),
             rewards=rewards,
             terminations=terminations,
             truncations=truncations,
@@ -163,15 +156,7 @@ def _episode(recipe: Recipe, controller: Any, seed: int) -> Any:
         )
 
 
-def _shaped(action: Any, env: Env[Any, Any]) -> Any:
-    """Return an action in the shape of its space, since an env may take a bare number for an array."""
-    shape = env.action_space.shape
-    return action if shape is None else np.array(action).reshape(shape)
-
-
 def _stacked(samples: list[Any], space: Any) -> Any:
     """Stack samples along a new first axis, within each member of a space that has members."""
-    from gymnasium.vector.utils import concatenate, create_empty_array
-
     stacked: Any = create_empty_array(space, len(samples))
     return concatenate(space, samples, stacked)

@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nuvcontrol import Plan, Problem
+
 from .episodes.playback import Playback, env_of
 from .episodes.recording import Array, Trajectory, channel_names, describe, stepwise_trajectory
 from .episodes.replay import read_replay, write_replay
@@ -21,8 +23,6 @@ from .storage.files import StrPath, atomic, check_file, spreadsheet_text
 if TYPE_CHECKING:
     from gymnasium import Env
     from matplotlib.figure import Figure
-
-    from nuvcontrol import Plan, Problem
 
 PLOTS = (".png", ".pdf", ".svg")
 SUFFIXES = (*video.SUFFIXES, *PLOTS, ".csv", ".npz")
@@ -104,8 +104,6 @@ def plot(subject: Rollout | Problem, plan: Plan | None = None) -> Figure:
 
 
 def _check_plan(problem: Any, plan: Any) -> None:
-    from nuvcontrol import Problem
-
     if isinstance(plan, Problem) and not isinstance(problem, Problem):
         raise ValueError("the arguments are swapped: call plot(problem, plan), with the problem first")
     if not isinstance(problem, Problem) or not all(hasattr(plan, name) for name in "uxy"):

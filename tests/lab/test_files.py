@@ -114,7 +114,7 @@ def test_a_dead_ffmpeg_is_named_on_windows_too(monkeypatch):
 
         def __init__(self, command, stderr, **_):
             stderr.write(b"no such codec")
-            self.stdin, self.kill, self.wait = Pipe(), list, list
+            self.stdin, self.kill, self.wait, self.communicate = Pipe(), list, list, list
 
     imageio_ffmpeg.get_ffmpeg_exe()
     monkeypatch.setattr(subprocess, "Popen", Dead)

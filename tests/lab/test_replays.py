@@ -111,7 +111,7 @@ def test_a_replay_that_is_not_reproduced_says_so(changes, step):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": 3, "meta": {"seed": "new"}}, "version 3 replay, from a newer nuvgym"),
+        ({"version": 3, "meta": {"seed": "new"}}, "a replay of version 3, but this nuvgym reads up to"),
         ({"format": "nuvgym-agent"}, "is not a nuvgym replay"),
         ({"format": None}, "is not a nuvgym replay"),
         ({"rewards": None}, "damaged: it has no rewards"),

@@ -3,7 +3,6 @@
 import json
 from dataclasses import dataclass, field, replace
 from itertools import chain
-from os import PathLike
 from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 
 from ..environments.recipes import requested_horizon
 from ..storage.archives import Archive, WrongFormat, check_version, open_archive
+from ..storage.files import StrPath
 
 if TYPE_CHECKING:
     from nuvcontrol.learning.model import LearnedModel
@@ -91,17 +91,9 @@ class Agent:
 
     def write(self, file: IO[bytes]) -> None:
         """Write an .npz of plain arrays, with everything else as JSON in the array `meta`."""
-        meta = {
-            "format": FORMAT,
-            "version": VERSION,
-            "clip": self.clip,
-            "layers": len(self.layers),
-            "activation": self.activation,
-            "head": self.head,
-            "bounded": self.bounds is not None,
-            "training": self.training,
-        }
-        arrays: dict[str, Any] = {"meta": json.dumps(meta), "mean": self.mean, "std": self.std}
+        network = {"clip": self.clip, "layers": len(self.layers), "activation": self.activation}
+        meta = _meta(**network, head=self.head, bounded=self.bounds is not None, training=self.training)
+        arrays: dict[str, Any] = {"meta": meta, "mean": self.mean, "std": self.std}
         for i, layer in enumerate(self.layers):
             arrays[f"weight{i}"], arrays[f"bias{i}"] = layer
         if self.bounds is not None:
@@ -131,18 +123,16 @@ class LearnedAgent:
 
     def write(self, file: IO[bytes]) -> None:
         """Write an .npz with the model's steps as plain arrays, and everything else as JSON in `meta`."""
-        meta = {
-            "format": FORMAT,
-            "version": VERSION,
-            "model": self.model.to_dict(),
-            "training": self.training,
-        }
         arrays: dict[str, Any] = {STEPS + name: column for name, column in (self.model.memory or {}).items()}
         # Not compressed, since previews compress so well that the reader's check of size would refuse them.
-        np.savez(file, meta=json.dumps(meta), **arrays)
+        np.savez(file, meta=_meta(model=self.model.to_dict(), training=self.training), **arrays)
 
 
-def load_agent(file: str | PathLike[str] | IO[bytes]) -> Agent | LearnedAgent:
+def _meta(**fields: Any) -> str:
+    return json.dumps({"format": FORMAT, "version": VERSION, **fields})
+
+
+def load_agent(file: StrPath | IO[bytes]) -> Agent | LearnedAgent:
     """Read an agent file, such as the agent.npz that `nuvgym train` writes. No code in it is run."""
     foreign = "not an agent file; `nuvgym train` writes one called agent.npz"
     with open_archive(file, foreign) as archive:

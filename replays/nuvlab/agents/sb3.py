@@ -4,12 +4,12 @@ import importlib
 import json
 import zipfile
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import gymnasium as gym
 
 from ..user_code.adapters import Predictor
+from ..user_code.importing import import_extra
 from .vec_normalize import find_statistics, normalised
 
 NORMALISATION = "nuvgym-normalisation.json"
@@ -36,16 +36,6 @@ ALGORITHMS = {
 }
 
 
-def import_sb3() -> ModuleType:
-    try:
-        import stable_baselines3
-    except ImportError:
-        raise ValueError(
-            'this needs stable-baselines3: run pip install ".[rl]" in the nuvgym checkout'
-        ) from None
-    return stable_baselines3
-
-
 class SB3Agent(Predictor):
     """The deterministic policy in a file of stable-baselines3 or sb3-contrib, normalised as in training.
 
@@ -58,7 +48,7 @@ class SB3Agent(Predictor):
 
     def __init__(self, file: str | Path, env: gym.Env | None = None) -> None:
         path = Path(file)
-        import_sb3()
+        import_extra("stable_baselines3", "rl")
         if not path.is_file():
             raise ValueError(f"cannot read {path}: there is no such file")
         try:

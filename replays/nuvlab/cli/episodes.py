@@ -188,4 +188,4 @@ def replay(
     if playback and in_window:
         from ..windows import viewer
 
-        viewer.browse(playback, file.name)
+        viewer.browse(file.name, playback.frame, playback.length, playback.fps, playback.departure)

@@ -23,7 +23,7 @@ import joblib
 from joblib.externals.loky.backend import resource_tracker as loky_resource_tracker
 
 from ..user_code.fingerprints import Fingerprint, module_file
-from ..user_code.importing import search_working_directory
+from ..user_code.importing import import_extra, search_working_directory
 
 Calls = Sequence[tuple[Any, ...]]
 Map = Callable[[Callable[..., Any], Calls], Iterator[Any]]
@@ -138,14 +138,9 @@ def _unpack_and_call(function: Callable[..., Any], *pickles: bytes) -> Any:
 
 @contextmanager
 def _connected(scheduler: str) -> Iterator[Any]:
+    distributed = import_extra("distributed", "cluster")
     try:
-        from distributed import Client
-    except ImportError:
-        raise ValueError(
-            'a scheduler needs Dask: run pip install ".[cluster]" in the nuvgym checkout'
-        ) from None
-    try:
-        client = Client(scheduler, timeout=10, set_as_default=False)
+        client = distributed.Client(scheduler, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ValueError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from None
     with client:

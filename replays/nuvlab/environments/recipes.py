@@ -13,6 +13,9 @@ from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from nuvcontrol import Problem
+from nuvcontrol.arrays import positive_integer
+
 from ..user_code import importing
 from .tasks import choices, make_env, task_name
 
@@ -84,8 +87,6 @@ class Recipe:
                     env = self._make_users({**self.options, "render_mode": "rgb_array"})
                 env.unwrapped.render_mode = "rgb_array"
         if self.horizon is not None:
-            from nuvcontrol.arrays import positive_integer
-
             vars(env.unwrapped)["requested_horizon"] = horizon = positive_integer("horizon", self.horizon)
             if (layer := planning_layer(env)) is not None:
                 layer.default_horizon = horizon
@@ -129,14 +130,13 @@ class Recipe:
         import gymnasium as gym
 
         import nuvgym
-        from nuvcontrol import Problem
         from nuvgym.options import names as option_names
 
         source, left = self.found(), dict(options)
-        limit = left.pop(TIME_LIMIT, None) if TIME_LIMIT not in _parameters(source) else None
+        taken = _parameters(source)
+        limit = left.pop(TIME_LIMIT, None) if TIME_LIMIT not in taken else None
         if limit is not None and not (isinstance(limit, int) and limit > 0):
             raise ValueError(f"{TIME_LIMIT} must be a positive whole number, but is {limit!r}")
-        taken = _parameters(source)
         own = {name: left.pop(name) for name in list(left) if name in taken or "**" in taken}
         try:
             if isinstance(source, gym.envs.registration.EnvSpec):

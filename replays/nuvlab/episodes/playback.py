@@ -122,26 +122,21 @@ class Playback:
         while self.position < min(step, self.length):
             self._step()
 
-    def frame(self) -> Frame:
-        """Draw the env as it stands, whatever render mode it was made with."""
+    def frame(self, step: int | None = None) -> Frame:
+        """Draw the env at a step or as it stands, whatever render mode it was made with."""
         base = self._base
         if "rgb_array" not in base.metadata.get("render_modes", ()):
             raise ValueError(f"{type(base).__name__} has no render mode 'rgb_array', so it cannot be filmed")
-        mode, base.render_mode = base.render_mode, "rgb_array"
-        try:
-            return frame_of(base)
-        finally:
-            base.render_mode = mode
+        self.seek(self.position if step is None else step)
+        return self._in_mode("rgb_array", frame_of, base)
 
     def frames(self, every: int = 1) -> Iterator[Frame]:
         """Yield the frame after the reset, after each `every` steps, and after the last."""
-        for step in (*range(0, self.length, every), self.length):
-            self.seek(step)
-            yield self.frame()
+        return map(self.frame, (*range(0, self.length, every), self.length))
 
     def _rewind(self) -> None:
         self.position = 0
-        observation, _ = self._unseen(self.env.reset, seed=self.rollout.seed)
+        observation, _ = self._in_mode(None, self.env.reset, seed=self.rollout.seed)
         self._compare(observation, self.rollout.observations[0])
         if hasattr(self._base, "show_controller"):
             self._base.show_controller(self.rollout.controller)
@@ -155,7 +150,7 @@ class Playback:
         if filtered and hasattr(self._base, "show_intervention"):
             self._base.show_intervention()
         try:
-            observation, reward, terminated, truncated, _ = self._unseen(self.env.step, action[()])
+            observation, reward, terminated, truncated, _ = self._in_mode(None, self.env.step, action[()])
         except (ValueError, TypeError):
             self.length = self.position
             self._depart(self.position + 1)
@@ -179,14 +174,13 @@ class Playback:
             except (AttributeError, ValueError):
                 self._depart(self.position)
 
-    def _unseen(self, method: Any, *args: Any, **kwargs: Any) -> Any:
-        """Call the env without its opening a window, as one in the mode "human" would."""
-        base = self._base
-        mode, base.render_mode = base.render_mode, None
+    def _in_mode(self, mode: str | None, function: Any, *args: Any, **kwargs: Any) -> Any:
+        """Make a call with the env in a render mode. In the mode "human", a step would open a window."""
+        own, self._base.render_mode = self._base.render_mode, mode
         try:
-            return method(*args, **kwargs)
+            return function(*args, **kwargs)
         finally:
-            base.render_mode = mode
+            self._base.render_mode = own
 
     def _show_plan(self) -> None:
         base = self._base

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..storage.archives import Archive, WrongFormat, open_archive
+from ..storage.archives import Archive, WrongFormat, check_version, open_archive
 from ..storage.files import StrPath, atomic
 from .recording import Array, Estimate, Margins, Trajectory, stepwise_trajectory
 from .rollout import Rollout
@@ -50,12 +51,11 @@ def write_replay(rollout: Rollout, path: StrPath) -> None:
         meta["env_id"] = None
     if trajectory := stepwise_trajectory(rollout):
         arrays |= trajectory._asdict()
-    arrays["plan_lengths"] = np.array(
-        [0 if plan is None else len(plan.u) for plan in rollout.plans], dtype=int
-    )
-    for name, parts in zip("uxy", zip(*filter(None, rollout.plans), strict=True), strict=False):
-        arrays[f"plan_{name}"] = np.concatenate(parts)
-    arrays |= _estimate_arrays(rollout.estimates)
+    arrays |= _end_to_end("plan", Trajectory, rollout.plans)
+    if rollout.estimates:
+        states, margins = zip(*rollout.estimates.values(), strict=True)
+        arrays |= {"estimate_steps": np.array(list(rollout.estimates)), "estimates": np.array(states)}
+        arrays |= _end_to_end("margin", Margins, margins)
     meta |= {"pokes": rollout.pokes, "missed_target": rollout.missed_target}
     for name in "filtered", "inner_actions":
         if getattr(rollout, name) is not None:
@@ -65,19 +65,12 @@ def write_replay(rollout: Rollout, path: StrPath) -> None:
         np.savez_compressed(file, format=FORMAT, version=VERSION, meta=json.dumps(meta), **arrays)
 
 
-def _estimate_arrays(estimates: dict[int, Estimate]) -> dict[str, Array]:
-    """Lay the estimates out in rows, and their margins end to end."""
-    if not estimates:
-        return {}
-    states, margins = zip(*estimates.values(), strict=True)
-    arrays = {
-        "estimate_steps": np.array(list(estimates)),
-        "estimates": np.array(states),
-        "margin_lengths": np.array([0 if kept is None else len(kept.x) for kept in margins]),
-    }
-    for name, parts in zip("xy", zip(*filter(None, margins), strict=True), strict=False):
-        arrays[f"margin_{name}"] = np.concatenate(parts)
-    return arrays
+def _end_to_end(prefix: str, kind: Any, pieces: Sequence[Any]) -> dict[str, Array]:
+    """Join named tuples of a `kind` field by field, and keep their lengths. That of None is 0."""
+    lengths = [0 if piece is None else len(piece[0]) for piece in pieces]
+    fields = zip(kind._fields, zip(*filter(None, pieces), strict=True), strict=False)
+    joined = {f"{prefix}_{name}": np.concatenate(parts) for name, parts in fields}
+    return {f"{prefix}_lengths": np.array(lengths, dtype=int), **joined}
 
 
 def _is_plain(value: Any) -> bool:
@@ -93,11 +86,7 @@ def read_replay(path: StrPath) -> Rollout:
     with open_archive(path, foreign) as archive:
         if archive.text("format") != FORMAT:
             raise WrongFormat(f"{path} is {foreign}")
-        if (version := int(archive.text("version"))) > VERSION:
-            raise WrongFormat(
-                f"{path} is a version {version} replay, from a newer nuvgym; this one reads up to version "
-                f"{VERSION}. Upgrade nuvgym to open it"
-            )
+        check_version(path, "a replay", int(archive.text("version")), VERSION)
         if archive.unpacked_bytes > MAX_BYTES:
             raise ValueError(f"it unpacks to more than {MAX_BYTES / 1e9:.0f} GB")
         return _unpack(archive)

@@ -53,9 +53,8 @@ def roll_out(
     _check_arguments(env, controller, seed)
     name = name or getattr(controller, "__name__", type(controller).__name__)
     base: Any = env.unwrapped
-    keep_plans = keep_plans and not _learns_from_rewards(
-        controller
-    )  # its plans are of observations, which no scene draws
+    if isinstance(goal := getattr(controller, "goal", None), str) and goal == "rewards":
+        keep_plans = False  # its plans are of observations, which no scene draws
     observation, info = env.reset(seed=int(seed))
     if hasattr(controller, "reset"):
         controller.reset()
@@ -116,11 +115,6 @@ def roll_out(
         seconds=np.array(seconds),
         env=env,
     )
-
-
-def _learns_from_rewards(controller: Any) -> bool:
-    goal = getattr(controller, "goal", None)
-    return isinstance(goal, str) and goal == "rewards"
 
 
 def _check_arguments(env: Any, controller: Any, seed: Any) -> None:

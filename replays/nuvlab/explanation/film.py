@@ -108,7 +108,7 @@ class Explanation:
 
         if not has_display():
             raise ValueError("there is no display to show a window on; save a .gif, .mp4 or .png instead")
-        browse(_Frames(self), self.title or "explain")
+        browse(self.title or "explain", self.frame, len(self) - 1, self.fps)
 
     def _repr_html_(self) -> str:
         gif = video.encode_video(".gif", map(self.frame, range(len(self))), self.fps)
@@ -145,19 +145,3 @@ class Explanation:
             figure.text(0.012, 0.955, f"{name}: {heading}", size=18, weight="bold", color=INK),
             figure.text(0.012, 0.912, caption, size=13, color=GREY),
         ]
-
-
-class _Frames:
-    """An explanation as the viewer browses it."""
-
-    departure: int | None = None
-
-    def __init__(self, explanation: Explanation) -> None:
-        self.explanation, self.fps = explanation, explanation.fps
-        self.position, self.length = 0, len(explanation) - 1
-
-    def seek(self, step: int) -> None:
-        self.position = min(max(step, 0), self.length)
-
-    def frame(self) -> video.Frame:
-        return self.explanation.frame(self.position)

@@ -4,7 +4,7 @@ import errno
 import itertools
 import subprocess
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -87,10 +87,13 @@ def _ffmpeg(arguments: list[str], chunks: Iterable[bytes]) -> None:
         assert process.stdin is not None
         try:
             for chunk in chunks:
-                if not _reaches_ffmpeg(process.stdin.write, chunk):
-                    break
-            _reaches_ffmpeg(process.stdin.close)
-            process.wait()
+                try:
+                    process.stdin.write(chunk)
+                except OSError as error:
+                    if error.errno not in (errno.EPIPE, errno.EINVAL):  # the latter on Windows
+                        raise
+                    break  # it has quit, and its log says why
+            process.communicate()
         finally:
             process.kill()
             process.wait()
@@ -100,14 +103,3 @@ def _ffmpeg(arguments: list[str], chunks: Iterable[bytes]) -> None:
             log.seek(0)
             reason = log.read().decode(errors="replace").strip() or f"exit code {process.returncode}"
             raise OSError(f"ffmpeg could not write the video: {reason}")
-
-
-def _reaches_ffmpeg(operation: Callable[..., object], *arguments: bytes) -> bool:
-    """Do something to ffmpeg's input, and return false if it has quit, in which case its log says why."""
-    try:
-        operation(*arguments)
-    except OSError as error:
-        if not isinstance(error, BrokenPipeError) and error.errno != errno.EINVAL:  # the latter on Windows
-            raise
-        return False
-    return True

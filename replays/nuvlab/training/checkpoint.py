@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import zipfile
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,6 +23,10 @@ class Point(NamedTuple):
     training_return: float | None  # of the latest exploring episodes; None before any has ended
     selection_return: float
     selection_success: float | None  # None if the env reports none
+
+
+Progress = Callable[[int, Point | None], None]
+"""Is told the steps so far, and the latest point."""
 
 
 @dataclass

@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from itertools import count
 from typing import Any
@@ -13,7 +13,7 @@ from ..agents import LearnedAgent
 from ..environments.recipes import Recipe, endless, planning_layer, requested_horizon, step_limit
 from ..episodes.rollout import roll_out
 from ..interrupts import stop_if_interrupted
-from .checkpoint import Point
+from .checkpoint import Point, Progress
 from .settings import TRAINING_SEEDS, Settings
 
 EPISODES_APART = 1_000_000  # between the env seeds of two training seeds
@@ -24,7 +24,7 @@ def learn(
     recipe: Recipe,
     settings: Settings,
     scored_on: Sequence[int],
-    progress: Callable[[int, Point | None], None] = lambda steps, point: None,
+    progress: Progress = lambda steps, point: None,
 ) -> LearnedAgent:
     """Return the agent after `settings.steps` env steps. Its curve is scored on these env seeds, if any."""
     from nuvcontrol import LearningPolicy
@@ -40,14 +40,14 @@ def learn(
             policy = LearningPolicy(env, seed=settings.seed)
         else:
             policy = LearningPolicy(env, requested_horizon(env), goal="rewards", seed=settings.seed)
-        episodes, seconds = _Episodes(env, policy, TRAINING_SEEDS + EPISODES_APART * settings.seed), 0.0
+        steps = _steps(env, policy, TRAINING_SEEDS + EPISODES_APART * settings.seed)
+        last_return, seconds, started = next(steps), 0.0, time.process_time()
         for goal in _milestones(settings.steps, FIRST_REWARDED if policy.goal == "rewards" else 0):
-            started, policy.learning = time.process_time(), True
+            policy.learning = True
             while policy.steps < goal:
-                episodes.step()
+                last_return = next(steps)
                 progress(policy.steps, curve[-1] if curve else None)
             if policy.model is None and goal < settings.steps:  # a fit on so few steps can be slow to plan on
-                seconds += time.process_time() - started
                 continue
             with warnings.catch_warnings():
                 if goal < settings.steps:  # only the last model has to explain the rewards
@@ -58,11 +58,11 @@ def learn(
                 raise ValueError(f"nuv saw the result of no step of {recipe.name} in {goal} steps")
             agent = LearnedAgent(policy.model)
             if scored_on:
-                curve.append(Point(goal, seconds, episodes.last_return, *_score(agent, recipe, scored_on)))
+                curve.append(Point(goal, seconds, last_return, *_score(agent, recipe, scored_on)))
                 progress(goal, curve[-1])
-    return LearnedAgent(
-        agent.model, settings.record(settings.steps, seconds, curve, curve[-1] if curve else None)
-    )
+            started = time.process_time()  # scoring is no part of the training's cost
+    record = settings.record(settings.steps, seconds, curve, curve[-1] if curve else None)
+    return LearnedAgent(agent.model, record)
 
 
 def _milestones(steps: int, first: int) -> list[int]:
@@ -71,29 +71,21 @@ def _milestones(steps: int, first: int) -> list[int]:
     return [*(goal for goal in goals if first <= goal < steps), steps]
 
 
-class _Episodes:
-    """Steps an env with a policy, and starts a new episode whenever one has ended."""
-
-    def __init__(self, env: Any, policy: Any, first_seed: int) -> None:
-        self.env, self.policy, self.seeds = env, policy, count(first_seed)
-        self.last_return: float | None = None
-        self._start()
-
-    def _start(self) -> None:
-        self.obs, self.total = self.env.reset(seed=next(self.seeds))[0], 0.0
-        self.policy.reset()
-
-    def step(self) -> None:
-        stop_if_interrupted()
-        obs = np.array(self.obs)
-        action = self.policy(self.obs)
-        self.obs, reward, terminated, truncated, _ = self.env.step(action)
-        if self.policy.goal == "rewards":
-            self.policy.observe(obs, action, reward, self.obs, terminated)
-        self.total += float(reward)
-        if terminated or truncated:
-            self.last_return = self.total
-            self._start()
+def _steps(env: Any, policy: Any, first_seed: int) -> Iterator[float | None]:
+    """Run one episode after another. Before each step, yield the return of the last that has ended."""
+    last_return = None
+    for seed in count(first_seed):
+        obs, total, terminated, truncated = env.reset(seed=seed)[0], 0.0, False, False
+        policy.reset()
+        while not (terminated or truncated):
+            yield last_return
+            stop_if_interrupted()
+            seen, action = np.array(obs), policy(obs)
+            obs, reward, terminated, truncated, _ = env.step(action)
+            if policy.goal == "rewards":
+                policy.observe(seen, action, reward, obs, terminated)
+            total += float(reward)
+        last_return = total
 
 
 def _score(agent: LearnedAgent, recipe: Recipe, seeds: Sequence[int]) -> tuple[float, float | None]:

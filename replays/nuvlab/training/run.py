@@ -5,28 +5,23 @@ import dataclasses
 import io
 import json
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 
 from ..agents import Agent, LearnedAgent, load_agent
-from ..agents.sb3 import import_sb3
 from ..interrupts import interruptible
 from ..storage.files import StrPath, atomic, check_folder, write_text
-from .checkpoint import Checkpoint, Point, load_checkpoint
+from ..user_code.importing import import_extra
+from .checkpoint import Checkpoint, Point, Progress, load_checkpoint
 from .model_based import learn
 from .settings import SELECTION_SEEDS, Settings
 
 RESULTS = ("agent.npz", "model.zip", "settings.json", "curve.csv", "curve.png")
 CHECKPOINT = "checkpoint.ckpt"
 
-Progress = Callable[[int, Point | None], None]
-
 
 @interruptible()
 def train(
-    settings: Settings,
-    out: StrPath,
-    progress: Progress = lambda steps, point: None,
+    settings: Settings, out: StrPath, progress: Progress = lambda steps, point: None
 ) -> Agent | LearnedAgent:
     """Train an agent, or go on from the checkpoint in `out`, and return the best one on the selection seeds.
 
@@ -37,7 +32,7 @@ def train(
     check_folder(out)
     if settings.is_model_based:
         return _train_learner(settings, Path(out), progress)
-    import_sb3()
+    import_extra("stable_baselines3", "rl")
     path = Path(out, CHECKPOINT)
     checkpoint = _starting_point(settings, path)
     if not checkpoint.curve or checkpoint.curve[-1].steps < settings.steps:

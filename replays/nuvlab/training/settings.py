@@ -10,7 +10,9 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from ..agents.agent import ACTIVATIONS
 from ..environments.recipes import DIFFICULTIES, Recipe, recipe_for
+from ..user_code.fingerprints import Fingerprint
 
 ALGORITHMS = ("ppo", "dqn", "sac", "nuv", "nuv-rewards")
 LEARNER_STEPS = {"nominal": 1000, "noisy": 3000}  # the default of nuv, on any env
@@ -109,16 +111,11 @@ class Settings:
                     raise ValueError(f"{field.name} must be true or false, but is {value!r}")
             elif isinstance(default, int | float):
                 _check_number(field.name, value, type(default))
-        if self.algo not in ALGORITHMS:
-            raise ValueError(f"algo must be one of {', '.join(ALGORITHMS)}, but is {self.algo!r}")
-        if self.difficulty not in DIFFICULTIES:
-            raise ValueError(
-                f"difficulty must be one of {', '.join(DIFFICULTIES)}, but is {self.difficulty!r}"
-            )
+        for name, allowed in ("algo", ALGORITHMS), ("difficulty", DIFFICULTIES), ("activation", ACTIVATIONS):
+            if (value := getattr(self, name)) not in allowed:
+                raise ValueError(f"{name} must be one of {', '.join(allowed)}, but is {value!r}")
         if not isinstance(self.options, Mapping):
             raise ValueError(f"options must be a dictionary, but is {self.options!r}")
-        if self.activation not in ("tanh", "relu"):
-            raise ValueError(f"activation must be tanh or relu, but is {self.activation!r}")
         if len(self.exploration) != 3:
             raise ValueError("exploration must be three numbers: first ε, last ε and the fraction of the run")
         if self.algo == "ppo" and min(self.batch, self.envs * self.rollout) < 2:
@@ -165,8 +162,6 @@ class Settings:
 
 
 def _plain(value: Any) -> Any:
-    from ..user_code.fingerprints import Fingerprint
-
     with suppress(AttributeError, TypeError, ValueError):
         text = json.dumps(value, default=lambda array: array.tolist(), allow_nan=False)
         if len(text) <= LONGEST_OPTION:

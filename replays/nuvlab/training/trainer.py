@@ -5,7 +5,7 @@ import json
 import pickle
 import time
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ from ..agents.sb3 import NORMALISATION
 from ..agents.vec_normalize import observation_statistics
 from ..environments.recipes import endless, step_limit
 from ..interrupts import stop_if_interrupted
-from .checkpoint import Checkpoint, Point
+from .checkpoint import Checkpoint, Point, Progress
 from .models import CLASSES, export, make_env, make_envs, make_model, seed_envs
 from .settings import SELECTION_SEEDS, Settings
 
@@ -28,13 +28,7 @@ from .settings import SELECTION_SEEDS, Settings
 class Trainer(BaseCallback):
     """Takes a checkpoint, empty or not, to the end of its run."""
 
-    def __init__(
-        self,
-        settings: Settings,
-        checkpoint: Checkpoint,
-        path: Path,
-        progress: Callable[[int, Point | None], None],
-    ) -> None:
+    def __init__(self, settings: Settings, checkpoint: Checkpoint, path: Path, progress: Progress) -> None:
         super().__init__()
         self.checkpoint, self.path, self.progress = checkpoint, path, progress
         self.settings = settings

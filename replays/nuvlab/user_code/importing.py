@@ -1,4 +1,4 @@
-"""Import what a user names as `module:name`, and say where their code failed."""
+"""Import what a user names as `module:name` or installs as an extra, and say where their code failed."""
 
 import importlib
 import inspect
@@ -33,6 +33,16 @@ def import_module(name: str, kind: str) -> ModuleType:
         return importlib.import_module(module)
     except Exception as error:
         raise ValueError(f"cannot load the {kind} {name}: {located(error)}") from error
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import a module that one of the package's extras installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise ValueError(
+            f'this needs {module}: run pip install ".[{extra}]" in the nuvgym checkout'
+        ) from None
 
 
 def find(name: str, kind: str) -> Any:

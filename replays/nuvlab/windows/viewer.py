@@ -1,11 +1,11 @@
 """The windows in which an episode is watched and disturbed, played, or replayed."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any
+
+from gymnasium import Env
 
 from nuvcontrol.control.policies import PlanningPolicy
 from nuvgym.scenes.mouse import Hand
@@ -14,9 +14,6 @@ from ..episodes.playback import frame_of, frame_rate
 from ..episodes.rollout import Rollout, roll_out
 from ..storage.video import Frame
 from .screen import Screen
-
-if TYPE_CHECKING:
-    from gymnasium import Env
 
 LINGER = 2.0  # seconds for which the last frame stays if nobody has touched a key
 REPEAT_DELAY = 0.35  # seconds before a held arrow key steps on by itself
@@ -166,21 +163,13 @@ def play(
     return last
 
 
-class FrameSource(Protocol):
-    """Frames to browse: a `Playback`, or the explanation of a solve."""
+def browse(
+    title: str, frame_at: Callable[[int], Frame], length: int, fps: float, departure: int | None = None
+) -> None:
+    """Show the frames 0 to `length` with pause and stepping. Left alone, it closes soon after the end.
 
-    fps: float
-    position: int
-    length: int
-    departure: int | None
-
-    def seek(self, step: int) -> None: ...
-
-    def frame(self) -> Frame: ...
-
-
-def browse(playback: FrameSource, title: str) -> None:
-    """Show a replay with pause and stepping. Left alone, it closes soon after the end."""
+    From the step `departure` on, the window says that they differ from the recording.
+    """
     help_lines = [
         ("Space", "pause"),
         ("Left and Right", "one step"),
@@ -188,11 +177,9 @@ def browse(playback: FrameSource, title: str) -> None:
         ("Home and End", "the first step and the last"),
     ]
     paused, held_for, idle = False, 0.0, 0.0
-    playback.seek(0)
-    frame = playback.frame()
-    with Screen(title, playback.fps, help_lines) as screen:
+    step, frame = 0, frame_at(0)
+    with Screen(title, fps, help_lines) as screen:
         while not screen.window.closed and idle < LINGER:
-            step, length, departure = playback.position, playback.length, playback.departure
             differs = departure is not None and step >= departure
             status = "differs from the recording, " * differs + "paused, " * paused + f"{step} / {length}"
             screen.show(frame, f"space: pause; left, right: step; {HELP}", status, alarm=differs)
@@ -211,8 +198,7 @@ def browse(playback: FrameSource, title: str) -> None:
                 paused, goal = True, step + sum(moves.get(key, 0) for key in pressed)
             else:
                 goal = step if paused else step + screen.steps_due()
-            playback.seek(goal)
-            if playback.position != step:
-                frame = playback.frame()
+            if (goal := min(max(goal, 0), length)) != step:
+                step, frame = goal, frame_at(goal)
             elif step == length:
                 paused, idle = True, 0.0 if screen.touched else idle + 1 / screen.fps
