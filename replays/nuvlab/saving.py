@@ -93,11 +93,11 @@ def plot(subject: Rollout | Problem, plan: Plan | None = None) -> Figure:
         subject: a rollout, or a problem.
         plan: with a problem, the plan to draw.
     """
-    from .plots import plot_plan, plot_rollout
+    from .plots import arrange, panels, plot_rollout
 
     if not isinstance(subject, Rollout):
         _check_plan(subject, plan)
-        return plot_plan(subject, plan)
+        return arrange(*panels(subject, plan), subject.horizon, "")
     if _has_env(subject) and subject.trajectory is not None:
         play_back(subject)
     return plot_rollout(subject, describe(subject))

@@ -19,7 +19,7 @@ import nuvgym
 from nuvlab.cli import main
 from nuvlab.comparison import Study, plots, report
 from nuvlab.comparison.episodes import run_episode
-from nuvlab.comparison.journal import read_journal, read_stored
+from nuvlab.comparison.journal import read_stored
 from nuvlab.comparison.statistics import summarise
 from nuvlab.comparison.trials import lay_out
 from nuvlab.controllers import make_controller
@@ -223,7 +223,7 @@ def test_interrupted_comparison_loses_no_episode(how, code, quick, write_module)
     study = flappy("mine:policy", episodes=6)
     resumed = quick(study, "out").episodes
     assert len(Path("started").read_text()) == 4 + 3
-    assert resumed == read_journal(Path("out/journal.jsonl")) == quick(study, "fresh").episodes
+    assert resumed == read_stored(Path("out/journal.jsonl")).episodes == quick(study, "fresh").episodes
 
 
 def test_an_episode_that_ctrl_c_spoils_is_not_counted(quick, tmp_path):
@@ -239,7 +239,7 @@ def test_an_episode_that_ctrl_c_spoils_is_not_counted(quick, tmp_path):
             quick(flappy("random", hides_it), tmp_path)
     finally:
         signal.signal(signal.SIGINT, before)
-    assert [episode.controller for episode in read_journal(tmp_path / "journal.jsonl")] == ["random"]
+    assert [episode.controller for episode in read_stored(tmp_path / "journal.jsonl").episodes] == ["random"]
 
 
 def test_workers_end_with_their_parent(write_module):
@@ -313,7 +313,7 @@ def test_a_stored_comparison_is_drawn_again_and_imports_nothing(version, write_m
 
 
 def test_version_1_journal_still_opens():
-    ppo, random = summarise(read_journal(KEPT))
+    ppo, random = summarise(read_stored(KEPT).episodes)
     assert (ppo.cell, ppo.episodes, ppo.trained_on) == (("flappy", "nominal", "ppo"), 2, "nominal")
     assert ppo.mean.value > random.mean.value
 
@@ -339,4 +339,4 @@ def test_newer_foreign_and_damaged_journals_are_refused(tmp_path):
     for cause, content in causes.items():
         path.write_text(content)
         with pytest.raises(ValueError, match=cause):
-            read_journal(path)
+            read_stored(path)

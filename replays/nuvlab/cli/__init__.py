@@ -13,7 +13,7 @@ from ..interrupts import interruptible
 from ..user_code.importing import located, users_line
 from .compare import compare, report
 from .compile import compile_solver
-from .console import say, show_warning
+from .console import say
 from .episodes import play, replay, run
 from .explain import explain
 from .export import export
@@ -63,7 +63,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         with interruptible(), warnings.catch_warnings():
-            warnings.showwarning = show_warning
+            warnings.showwarning = lambda message, *_, **__: say("note", message)
             app(args=arguments, prog_name="nuvgym")
     except KeyboardInterrupt:
         sys.exit(130)

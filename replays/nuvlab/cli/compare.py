@@ -14,8 +14,7 @@ from . import arguments as a
 from .console import printable, progress, say
 
 if TYPE_CHECKING:
-    from ..comparison.run import Comparison
-    from ..comparison.statistics import Row
+    from ..comparison.statistics import Comparison, Row
 
 
 def compare(
@@ -85,10 +84,8 @@ def compare(
         chosen["controllers"] = _parse_controllers(controllers)
     if difficulty is not None:
         chosen["difficulties"] = ["nominal", "noisy"] if difficulty == "both" else [difficulty]
-    study, out = (
-        comparison.Study(envs, episodes=episodes, seed=seed, baseline=baseline, **chosen),
-        out.expanduser(),
-    )
+    study = comparison.Study(envs, episodes=episodes, seed=seed, baseline=baseline, **chosen)
+    out = out.expanduser()
 
     with ExitStack() as bar:
         stages: dict[str, Callable[[int], bool]] = {}

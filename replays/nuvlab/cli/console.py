@@ -4,7 +4,7 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from ..interrupts import stop_if_interrupted
 
@@ -20,10 +20,6 @@ def printable(text: str) -> str:
 def say(kind: str, message: object) -> None:
     """Print a note or an error."""
     print(f"{kind}: {printable(str(message))}", file=sys.stderr, flush=True)
-
-
-def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    say("note", message)
 
 
 @contextmanager

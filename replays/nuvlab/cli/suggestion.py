@@ -31,6 +31,8 @@ class Suggestion:
 
         self.model, self.dt, self.unit = model.resample(dt) if dt else model, dt, " s" * log.in_seconds
         m, first_output = model.n_inputs, len(model.delays)
+        names = [repr(name)[1:-1] for name in model.names]  # each fit for one line
+        self.names = names[:m], names[m:first_output], names[first_output:]
         u, y = log.values[:, :m], without_wild(log.values[:, first_output:])
         low, high = np.nanmin(u, axis=0), np.nanmax(u, axis=0)
         moved = np.flatnonzero(high > low)
@@ -50,7 +52,7 @@ class Suggestion:
 
     def program(self, file: Path) -> Iterator[str]:
         """Yield the lines of a program that makes the controller, for the user to change."""
-        inputs, disturbances, outputs = self._names()
+        inputs, disturbances, outputs = self.names
         on = f", on={_listed(np.arange(len(self.target)))}" * (len(self.target) < len(outputs))
         blocks = f", Box(0, 0, at=sorted({{*range({self.horizon})}} - {{{_listed(self.moves).strip('[]')}}}))"
         yield "from nuvcontrol import MPC, Box, Gaussian, load_model\n"
@@ -74,7 +76,7 @@ class Suggestion:
         """Write the same controller as C. Its targets and measured disturbances can be tuned."""
         from nuvcontrol import MPC, Box, Gaussian
 
-        model, (inputs, disturbances, outputs) = self.model, self._names()
+        model, (inputs, disturbances, outputs) = self.model, self.names
         aim = Gaussian(self.target, self.variance, on=range(len(self.target)))
         blocks = [Box(0, 0, at=sorted({*range(self.horizon)} - {*self.moves}))] if self.moves else []
         problem = model.problem(
@@ -94,15 +96,6 @@ class Suggestion:
         MPC(problem, uncertainty=model.uncertainty).export(
             folder, name=name, measured="outputs", tunable=tunable, arduino=arduino, comment="\n".join(lines)
         )
-
-    def _names(self) -> tuple[list[str], list[str], list[str]]:
-        """Return those of the inputs, the disturbances and the outputs, each fit for one line."""
-        names, m, first_output = (
-            [repr(name)[1:-1] for name in self.model.names],
-            len(self.low),
-            len(self.model.delays),
-        )
-        return names[:m], names[m:first_output], names[first_output:]
 
 
 def _rounded(values: np.ndarray, digits: int = 6) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Fit a user's target or rain to the plant's units: `--scale`, and the note when they do not fit."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -52,13 +53,10 @@ def misfit(values: Floats, noun: str, plant: Any) -> str | None:
 
 
 def _factor(text: str) -> float:
-    try:
-        factor = float(text)
-    except ValueError:
-        factor = math.nan
-    if not (math.isfinite(factor) and factor):
-        raise ValueError(f"--scale takes auto or a factor other than 0, such as 0.01, but got {text!r}")
-    return factor
+    with suppress(ValueError):
+        if math.isfinite(factor := float(text)) and factor:
+            return factor
+    raise ValueError(f"--scale takes auto or a factor other than 0, such as 0.01, but got {text!r}")
 
 
 def _backlog(rain: Floats, outflow: float) -> float:

@@ -14,7 +14,6 @@ from ..interrupts import stop_if_interrupted
 from ..storage.video import Frame, encode_video
 from .episodes import failure
 from .page import Film
-from .tables import Block, setting
 from .trials import Trial
 
 FPS, FRAMES = 10, 75  # at most; longer episodes skip steps
@@ -27,7 +26,7 @@ class Panel:
 
     def __init__(self, trial: Trial, seed: int) -> None:
         self.name, self.total, self.outcome = trial.cell.controller, 0.0, ""
-        self.env = trial.make_env(draws=True)
+        self.env = trial.recipe.make(draws=True)
         self.picture: Image.Image | None = None
         try:
             self.controller = trial.make_controller(self.env, seed)
@@ -62,9 +61,8 @@ class Panel:
             name = self.name if len(self.name) <= 26 else "..." + self.name[-23:]
             pen.text((8, CAPTION / 2), " ".join(name.split()), INK, font, anchor="lm")
             colour = INK if self.outcome in ("", "ended") else GOOD if self.outcome == "success" else BAD
-            pen.text(
-                (WIDTH - 8, CAPTION / 2), f"{self.outcome}   return {self.total:z,.2f}", colour, font, "rm"
-            )
+            status = f"{self.outcome}   return {self.total:z,.2f}"
+            pen.text((WIDTH - 8, CAPTION / 2), status, colour, font, anchor="rm")
         return self.picture
 
 
@@ -74,7 +72,7 @@ def _fitted(scene: Image.Image) -> Image.Image:
     return ImageOps.pad(scene.convert("RGB"), (WIDTH, HEIGHT), color=BACKGROUND)
 
 
-def animate(trials: Sequence[Trial], seed: int) -> Film | None:
+def animate(title: str, trials: Sequence[Trial], seed: int) -> Film | None:
     """Run the trials, which share an env, in step, and film them as one grid; if the env draws at all."""
     seed_globals(seed)
     with ExitStack() as envs:
@@ -88,8 +86,7 @@ def animate(trials: Sequence[Trial], seed: int) -> Film | None:
         except Exception:  # it lacks a package for its pictures
             stop_if_interrupted()
             return None
-        first = trials[0]
-        return _film(Block(first.cell.task, setting(first.cell, first.sweep), []).title, panels)
+        return _film(title, panels)
 
 
 def _film(title: str, panels: list[Panel]) -> Film:

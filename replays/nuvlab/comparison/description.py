@@ -115,7 +115,7 @@ class Description:
 def describe(study: Study, layout: Layout) -> Description:
     tasks, curves, given = {}, {}, {}
     for trial in layout.trials:
-        with closing(trial.make_env()) as env:
+        with closing(trial.recipe.make()) as env:
             tasks[trial.cell.task] = str(getattr(env.unwrapped, "summary", ""))
             records = _training_records(trial, env, study.seeds)
         given[trial.cell.controller] = _given(trial, records)

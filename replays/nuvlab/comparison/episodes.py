@@ -63,7 +63,7 @@ class Episode:
 def run_episode(trial: Trial, seed: int) -> Episode:
     """Run a fresh controller on a fresh env, so that nothing depends on what the worker did before."""
     seed_globals(seed)
-    env, cell = trial.make_env(), trial.cell
+    env, cell = trial.recipe.make(), trial.cell
     about: dict[str, Any] = {"seed": seed, "fingerprint": trial.fingerprint, "sweep": trial.sweep}
     limit, compiles = step_limit(env), event.RecordingListener()
     compiles_so_far: list[int] = []
@@ -114,7 +114,7 @@ def compile_solver(trials: Iterable[Trial]) -> None:
     """Take each controller's first step here, so that workers load the solver and do not compile it."""
     for trial in {trial.cell: trial for trial in trials}.values():
         if isinstance(trial.controller, str) and trial.controller in REGISTRY:
-            with closing(trial.make_env()) as env, suppress(Exception):  # the episodes will record it
+            with closing(trial.recipe.make()) as env, suppress(Exception):  # the episodes will record it
                 env.step(trial.make_controller(env, seed=0)(env.reset(seed=0)[0]))
             stop_if_interrupted()
 

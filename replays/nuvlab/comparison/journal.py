@@ -56,10 +56,6 @@ def read_stored(path: Path) -> Stored:
     return stored
 
 
-def read_journal(path: Path) -> list[Episode]:
-    return read_stored(path).episodes
-
-
 def write_journal(path: Path, description: Description, episodes: Iterable[Episode]) -> None:
     header = {"format": FORMAT, "version": VERSION, "description": dataclasses.asdict(description)}
     write_text(path, json.dumps(header) + "\n" + "".join(map(_line, episodes)))

@@ -3,7 +3,7 @@
 import base64
 import html
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,8 +11,7 @@ import jinja2
 
 from ..storage.files import write_text
 from .description import GIVEN_HEADINGS, Description
-from .episodes import Episode
-from .statistics import RESAMPLES, Row
+from .statistics import RESAMPLES, Comparison, Row
 from .tables import blocks, entries, headings, number
 
 FILM = re.compile(
@@ -28,17 +27,11 @@ class Film(NamedTuple):
     poster: bytes  # a JPEG
 
 
-def write_page(
-    path: Path,
-    rows: Sequence[Row],
-    episodes: Sequence[Episode],
-    notes: Sequence[str],
-    description: Description,
-    films: Mapping[str, Film],
-) -> None:
+def write_page(path: Path, result: Comparison, description: Description, films: Mapping[str, Film]) -> None:
     """Write the page, and its plots beside it."""
     from . import plots
 
+    rows, episodes, notes = result
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters.update(
         base64=lambda data: base64.b64encode(data).decode(),

@@ -19,7 +19,7 @@ from ..training.checkpoint import read_curve
 from ..training.curves import draw_curves, label_log_axis
 from .description import Curve, Description
 from .episodes import Episode
-from .statistics import Estimate, Row
+from .statistics import Estimate, Row, grouped
 from .tables import Block, blocks
 
 WIDE, SINGLE, NARROW = 11, 6.5, 4.6  # inches: several panels across, one alone, and one on a phone
@@ -28,32 +28,21 @@ MARKERS = "os^Dv<>P"
 
 # Okabe and Ito's colours, and then those of Paul Tol's that differ most from them. Both sets are made for
 # readers with colour blindness.
+BLUE, SKY, GREEN, ORANGE, RED, PINK = "#0072b2", "#56b4e9", "#009e73", "#e69f00", "#d55e00", "#cc79a7"
+BLACK, GREY, INDIGO, WINE, SAND, PINE = "#000000", "#8a8f98", "#332288", "#882255", "#ddcc77", "#225522"
 COLOURS = {
-    "nuv": "#0072b2",
-    "nuv-rewards": "#56b4e9",
-    "nuv-learning": "#000000",
-    "ppo": "#d55e00",
-    "sac": "#cc79a7",
-    "classical": "#009e73",
-    "ppo-nominal": "#e69f00",
-    "nuv-reweighted": "#332288",
-    "dqn": "#882255",
-    "random": "#8a8f98",
+    "nuv": BLUE,
+    "nuv-rewards": SKY,
+    "nuv-learning": BLACK,
+    "ppo": RED,
+    "sac": PINK,
+    "classical": GREEN,
+    "ppo-nominal": ORANGE,
+    "nuv-reweighted": INDIGO,
+    "dqn": WINE,
+    "random": GREY,
 }
-SPARE = (
-    "#0072b2",
-    "#d55e00",
-    "#000000",
-    "#56b4e9",
-    "#e69f00",
-    "#009e73",
-    "#332288",
-    "#882255",
-    "#cc79a7",
-    "#ddcc77",
-    "#8a8f98",
-    "#225522",
-)
+SPARE = (BLUE, RED, BLACK, SKY, ORANGE, GREEN, INDIGO, WINE, PINK, SAND, GREY, PINE)
 
 Palette = Mapping[str, str]
 
@@ -199,10 +188,7 @@ def _label_times(axis: Axis) -> None:
 
 def sweep_panels(rows: Sequence[Row]) -> Panels:
     """Return, for each task and difficulty, the return, the success and the time against the swept value."""
-    groups: dict[tuple[str, str], list[Row]] = {}
-    for row in rows:
-        if row.sweep:
-            groups.setdefault((row.cell.task, row.cell.difficulty), []).append(row)
+    groups = grouped((row for row in rows if row.sweep), lambda row: (row.cell.task, row.cell.difficulty))
     drawers = [_sweep_return, _sweep_success, _sweep_time]
     if all(row.success is None for row in rows):
         drawers.remove(_sweep_success)
@@ -283,7 +269,5 @@ def learning_panels(curves: Sequence[Curve], rows: Sequence[Row] = ()) -> Panels
         draw_curves(axes, lines, log_steps=True)
         _title(axes, f"{own[0].task}, {own[0].difficulty}".removesuffix(", "))
 
-    groups: dict[tuple[str, str], list[Curve]] = {}
-    for curve in curves:
-        groups.setdefault((curve.task, curve.difficulty), []).append(curve)
+    groups = grouped(curves, lambda curve: (curve.task, curve.difficulty))
     return Panels([partial(panel, own) for own in groups.values()], 2, 3.0)

@@ -3,17 +3,16 @@
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 from ..interrupts import interruptible, stop_if_interrupted
 from ..storage.files import StrPath, check_folder, write_text
 from .description import Description, describe
 from .episodes import Episode, compile_solver, run_episode
-from .journal import Stored, append_to_journal, read_journal, read_stored, write_journal
+from .journal import append_to_journal, read_stored, write_journal
 from .learners import FOLDER, with_learners
 from .page import Film, films_in, write_page
-from .statistics import Row, summarise
-from .study import Cell, Study
+from .statistics import Comparison, Row, grouped, summarise
+from .study import Study
 from .tables import episodes_csv, markdown, setting, summary_json
 from .trials import Layout, Trial, lay_out
 from .workers import Map, workers
@@ -22,12 +21,6 @@ JOURNAL, PAGE = "journal.jsonl", "report.html"
 RESULTS = ("episodes.csv", "summary.json", "table.md", PAGE)
 
 Progress = Callable[[str, int, int], None]
-
-
-class Comparison(NamedTuple):
-    rows: list[Row]
-    episodes: list[Episode]
-    notes: list[str]  # what was left out, and what failed
 
 
 @interruptible()
@@ -89,9 +82,9 @@ def run_layout(
             append_to_journal(folder / JOURNAL, episode)
             episodes.append(episode)
             progress("episodes", len(episodes), total)
-        result = _write_tables(Stored(description, episodes), folder)
+        result = _write_tables(description, episodes, folder)
         films = _film(trials, study.seed, spread, progress) if animations else {}
-    write_page(folder / PAGE, *result, description, films)
+    write_page(folder / PAGE, result, description, films)
     return result
 
 
@@ -106,22 +99,22 @@ def report(folder: StrPath) -> Comparison:
     if not (folder / JOURNAL).is_file():
         raise ValueError(f"{folder} holds no comparison: it has no {JOURNAL}. `nuvgym compare` makes one")
     check_folder(folder)
-    stored = read_stored(folder / JOURNAL)
-    if not stored.episodes:
+    description, episodes = read_stored(folder / JOURNAL)
+    if not episodes:
         raise ValueError(f"the comparison in {folder} has no finished episode; repeat its command to run it")
-    result = _write_tables(stored, folder)
-    write_page(folder / PAGE, *result, stored.description, films_in(folder / PAGE))
+    result = _write_tables(description, episodes, folder)
+    write_page(folder / PAGE, result, description, films_in(folder / PAGE))
     return result
 
 
-def _write_tables(stored: Stored, folder: Path) -> Comparison:
-    latest = {(episode.key, episode.seed): episode for episode in stored.episodes}
-    episodes = stored.description.in_order(list(latest.values()))
-    rows = summarise(episodes, stored.description.baseline)
+def _write_tables(description: Description, episodes: list[Episode], folder: Path) -> Comparison:
+    latest = {(episode.key, episode.seed): episode for episode in episodes}
+    episodes = description.in_order(list(latest.values()))
+    rows = summarise(episodes, description.baseline)
     write_text(folder / "episodes.csv", episodes_csv(episodes))
     write_text(folder / "summary.json", summary_json(rows))
     write_text(folder / "table.md", markdown(rows))
-    notes = [*stored.description.notes, *_unfinished(stored.description, rows), *_failures(episodes)]
+    notes = [*description.notes, *_unfinished(description, rows), *_failures(episodes)]
     return Comparison(rows, episodes, notes)
 
 
@@ -129,13 +122,11 @@ def _film(trials: list[Trial], seed: int, spread: Map, progress: Progress) -> di
     """Film each task in each difficulty; of a sweep, the first and the last value."""
     from .animations import animate
 
-    scenes: dict[tuple[str, str], list[Trial]] = {}
-    for trial in trials:
-        if trial.sweep in (trials[0].sweep, trials[-1].sweep):
-            scenes.setdefault((trial.cell.task, setting(trial.cell, trial.sweep)), []).append(trial)
+    filmed = (trial for trial in trials if trial.sweep in (trials[0].sweep, trials[-1].sweep))
+    scenes = grouped(filmed, lambda trial: f"{trial.cell.task}, {setting(trial.cell, trial.sweep)}")
     films = {}
     progress("animations", 0, len(scenes))
-    for count, film in enumerate(spread(animate, [(scene, seed) for scene in scenes.values()]), start=1):
+    for count, film in enumerate(spread(animate, [(*scene, seed) for scene in scenes.items()]), start=1):
         if film is not None:
             films[film.title] = film
         progress("animations", count, len(scenes))
@@ -158,7 +149,7 @@ def _finished_before(folder: Path, study: Study, trials: list[Trial]) -> list[Ep
                 raise ValueError(f"{folder} holds a file {name} that would be lost; {remedy}")
         return []
     fingerprints = {trial.key: trial.fingerprint for trial in trials}
-    finished = [episode for episode in read_journal(folder / JOURNAL) if episode.error is None]
+    finished = [episode for episode in read_stored(folder / JOURNAL).episodes if episode.error is None]
     for episode in finished:
         where = f"{setting(episode.cell, episode.sweep)}, seed {episode.seed}"
         what = f"{episode.controller} on {episode.task} ({where})"
@@ -181,10 +172,7 @@ def _unfinished(description: Description, rows: list[Row]) -> list[str]:
 
 
 def _failures(episodes: list[Episode]) -> list[str]:
-    failed: dict[tuple[Cell, str], list[Episode]] = {}
-    for episode in episodes:
-        if episode.error:
-            failed.setdefault(episode.key, []).append(episode)
+    failed = grouped((episode for episode in episodes if episode.error), lambda episode: episode.key)
     return [
         f"{cell.controller} failed in {len(some)} episode{'s' * (len(some) > 1)} of {cell.task} "
         f"({setting(cell, sweep)}), first on seed {some[0].seed}: {some[0].error}"

@@ -1,10 +1,9 @@
 """From episodes to the rows of the table."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import stats
@@ -14,6 +13,7 @@ from .study import Cell
 
 REFERENCE = "nuv"  # the usual baseline
 RESAMPLES = 5000
+T = TypeVar("T")
 
 mean = partial(np.mean, axis=-1)
 interquartile_mean = partial(stats.trim_mean, proportiontocut=0.25, axis=-1)
@@ -51,6 +51,20 @@ class Row:
     baseline: str = REFERENCE  # the controller from which `difference` is taken
 
 
+class Comparison(NamedTuple):
+    rows: list[Row]
+    episodes: list[Episode]
+    notes: list[str]  # what was left out, and what failed
+
+
+def grouped(items: Iterable[T], key: Callable[[T], Any]) -> dict[Any, list[T]]:
+    """Return the items that have each key. Keys and items keep the order in which they come."""
+    groups: dict[Any, list[T]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return groups
+
+
 def bootstrap(
     values: Sequence[float], groups: Sequence[Any], statistic: Callable[[Any], Any]
 ) -> Estimate | None:
@@ -74,25 +88,22 @@ def bootstrap(
 
 def summarise(episodes: Iterable[Episode], baseline: str = REFERENCE) -> list[Row]:
     """Return a row for each cell and swept value, in the order in which they first come."""
-    groups: dict[tuple[Cell, str], list[Episode]] = defaultdict(list)
-    for episode in episodes:
-        groups[episode.key].append(episode)
+    groups = grouped(episodes, lambda episode: episode.key)
     # An env may tell of success only when it happens, so one episode that does shows that the task has it.
     judged = {e.task for own in groups.values() for e in own if e.success is not None and not e.error}
     unjudged = {e.task for own in groups.values() for e in own if e.success is None} - judged
     rows = []
     for (cell, sweep), own in groups.items():
         reference = groups.get((cell._replace(controller=baseline), sweep), [])
-        row = _row(own, [] if reference is own else reference, cell.task not in unjudged)
-        rows.append(replace(row, baseline=baseline))
+        rows.append(_row(own, baseline, [] if reference is own else reference, cell.task not in unjudged))
     return rows
 
 
-def _row(episodes: list[Episode], reference: list[Episode], judged: bool) -> Row:
-    returns, baseline = _returns(episodes), _returns(reference)
+def _row(episodes: list[Episode], baseline: str, reference: list[Episode], judged: bool) -> Row:
+    returns, base = _returns(episodes), _returns(reference)
     finished = [episode for episode in episodes if episode.seed in returns]
     agents = {episode.seed: episode.training_seed for episode in finished}
-    paired = [seed for seed in returns if seed in baseline]
+    paired = [seed for seed in returns if seed in base]
     rivals = {episode.seed: episode.training_seed for episode in reference}
     varying = agents if len(set(agents.values())) >= len(set(rivals.values())) else rivals
     test = stats.binomtest(sum(bool(episode.success) for episode in episodes), len(episodes))
@@ -102,12 +113,13 @@ def _row(episodes: list[Episode], reference: list[Episode], judged: bool) -> Row
     return Row(
         episodes[0].cell,
         sweep=episodes[0].sweep,
+        baseline=baseline,
         filtered_share=_filtered_share(finished),
         episodes=len(episodes),
         failed=len(episodes) - len(finished),
         mean=bootstrap([*returns.values()], [*agents.values()], mean),
         interquartile_mean=bootstrap([*returns.values()], [*agents.values()], interquartile_mean),
-        difference=bootstrap([returns[s] - baseline[s] for s in paired], [varying[s] for s in paired], mean),
+        difference=bootstrap([returns[s] - base[s] for s in paired], [varying[s] for s in paired], mean),
         success=success if judged else None,
         violating_steps=_average(episode.violating_steps or 0 for episode in constrained),
         worst_violation=max((episode.worst_violation or 0.0 for episode in constrained), default=None),

@@ -7,12 +7,11 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from itertools import groupby
 from typing import Any, NamedTuple
 
 from ..storage.files import spreadsheet_text
 from .episodes import Episode, action_seconds
-from .statistics import Estimate, Row
+from .statistics import Estimate, Row, grouped
 from .study import Cell
 
 MISSING = "–"
@@ -43,8 +42,8 @@ def setting(cell: Cell, sweep: str) -> str:
 
 
 def blocks(rows: Iterable[Row]) -> list[Block]:
-    groups = groupby(rows, lambda row: (row.cell.task, setting(row.cell, row.sweep)))
-    return [Block(*key, list(group)) for key, group in groups]
+    groups = grouped(rows, lambda row: (row.cell.task, setting(row.cell, row.sweep)))
+    return [Block(task, name, own) for (task, name), own in groups.items()]
 
 
 def headings(row: Row) -> list[str]:
@@ -109,8 +108,7 @@ def _training_cost(row: Row) -> str:
 def markdown(rows: Iterable[Row]) -> str:
     """Return a table for each task."""
     lines = []
-    for task, group in groupby(rows, lambda row: row.cell.task):
-        own = list(group)
+    for task, own in grouped(rows, lambda row: row.cell.task).items():
         lines += [
             f"### {_escape(task)}",
             "",

@@ -49,9 +49,6 @@ class Trial:
     def key(self) -> tuple[Cell, str]:
         return self.cell, self.sweep
 
-    def make_env(self, *, draws: bool = False) -> gym.Env:
-        return self.recipe.make(draws=draws)
-
     def make_controller(self, env: gym.Env, seed: int) -> Controller:
         if isinstance(agent := self.learned.get(seed % self.learners), str):
             raise RuntimeError(f"while learning, {agent}")
@@ -83,7 +80,7 @@ def lay_out(study: Study) -> Layout:
             trial = Trial(
                 Cell(recipe.name, difficulty, name), sweep, recipe.behind_filter(name in safe), given
             )
-            with closing(trial.make_env()) as env:
+            with closing(trial.recipe.make()) as env:
                 try:
                     identity = " ".join(
                         str(users.get(id(each)) or _fingerprint(each, trial.make_controller(env, seed)))

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
-    from nuvcontrol import Problem
+import nuvcontrol
+from nuvcontrol import Problem
 
+if TYPE_CHECKING:
     from .film import Explanation
 
 __all__ = ["explain"]
@@ -23,14 +24,12 @@ def explain(problem: Problem, method: str | None = None, *, env: Any = None, tit
         env: an env whose names for inputs, states and outputs label the panels.
         title: shown above the panels.
     """
-    from nuvcontrol import trace
-
     from ..plots.style import styled
     from .film import Explanation
     from .scalar import ScalarScene, is_scalar
     from .trajectory import TrajectoryScene
 
-    traced = trace(problem, method)
+    traced = nuvcontrol.trace(problem, method)
     with styled():
         scene = ScalarScene(problem, traced) if is_scalar(problem) else TrajectoryScene(problem, traced, env)
     return Explanation(traced, scene, title)

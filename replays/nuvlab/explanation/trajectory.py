@@ -89,7 +89,8 @@ class TrajectoryScene:
         if self.plane:
             beside, part = part.subfigures(1, 2, width_ratios=[1.1, 1])
             self.map = beside.subplots()
-            names = channel_names(env, self.plane.signal, self._signal(self.plan).shape[1])
+            signal = self.plane.signal
+            names = channel_names(env, signal, len(getattr(self.problem.guides(), signal)))
             draw_plane(self.map, self.plane, self._path(self.plan), None, None)
             for line in list(self.map.lines):  # the plan has only set the view, and placed moving obstacles
                 line.remove()
@@ -142,13 +143,10 @@ class TrajectoryScene:
             entries.values(), entries.keys(), loc="outside lower center", ncols=5 if len(entries) > 6 else 6
         )
 
-    def _signal(self, made: Any) -> Floats:
-        assert self.plane
-        return _signal(self.problem, {"y": "outputs", "x": "states", "u": "inputs"}[self.plane.signal], made)
-
     def _path(self, made: Any) -> Floats:
         assert self.plane
-        return self._signal(made)[:, self.plane.channels]
+        name = {"y": "outputs", "x": "states", "u": "inputs"}[self.plane.signal]
+        return _signal(self.problem, name, made)[:, self.plane.channels]
 
     def draw(self, passes: list[Pass]) -> list[Artist]:
         made = passes[-1]

@@ -1,22 +1,13 @@
 """Plots in general form: any trajectory, against the targets and constraints that a problem states."""
 
-from typing import Any
-
 from matplotlib.figure import Figure
-
-from nuvcontrol import Problem
 
 from ..episodes.recording import stepwise_trajectory
 from ..episodes.rollout import Rollout
 from .layout import arrange, panels
 from .plain import plain_panels
 
-__all__ = ["plot_plan", "plot_rollout"]
-
-
-def plot_plan(problem: Problem, plan: Any) -> Figure:
-    """Plot anything with .u, .x and .y against a problem."""
-    return arrange(*panels(problem, plan), problem.horizon, "")
+__all__ = ["arrange", "panels", "plot_rollout"]
 
 
 def plot_rollout(rollout: Rollout, title: str) -> Figure:
