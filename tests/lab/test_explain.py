@@ -72,6 +72,7 @@ def test_the_command_saves_a_strip(tmp_path, capsys):
         (["flappy", "--save", "x.csv"], "must end in one of .gif, .mp4, .png"),
         (["flappy", "--method", "beam"], "method must be one of"),
         (["Pendulum-v1", "--method", "reweighted"], "cannot take a NonlinearSystem"),
+        (["Pendulum-v1"], "only for a linear plant"),
         (["FrozenLake-v1"], "states no control problem"),
         (["scalar", "--option", "variance=-1"], "variance must be positive"),
     ],

@@ -21,7 +21,7 @@ def explain(
         typer.Argument(
             metavar="TASK",
             help="Start with `scalar` (one bound on one number), then lowpass-box. Any task will do, or any "
-            "ENV that states a control problem.",
+            "ENV that states a control problem with a linear plant.",
             show_default=False,
         ),
     ],

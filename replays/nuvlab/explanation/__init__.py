@@ -19,7 +19,7 @@ def explain(problem: Problem, method: str | None = None, *, env: Any = None, tit
     One step of one input, with a `Gaussian` and a `Box` on it, is drawn as the paper's scalar case.
 
     Args:
-        problem: what to plan.
+        problem: what to plan, on a linear plant.
         method: as in `solve`. By default the paper's, or "auto" for what that cannot take.
         env: an env whose names for inputs, states and outputs label the panels.
         title: shown above the panels.
@@ -30,6 +30,8 @@ def explain(problem: Problem, method: str | None = None, *, env: Any = None, tit
     from .trajectory import TrajectoryScene
 
     traced = nuvcontrol.trace(problem, method)
+    if not traced.passes:
+        raise ValueError("there is nothing to explain: passes are recorded only for a linear plant")
     with styled():
         scene = ScalarScene(problem, traced) if is_scalar(problem) else TrajectoryScene(problem, traced, env)
     return Explanation(traced, scene, title)
