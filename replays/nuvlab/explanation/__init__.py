@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
-    from nuvcontrol import Problem
+import nuvcontrol
+from nuvcontrol import Problem
 
+if TYPE_CHECKING:
     from .film import Explanation
 
 __all__ = ["explain"]
@@ -18,19 +19,19 @@ def explain(problem: Problem, method: str | None = None, *, env: Any = None, tit
     One step of one input, with a `Gaussian` and a `Box` on it, is drawn as the paper's scalar case.
 
     Args:
-        problem: what to plan.
+        problem: what to plan, on a linear plant.
         method: as in `solve`. By default the paper's, or "auto" for what that cannot take.
         env: an env whose names for inputs, states and outputs label the panels.
         title: shown above the panels.
     """
-    from nuvcontrol import trace
-
     from ..plots.style import styled
     from .film import Explanation
     from .scalar import ScalarScene, is_scalar
     from .trajectory import TrajectoryScene
 
-    traced = trace(problem, method)
+    traced = nuvcontrol.trace(problem, method)
+    if not traced.passes:
+        raise ValueError("there is nothing to explain: passes are recorded only for a linear plant")
     with styled():
         scene = ScalarScene(problem, traced) if is_scalar(problem) else TrajectoryScene(problem, traced, env)
     return Explanation(traced, scene, title)
