@@ -2,8 +2,9 @@
 
 1. With a warm start, the primal active-set method.
 2. Without one, or if that fails, the interior-point method. This nearly always ends the solve.
-3. If its plan is not certified, the problem may be infeasible, or have no interior: see `infeasibility.py`.
-4. As a last resort, steps 2 and 3 run again with the origin moved to the initial state.
+3. If its plan is feasible but not certified, the active-set method polishes it.
+4. Failing that, the problem may be infeasible, or have no interior: see `infeasibility.py`.
+5. As a last resort, steps 2 to 4 run again with the origin moved to the initial state.
 """
 
 from dataclasses import replace
@@ -50,7 +51,7 @@ def solve_qp(data: ProblemData, guess: Guess, max_iterations: int | None) -> Pla
 
 
 def _solve(data: ProblemData, guess: Guess, limit: int, stops_at_limit: bool = False) -> Plan:
-    """Steps 1 to 3."""
+    """Steps 1 to 4."""
     load(minimise_convex, *[resume_convex] * bool(len(guess.u)))
     outcome, exit_flag, spent, passes, bound = solve_convex(data, guess, limit)
     if passes:
@@ -61,6 +62,11 @@ def _solve(data: ProblemData, guess: Guess, limit: int, stops_at_limit: bool = F
     plan = make_plan(data, outcome, status, spent + passes, bound)
     if exit_flag == CONVERGED or (exit_flag == ITERATION_LIMIT and stops_at_limit):
         return plan
+    if outcome.feasible:
+        polished, certified, spent, bound = resume_convex(data, Guess(plan.u, plan.x, 0), limit)
+        if certified:
+            report(Stage.WARM, 1, data, polished.u, polished.x)
+            return make_plan(data, polished, Status.OPTIMAL, plan.iterations + spent, bound)
     constrains_states = (data.table[PENALTY, data.on_states()] == np.inf).any()
     if constrains_states or plan.violation > 0:
         return least_violation(data, plan, exit_flag == INFEASIBLE, limit)
