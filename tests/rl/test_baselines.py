@@ -4,7 +4,7 @@ import pytest
 from scipy.linalg import solve_discrete_are
 
 import nuvgym
-from nuvcontrol import Box, Gaussian, Levels, LinearSystem, Polyhedron, Problem, ShiftedBox
+from nuvcontrol import Box, Gaussian, Laplace, Levels, LinearSystem, Polyhedron, Problem, ShiftedBox
 from nuvcontrol.baselines import PID, ClippedLQR
 from nuvcontrol.baselines.goals import read_goals, smoothest_route
 from nuvlab.controllers import make_controller
@@ -42,6 +42,11 @@ def test_pid_rounds_to_levels_and_refuses_several_inputs():
     assert PID(Plant(CART, inputs=[Levels([-1, 0, 3])], outputs=[Gaussian(2, 1)]), kp=1)([0, 0]) == 3
     with pytest.raises(ValueError, match="one input and one output"):
         PID(Plant(LinearSystem(np.eye(2), np.eye(2))), kp=1)([0, 0])
+
+
+@pytest.mark.parametrize("second", [Box(-5, 5), Laplace(0, 0.1)])
+def test_a_second_prior_on_an_input_does_not_replace_its_bounds(second):
+    assert PID(Plant(CART, inputs=[Box(-1, 1), second], outputs=[Gaussian(3, 1)]), kp=1)([0, 0]) == 1
 
 
 def test_goals_are_the_middles_of_the_tightest_regions():

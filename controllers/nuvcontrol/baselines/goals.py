@@ -34,9 +34,8 @@ def read_goals(problem: Problem) -> Goals:
 
     faces = table[:, (table[ROW] >= first + p) & (table[KIND] == INTERVAL)]
     if faces.size:
-        normals = rows[faces[ROW].astype(int), : problem.system.n_states] @ np.linalg.pinv(
-            linear_system(problem).C
-        )
+        C = linear_system(problem).C
+        normals = rows[faces[ROW].astype(int), : C.shape[1]] @ np.linalg.pinv(C)
         sides = np.column_stack([normals, np.ones(len(normals))])
         for step in np.unique(faces[STEP]).astype(int):  # the point equally far from every face
             here = faces[STEP] == step
@@ -51,14 +50,8 @@ def smoothest_route(goals: Goals, outputs: Floats) -> Floats:
     for channel in np.flatnonzero(goals.shift.any(axis=0)):
         steps = np.isfinite(goals.room[:, channel])
         ends = [(0.0, [float(outputs[channel])])]  # the best route to each box so far, and its cost
-        for lower, shift in zip(
-            route[steps, channel].tolist(), goals.shift[steps, channel].tolist(), strict=True
-        ):
-            options = [
-                min((cost + (y - path[-1]) ** 2, path) for cost, path in ends) for y in (lower, lower + shift)
-            ]
-            ends = [
-                (cost, [*path, y]) for (cost, path), y in zip(options, (lower, lower + shift), strict=True)
-            ]
+        lower = route[steps, channel]
+        for boxes in np.column_stack([lower, lower + goals.shift[steps, channel]]).tolist():
+            ends = [min((cost + (y - path[-1]) ** 2, [*path, y]) for cost, path in ends) for y in boxes]
         route[steps, channel] = min(ends)[1][1:]
     return route

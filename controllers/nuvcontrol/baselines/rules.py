@@ -8,8 +8,6 @@ import numpy as np
 from ..arrays import Floats
 from ..modelling.problem import Problem, linear_system
 from ..modelling.system import LinearSystem
-from ..solver.table import INTERVAL, KIND, LEVELS, ROW, STEP, A, B
-from ..solver.terms import terms_of
 from .goals import Goals, read_goals, smoothest_route
 
 
@@ -67,15 +65,9 @@ class AllowedInputs:
     """The bounds and levels on the inputs of a problem's first step."""
 
     def __init__(self, problem: Problem) -> None:
-        (n, m), terms = linear_system(problem).B.shape, terms_of(problem)
-        self.lower, self.upper = np.full(m, -np.inf), np.full(m, np.inf)
-        self.levels: dict[int, Floats] = {}
-        for term in terms.table.T[terms.table[STEP] == 0]:
-            channel = int(term[ROW]) - n
-            if 0 <= channel < m and term[KIND] == INTERVAL:
-                self.lower[channel], self.upper[channel] = term[A], term[B]
-            elif 0 <= channel < m and term[KIND] == LEVELS:
-                self.levels[channel] = terms.levels[int(term[A]) : int(term[A] + term[B])]
+        guides = problem.window(0, 1).guides().u
+        self.lower, self.upper = np.array([(guide.lower[0], guide.upper[0]) for guide in guides]).T
+        self.levels = {channel: guide.levels for channel, guide in enumerate(guides) if len(guide.levels)}
 
     def nearest(self, u: Floats) -> Floats:
         u = u.clip(self.lower, self.upper)
@@ -161,9 +153,8 @@ class ClippedLQR(Baseline):
             self._weights, self._gains = weights, self._find_gains(weights, model.from_inputs, m)
         route = smoothest_route(goals, linear_system(problem).C @ problem.x0) + self.offset * targets
         on_error, on_last_input = self._gains
-        return on_error @ (route - model.coasting(problem)).ravel() + on_last_input @ (
-            self._applied + np.zeros(m)
-        )
+        error = (route - model.coasting(problem)).ravel()
+        return on_error @ error + on_last_input @ (self._applied + np.zeros(m))
 
     def _find_gains(self, weights: Floats, response: Floats, m: int) -> tuple[Floats, Floats]:
         """Return the first input's rows of the least-squares solution, which are the LQ gains."""
@@ -194,10 +185,8 @@ class ThresholdRule(Baseline):
 
     def _decide(self, problem: Problem, goals: Goals, model: Responses) -> Floats:
         room, y = goals.room[:, 0], linear_system(problem).C[0] @ problem.x0
-        narrow = np.flatnonzero(room < room.max())
-        gate = (
-            narrow[narrow - np.arange(len(narrow)) == narrow[0]] if narrow.size else np.array([len(room) - 1])
-        )
+        narrow = np.flatnonzero(room < room.max()) if room.min() < room.max() else np.array([len(room) - 1])
+        gate = narrow[narrow - np.arange(len(narrow)) == narrow[0]]  # the first unbroken run of them
         lower = goals.middle[gate[0], 0]
         aim = min(lower, lower + goals.shift[gate[0], 0], key=lambda middle: abs(middle - y))
         step = min(max(int(gate.mean()), self.shortest_lead), self.lead, len(room) - 1)
