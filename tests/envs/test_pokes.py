@@ -61,7 +61,7 @@ def test_an_obstacle_and_the_goal_follow_the_pointer():
     env = started("obstacles")
     for place in (lambda: env._blocks[0].after(env._k)[:2]), (lambda: env._goal):
         before = np.array(place())
-        x, y = yard.ORIGIN + before * (yard.UNIT, -yard.UNIT)
+        x, y = yard.PLANE.pixels(before)
         drag(env, (x + 5, y), (x + 5 + yard.UNIT, y + yard.UNIT / 2))
         assert place() == pytest.approx(np.add(before, (1, -0.5)))
 

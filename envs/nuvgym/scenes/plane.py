@@ -1,45 +1,27 @@
 """The mass in the plane, among the polygons that it has to reach."""
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from nuvcontrol.arrays import Floats
 
 from ..waypoints import DT, VISIBLE, Waypoint, Waypoints
-from . import paths
-from .canvas import (
-    ACTUAL,
-    ALLOWED,
-    BAD,
-    GRID,
-    HEADER,
-    HEIGHT,
-    MUTED,
-    NIGHT,
-    PANEL,
-    PLAN,
-    WHITE,
-    WIDTH,
-    Canvas,
-    Point,
-    mix,
-)
+from .canvas import ACTUAL, ALLOWED, BAD, HEADER, HEIGHT, MUTED, NIGHT, PLAN, WHITE, WIDTH, Canvas, Point, mix
 from .frame import AXIS, cost_so_far, header, time_axis
 from .moment import Moment
 from .mouse import Grip, kick
+from .paths import LABEL_HALF_SIZE, ORIGIN, Plane, place_label
 
 MOUSE = "drag a polygon: move it; click elsewhere: kick the mass that way"
 
 UNIT = 56  # pixels for a distance of 1, unless the view has to widen
 WIDEST = 4  # times as much as usual
-ORIGIN = np.array([WIDTH, AXIS + HEADER]) // 2
 ROOM = np.array([WIDTH, AXIS - HEADER]) / 2 - 12
 TRAIL = 120
 STEADY = 8  # steps after a drag for which the view does not widen: a frame's worth at the highest speed
 KICK = 1 / 120  # velocity for each pixel
 
 
-class View:
+class View(Plane):
     """The part of the plane that is shown, which widens to hold the mass and its plan."""
 
     def __init__(self, env: Waypoints) -> None:
@@ -52,12 +34,6 @@ class View:
         self.unit = max(float((ROOM / reach).min()), UNIT / WIDEST)
         if env.pokes and env.pokes[-1].what == "polygon" and env._k - env.pokes[-1].step <= STEADY:
             self.unit = UNIT  # or a drag would change its own scale
-
-    def pixels(self, positions: ArrayLike) -> Floats:
-        return ORIGIN + np.asarray(positions) * (self.unit, -self.unit)
-
-    def position(self, pixel: Point) -> Floats:
-        return (pixel - ORIGIN) / (self.unit, -self.unit)
 
     def corners(self, point: Waypoint) -> Floats:
         angles = point.angle + (2 * np.arange(point.sides) + 1) * np.pi / point.sides
@@ -72,17 +48,10 @@ class View:
 def draw(canvas: Canvas, env: Waypoints) -> None:
     view = View(env)
     moment, trace = view.moment, view.moment.trace("y")
-    canvas.box(PANEL, 0, HEADER, WIDTH, HEIGHT)
-    for x in np.arange(ORIGIN[0] % view.unit, WIDTH, view.unit).tolist():
-        canvas.box(mix(GRID, 0.5), x, HEADER, x + 1, HEIGHT)
-    for y in np.arange(ORIGIN[1] % view.unit, HEIGHT, view.unit).tolist():
-        canvas.box(mix(GRID, 0.5), 0, y, WIDTH, y + 1)
+    view.ground(canvas, 0, HEADER, WIDTH, HEIGHT)
 
-    done = [
-        point
-        for point in env._waypoints[max(env._reached - 4, 0) : env._reached]
-        if point.step >= moment.first
-    ]
+    latest = env._waypoints[max(env._reached - 4, 0) : env._reached]
+    done = [point for point in latest if point.step >= moment.first]
     visits = [trace.past[point.step - moment.first] for point in done]
     outside = [point.distance(*visit) > 0 for point, visit in zip(done, visits, strict=True)]
     for point, is_outside in zip(done, outside, strict=True):
@@ -91,8 +60,8 @@ def draw(canvas: Canvas, env: Waypoints) -> None:
     for point, strength in reversed(list(zip(view.ahead, (1, 0.65, 0.45), strict=False))):
         canvas.polygon(mix(ALLOWED, 0.4 * strength), view.corners(point), mix(ALLOWED, strength))
 
-    paths.margins(canvas, trace, view.pixels)
-    paths.path(canvas, trace, view.pixels)
+    view.margins(canvas, trace)
+    view.path(canvas, trace)
     for visit, is_outside in zip(visits, outside, strict=True):
         canvas.disc(BAD if is_outside else ACTUAL, view.pixels(visit), 4)
     _countdowns(canvas, view)
@@ -118,9 +87,9 @@ def _countdowns(canvas: Canvas, view: View) -> None:
         wait = point.step - moment.now
         if wait < len(plan):
             canvas.disc(BAD if point.distance(*moment.plan.y[wait]) > 1e-3 else PLAN, plan[wait], 4)
-        place = paths.place_label(outline, in_the_way)
+        place = place_label(outline, in_the_way)
         canvas.text(f"{wait * DT:.1f} s", place, WHITE if point is view.ahead[0] else MUTED, 14, 0.5, True)
-        in_the_way = np.vstack([in_the_way, place + paths.LABEL_HALF_SIZE * [[-0.9], [0], [0.9]]])
+        in_the_way = np.vstack([in_the_way, place + LABEL_HALF_SIZE * [[-0.9], [0], [0.9]]])
 
 
 def grab(env: Waypoints, pixel: Point) -> Grip:

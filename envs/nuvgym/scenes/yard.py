@@ -8,32 +8,16 @@ from numpy.typing import ArrayLike
 from nuvcontrol.arrays import Floats
 
 from ..obstacles import BODY, DT, GOAL_RADIUS, WHEELBASE, YARD, Block, Obstacles
-from . import paths
-from .canvas import (
-    ACTUAL,
-    ALLOWED,
-    BAD,
-    GRID,
-    HEADER,
-    HEIGHT,
-    MUTED,
-    NIGHT,
-    OTHER,
-    PANEL,
-    WHITE,
-    WIDTH,
-    Canvas,
-    Point,
-    mix,
-)
+from .canvas import ACTUAL, ALLOWED, BAD, GRID, HEIGHT, MUTED, NIGHT, OTHER, WHITE, WIDTH, Canvas, Point, mix
 from .frame import AXIS, header, time_axis
 from .moment import Moment
 from .mouse import Grip, kick
+from .paths import Plane
 
 MOUSE = "drag an obstacle or the goal: move it; click elsewhere: shove the car that way"
 
 UNIT = 57  # pixels for a distance of 1
-ORIGIN = np.array([WIDTH, AXIS + HEADER]) // 2
+PLANE = Plane(UNIT)
 TRAIL = 120
 SHOVE = 1 / 400  # distance for each pixel
 FORECAST = 1.5  # seconds of an obstacle's motion that its arrow shows
@@ -44,21 +28,17 @@ SCREEN = BODY * np.array([[0.6, 0.36], [0.15, 0.44], [0.15, -0.44], [0.6, -0.36]
 
 def draw(canvas: Canvas, env: Obstacles) -> None:
     moment = Moment(env, TRAIL, TRAIL)
-    (left, bottom), (right, top) = _pixels([np.negative(YARD) - BODY, np.add(YARD, BODY)]).tolist()
-    canvas.box(PANEL, left, top, right, bottom)
-    for x in np.arange(ORIGIN[0] % UNIT, right, UNIT).tolist():
-        canvas.box(mix(GRID, 0.5), x, top, x + 1, bottom)
-    for y in np.arange(ORIGIN[1] % UNIT, bottom, UNIT).tolist():
-        canvas.box(mix(GRID, 0.5), left, y, right, y + 1)
+    (left, bottom), (right, top) = PLANE.pixels([np.negative(YARD) - BODY, np.add(YARD, BODY)]).tolist()
+    PLANE.ground(canvas, left, top, right, bottom)
 
-    goal = _pixels(env._goal)
+    goal = PLANE.pixels(env._goal)
     canvas.disc(mix(ALLOWED, 0.3), goal, UNIT * GOAL_RADIUS)
     canvas.ring(ALLOWED, goal, UNIT * GOAL_RADIUS, 2)
     trace = moment.trace("x", slice(2))
-    paths.margins(canvas, trace, _pixels)
+    PLANE.margins(canvas, trace)
     for block in env._blocks:
         _obstacle(canvas, block.after(moment.now), moment.past.x[-1])
-    paths.path(canvas, trace, _pixels)
+    PLANE.path(canvas, trace)
     _car(canvas, moment, BAD if env._crashed else ACTUAL)
 
     canvas.box(NIGHT, 0, bottom, WIDTH, HEIGHT)  # obstacles come and go behind the fence
@@ -72,13 +52,9 @@ def draw(canvas: Canvas, env: Obstacles) -> None:
     header(canvas, env, f"{env._to_go:.1f} to go", key)
 
 
-def _pixels(positions: ArrayLike) -> Floats:
-    return ORIGIN + np.asarray(positions) * (UNIT, -UNIT)
-
-
 def _placed(outline: Floats, x: float, y: float, angle: float) -> Floats:
     turned = outline @ np.array([[cos(angle), sin(angle)], [-sin(angle), cos(angle)]])
-    return _pixels(np.add(turned, (x, y)))
+    return PLANE.pixels(np.add(turned, (x, y)))
 
 
 def _obstacle(canvas: Canvas, block: Block, car: Floats) -> None:
@@ -86,7 +62,7 @@ def _obstacle(canvas: Canvas, block: Block, car: Floats) -> None:
     colour = BAD if block.distance(car[0], car[1]) < BODY else OTHER if moves else MUTED
     canvas.polygon(mix(colour, 0.4), _placed(block.half * SQUARE, block.x, block.y, block.angle), colour)
     if moves:
-        canvas.arrow(colour, _pixels(block[:2]), _pixels(block.after(FORECAST / DT)[:2]))
+        canvas.arrow(colour, PLANE.pixels(block[:2]), PLANE.pixels(block.after(FORECAST / DT)[:2]))
 
 
 def _car(canvas: Canvas, moment: Moment, colour: tuple[int, int, int]) -> None:
@@ -102,17 +78,16 @@ def _car(canvas: Canvas, moment: Moment, colour: tuple[int, int, int]) -> None:
 
 
 def grab(env: Obstacles, pixel: Point) -> Grip:
-    def position(pointer: Point) -> Floats:
-        return (pointer - ORIGIN) / (UNIT, -UNIT)
+    position = PLANE.position(pixel)
 
     def dragging(middle: ArrayLike, what: str, *number: int) -> Grip:
-        offset = np.subtract(middle, position(pixel))
-        return Grip(lambda pointer: env.poke(what, *number, *(position(pointer) + offset)))
+        offset = np.subtract(middle, position)
+        return Grip(lambda pointer: env.poke(what, *number, *(PLANE.position(pointer) + offset)))
 
     for i, block in enumerate(env._blocks):
-        if block.after(env._k).distance(*position(pixel)) < 0.1:
+        if block.after(env._k).distance(*position) < 0.1:
             return dragging(block.after(env._k)[:2], "obstacle", i)
-    if hypot(*(env._goal - position(pixel))) < GOAL_RADIUS:
+    if hypot(*(env._goal - position)) < GOAL_RADIUS:
         return dragging(env._goal, "goal")
     shove = SHOVE * np.array([[1, 0], [0, -1], [0, 0], [0, 0]])
-    return kick(env, lambda: _pixels(env._tape[env._k, :2]), shove, 40, 180)
+    return kick(env, lambda: PLANE.pixels(env._tape[env._k, :2]), shove, 40, 180)
