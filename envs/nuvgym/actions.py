@@ -1,34 +1,18 @@
 """The two-way map between an environment's actions and its plant's inputs.
 
-`decode` and `encode` run in every step, so they work on Python floats, which are quicker than arrays.
+`decode` returns the inputs that an action stands for, and `encode` the action whose inputs are nearest. Both
+run in every step, so they work on Python floats. For the many rows of `encode_rows`, arrays are quicker.
+`low` and `high` are the extremes of each input.
 """
 
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike, NDArray
 
 from nuvcontrol.arrays import Floats, wrong_shape
-
-
-class Actions(Protocol):
-    """An action space, and what its members mean. `low` and `high` are the extremes of each input."""
-
-    low: Floats
-    high: Floats
-
-    def space(self) -> spaces.Space[Any]: ...
-
-    def decode(self, action: Any) -> list[float]:
-        """Return the inputs that an action stands for."""
-
-    def encode(self, u: Floats) -> Any:
-        """Return the action whose inputs are nearest to `u`."""
-
-    def encode_rows(self, inputs: Floats) -> NDArray[Any]:
-        """The same for each of many rows, for which arrays are the quicker."""
 
 
 class LevelActions:
@@ -118,3 +102,6 @@ class MixedActions(RangeActions):
         for i, values in self._levels:
             u[i] = values.item(np.abs(values - u[i]).argmin())
         return u
+
+
+Actions = LevelActions | RangeActions

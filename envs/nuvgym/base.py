@@ -307,12 +307,9 @@ class PlantEnv(gym.Env[Observation, Any], ABC):
 
     def history(self) -> Trajectory:
         """Return the inputs asked for and the true states and outputs so far. Row i is step i + 1."""
-        return self._steps_since(0)
-
-    def _steps_since(self, start: int) -> Trajectory:
-        x = self._tape[start + 1 : self._k + 1, self._x_slot].copy()
-        u = self._tape[start : self._k, self._u_slot].copy()
-        return Trajectory(u, x, self.system.outputs(x, u, start))
+        x = self._tape[1 : self._k + 1, self._x_slot].copy()
+        u = self._tape[: self._k, self._u_slot].copy()
+        return Trajectory(u, x, self.system.outputs(x, u))
 
     @property
     def draws(self) -> bool:
@@ -372,9 +369,9 @@ class PlantEnv(gym.Env[Observation, Any], ABC):
         self._window = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "_parametrics"} | {
-            "_window": None
-        }
+        state = self.__dict__ | {"_window": None}
+        state.pop("_parametrics", None)
+        return state
 
 
 def _either(option: ArrayLike | None, preset: ArrayLike) -> ArrayLike:

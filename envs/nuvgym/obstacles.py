@@ -70,9 +70,6 @@ class Block(NamedTuple):
         along, across = abs(c * dx + s * dy) - self.half, abs(c * dy - s * dx) - self.half
         return ((along * (along > 0)) ** 2 + (across * (across > 0)) ** 2) ** 0.5
 
-    def normals(self) -> Floats:
-        return np.array(_normals(self.angle))
-
 
 class Obstacles(PlantEnv):
     """A car has to cross a yard without touching an obstacle or the fence, and stand in the goal at the end.
@@ -174,9 +171,9 @@ class Obstacles(PlantEnv):
         """Return the obstacles at every step of the episode, the car's radius, and the goal."""
         steps, obstacles = np.arange(1, self.max_steps + 1), []
         for block in self._blocks:
-            normals = np.broadcast_to(block.normals(), (len(steps), 4, 2))
-            offsets = np.column_stack(block.after(steps)[:2]) @ block.normals().T + block.half
-            obstacles.append(np.dstack([normals, offsets]))
+            normals = np.array(_normals(block.angle))
+            offsets = np.column_stack(block.after(steps)[:2]) @ normals.T + block.half
+            obstacles.append(np.dstack([np.tile(normals, (len(steps), 1, 1)), offsets]))
         return Scenery(obstacles, BODY, (self._goal[0], self._goal[1], GOAL_RADIUS))
 
     def _disturb(self, what: str, values: tuple[float, ...]) -> None:
@@ -294,9 +291,8 @@ def _fits(tries: Block, others: list[Block], path: Floats) -> NDArray[np.bool_]:
     steps = np.arange(len(path))
     moving = tries.after(steps)
     clear = moving.distance(path[:, 0], path[:, 1]) >= BODY + PASSAGE
-    clear &= (moving.x - path[-1, 0]) ** 2 + (moving.y - path[-1, 1]) ** 2 > (
-        2 * GOAL_RADIUS + moving.half
-    ) ** 2
+    squared_to_goal = (moving.x - path[-1, 0]) ** 2 + (moving.y - path[-1, 1]) ** 2
+    clear &= squared_to_goal > (2 * GOAL_RADIUS + moving.half) ** 2
     for other in (block.after(steps) for block in others):
         clear &= (moving.x - other.x) ** 2 + (moving.y - other.y) ** 2 > 2 * (moving.half + other.half) ** 2
     return clear.all(axis=1)

@@ -59,12 +59,9 @@ class SafetyFilter(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
     ) -> None:
         if isinstance(uncertainty, dict):  # as the env's spec records it, so that it can be written as JSON
             uncertainty = Uncertainty(**uncertainty)
-        recorded = {
-            "horizon": _plain(horizon),
-            "penalty": _plain(penalty),
-            "uncertainty": _plain(uncertainty),
-        }
-        gym.utils.RecordConstructorArgs.__init__(self, **recorded)
+        gym.utils.RecordConstructorArgs.__init__(
+            self, horizon=_plain(horizon), penalty=_plain(penalty), uncertainty=_plain(uncertainty)
+        )
         if not isinstance(env, gym.Env):
             raise ValueError(
                 f"SafetyFilter wraps one Gymnasium env, but got a {type(env).__name__}; "

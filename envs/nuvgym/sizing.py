@@ -37,13 +37,6 @@ class InputRanges(NamedTuple):
         return np.maximum(np.abs(self.actions.low), np.abs(self.actions.high))
 
 
-class StateSizes(NamedTuple):
-    """A guess at each state."""
-
-    size: Floats  # how far it is from zero
-    range: Floats  # how far it moves, wherever its operating point is
-
-
 def input_ranges(problem: Problem, input_limit: ArrayLike | None) -> InputRanges:
     """Return actions that reach all that any step allows."""
     levels, low, high = zip(*map(_allowed, problem.guides(hard_only=True).u), strict=True)
@@ -81,7 +74,7 @@ def _allowed(guide: Guide) -> tuple[list[float], float, float]:
     return levels, levels[0], levels[-1]
 
 
-def state_sizes(problem: Problem, inputs: InputRanges, spread: Floats) -> StateSizes:
+def state_sizes(problem: Problem, inputs: InputRanges, spread: Floats) -> tuple[Floats, Floats]:
     """Guess the states' sizes and ranges from their start, and from the targets and bounds on each alone.
 
     The size is the largest of those. The range is the room between two bounds, or else the distance from the
@@ -104,7 +97,7 @@ def state_sizes(problem: Problem, inputs: InputRanges, spread: Floats) -> StateS
             distance[i] = np.abs(ends[near] - problem.x0[i]).max(initial=distance[i])
             both = near.all(axis=0)
             room[i] = (np.ptp(ends[:, both], axis=0) + shift[both]).max(initial=room[i])
-    return StateSizes(_first_positive(size, pushed), _first_positive(room, distance, swung))
+    return _first_positive(size, pushed), _first_positive(room, distance, swung)
 
 
 class _Mark(NamedTuple):

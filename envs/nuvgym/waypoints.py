@@ -49,14 +49,9 @@ class Waypoint(NamedTuple):
 
     def distance(self, x: float, y: float) -> float:
         """Return how far a point is beyond the side that it misses most, or 0 inside."""
-        normals = _normals(self.sides, self.angle)
+        angles = [self.angle + i * (2 * pi / self.sides) for i in range(self.sides)]
+        normals = zip(map(cos, angles), map(sin, angles), strict=True)
         return max(0.0, *(a * x + b * y - (a * self.x + b * self.y + self.radius) for a, b in normals))
-
-
-@lru_cache(maxsize=16)
-def _normals(sides: int, angle: float) -> list[tuple[float, float]]:
-    turn = 2 * pi / sides
-    return [(cos(angle + i * turn), sin(angle + i * turn)) for i in range(sides)]
 
 
 class Waypoints(PlantEnv):
@@ -207,15 +202,12 @@ def draw_waypoints(rng: np.random.Generator, start: Floats, steps: int) -> tuple
             goal = rng.uniform(-1, 1, 2) * ARENA
         middle = (begin + end + 1) // 2
         half = DT * (middle - begin)
+        wanted = (goal - position - 1.5 * half * velocity) / half**2
         for first, last in (begin, middle), (middle, end):
-            wanted = (
-                (goal - position - 1.5 * half * velocity) / half**2
-                if first == begin
-                else -velocity / half / 2
-            )
             forces[first:last] = force = wanted.clip(-0.8, 0.8)
             time = DT * (last - first)
             position, velocity = position + time * (velocity + time * force / 2), velocity + time * force
+            wanted = -velocity / half / 2
         radius, sides = rng.uniform(0.3, 0.5), int(rng.integers(3, MAX_SIDES + 1))
         x, y = (position + radius * rng.uniform(-0.4, 0.4, 2)).tolist()
         waypoints.append(Waypoint(end, x, y, radius, sides, rng.uniform(-pi, pi) / sides))

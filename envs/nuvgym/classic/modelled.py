@@ -64,10 +64,8 @@ class Modelled(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs,
 
     def parametric_problem(self, horizon: int, copies: Sequence[Any] = ()) -> ParametricProblem | None:
         """Return `control_problem` in the form that a policy applies quickest, unless that is overridden."""
-        is_plain = type(self).control_problem is Modelled.control_problem and "control_problem" not in vars(
-            self
-        )
-        if copies or not is_plain:
+        is_overridden = type(self).control_problem is not Modelled.control_problem
+        if copies or is_overridden or "control_problem" in vars(self):
             return None
         problem = self.stated(horizon)
         if self._parametric is None or self._parametric.problem is not problem:
