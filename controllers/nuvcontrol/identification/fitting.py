@@ -22,7 +22,7 @@ from scipy import linalg, sparse
 
 from ..arrays import Floats, Ints
 from .noise import Noise, Readings, fit_noise, whitening
-from .simulation import responses, simulate
+from .simulation import lyapunov_sum, responses, simulate
 
 MAX_RADIUS = 1 - 1e-9  # of a pole: an integrator, for every purpose, and yet stable
 RIDGE = 1e-6  # the prior precision of the linear parameters, which decides only what the data leave open
@@ -175,9 +175,8 @@ class Fit:
         jacobian, Q = self.sensitivities()
         columns = np.column_stack([jacobian, np.nan_to_num(self.residuals).ravel()])
         gram, size = self._normal_equations(self.weighting @ columns)[0], self.B.size + self.D.size
-        gram = gram[size:, size:] - gram[size:, :size] @ np.linalg.solve(
-            gram[:size, :size], gram[:size, size:]
-        )
+        eliminated = np.linalg.solve(gram[:size, :size], gram[:size, size:])
+        gram = gram[size:, size:] - gram[size:, :size] @ eliminated
         return gram[:-1, :-1], gram[:-1, -1], Q
 
 
@@ -233,10 +232,7 @@ def output_normal(A: Floats, C: Floats, rows: int) -> tuple[Floats, Floats, Floa
 
     The Gramian is discounted over the log's length, so that an integrator has one.
     """
-    gramian, power = C.T @ C, A / (1 + 4 / rows)
-    for _ in range(rows.bit_length()):
-        gramian, power = gramian + power.T @ gramian @ power, power @ power
-    values, vectors = np.linalg.eigh(gramian)
+    values, vectors = np.linalg.eigh(lyapunov_sum(A / (1 + 4 / rows), C.T @ C, rows.bit_length()))
     roots = np.sqrt(np.maximum(values, ROUNDING * values[-1]))
     T, inverse = roots[:, None] * vectors.T, vectors / roots
     return T @ A @ inverse, C @ inverse, T

@@ -227,7 +227,7 @@ def _white_noise(terms: Parameters, log: Log, y: Floats) -> tuple[Floats, Floats
 
     def fitted(ratio: float) -> tuple[float, Floats, Floats]:
         process, sensor = ratio**2 * shape, terms.noise_deviations**2
-        *_, innovations, precisions = predictor.filter(log.inputs[longest], y[longest], process, sensor)
+        _, innovations, precisions = predictor.filter(log.inputs[longest], y[longest], process, sensor)
         used = precisions > 0
         if not used.any():
             return 0.0, process, sensor
@@ -235,7 +235,7 @@ def _white_noise(terms: Parameters, log: Log, y: Floats) -> tuple[Floats, Floats
         return np.log(scale) - np.log(precisions[used]).mean(), scale * process, scale * sensor
 
     _, process, sensor = min(map(fitted, PROCESS_NOISE), key=lambda tried: tried[0])
-    state = predictor.filter(log.inputs[last], y[last], process, sensor).means[-1, : terms.order]
+    state = predictor.filter(log.inputs[last], y[last], process, sensor)[0][: terms.order]
     state = np.append(state, through_delays(log.inputs[last], terms.delays)[1])
     return np.sqrt(np.minimum(process, CONTROL_NOISE**2 * shape)), state
 

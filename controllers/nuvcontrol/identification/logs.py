@@ -40,11 +40,8 @@ def table(name: str, value: Any, columns: int | None = None, rows: int | None = 
 def by_name(name: str, value: Any, names: Sequence[Any]) -> Any:
     """Return the columns with these names, if `value` is a table or row that names its own, or else it."""
     labels, names = list(getattr(value, "columns", ())), list(names)
-    if (
-        hasattr(value, "iloc")
-        and value.ndim == 1
-        and (len(value) == len(names) or value.index.isin(names).any())
-    ):
+    is_series = hasattr(value, "iloc") and value.ndim == 1
+    if is_series and (len(value) == len(names) or value.index.isin(names).any()):
         labels = list(value.index)
     named = all(isinstance(each, str) for each in labels + names) and f"{name[0]}[0]" not in names
     if not (labels and names and named) or labels == names:

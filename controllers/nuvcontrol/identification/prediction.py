@@ -17,8 +17,8 @@ from scipy import linalg, special
 
 from ..arrays import Floats, Ints
 from ..modelling.sampling import Matrices, with_delays
-from .kalman import Filtered, kalman_filter
-from .simulation import simulate
+from .kalman import kalman_filter
+from .simulation import lyapunov_sum, simulate
 
 FILTERED_ROWS = 500  # of a measured stretch, the last; the ones before them are only simulated
 FIRST_STATE = 1.5  # the deviation of an unknown state, over that of the states in the log
@@ -94,18 +94,18 @@ class Predictor:
         model, variances = self.model, self.model.noise_deviations**2
         process, noise = np.zeros(len(self.A)), self.noise
         process[noise] = variances @ self.present
-        stationary = _stationary(self.A[noise, noise], process[noise])
+        stationary = lyapunov_sum(self.A[noise, noise].T, np.diag(process[noise]), doublings=20)
         runs = [
             self.filter(z, y, process, 1e-6 * variances, linalg.block_diag(stationary, np.diag(load**2)))
             for load in (0 * model.load_deviations, model.load_deviations)
         ]
-        evidence = [np.log(w[w > 0]).sum() / 2 - (e**2 * w).sum() / 2 for *_, e, w in runs]
-        state = special.softmax(evidence) @ [run.means[-1] for run in runs]
+        evidence = [np.log(w[w > 0]).sum() / 2 - (e**2 * w).sum() / 2 for _, e, w in runs]
+        state = special.softmax(evidence) @ [last for last, _, _ in runs]
         return state, through_delays(z, model.delays)[1]
 
     def filter(
         self, z: Floats, y: Floats, process: Floats, sensor: Floats, more: Floats | float = 0.0
-    ) -> Filtered:
+    ) -> tuple[Floats, Floats, Floats]:
         """Filter the last rows, given the noises' variances, and the first covariance of v and the load."""
         model, (n, m), skipped = self.model, self.model.B.shape, max(len(z) - FILTERED_ROWS, 0)
         first, arrived = self.padded(model.mean[:n]), through_delays(z, model.delays)[0]
@@ -117,8 +117,7 @@ class Predictor:
         covariance[:n, :n] = FIRST_STATE**2 * model.covariance[:n, :n]
         covariance[n:-m, n:-m] = more
         known = self._drive(arrived[skipped:]), (y - z @ model.D.T - model.c)[skipped:]
-        noises = variances[1:], sensor[None]
-        return Filtered(*kalman_filter(self.A[None], self.C[None], *known, *noises, first, covariance))
+        return kalman_filter(self.A, self.C, *known, variances[1:], sensor, np.vstack([covariance, first]))
 
     def _drive(self, arrived: Floats) -> Floats:
         return arrived @ self.B + self.padded(self.model.b)
@@ -126,11 +125,3 @@ class Predictor:
     def _states(self, start: Floats, arrived: Floats) -> Floats:
         drive = np.vstack([self.padded(start), self._drive(arrived)])
         return simulate(self.A, drive, np.array([0, len(drive)], np.int64))
-
-
-def _stationary(A: Floats, variances: Floats) -> Floats:
-    """Return the covariance of x[k + 1] = A x[k] + w[k] after a million steps, by doubling."""
-    covariance = np.diag(variances)
-    for _ in range(20):
-        covariance, A = covariance + A @ covariance @ A.T, A @ A
-    return covariance

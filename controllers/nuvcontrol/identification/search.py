@@ -305,9 +305,8 @@ def _with_best_start(free: Fit, at_rest: bool | None, off: Floats, search: Calla
     if at_rest or _starts_colder_than_off(free, off):
         margin += WARM_UP * min(data.counts.sum(), MOST_EVIDENCE)
     warm, delays = resting(off), free.structure.delays
-    if max(starts.long_delays(data, delays)) > 2 * max(
-        delays
-    ):  # a free start is charged for the rows it skips
+    # A free start is charged for the rows that it skips, so it may have missed a long dead time.
+    if max(starts.long_delays(data, delays)) > 2 * max(delays):
         warm = min(warm, search(warm), key=bic)
     return _preferring(warm, best, margin)
 

@@ -1,4 +1,4 @@
-"""The two recursions that fitting a linear model repeats. Each starts anew at every row in `bounds`."""
+"""The recursions that fitting a linear model repeats. A simulation starts anew at every row in `bounds`."""
 
 import numpy as np
 
@@ -39,3 +39,10 @@ def responses(A: Matrix, C: Matrix, signals: Matrix, bounds: Ints) -> Floats:
                         # A free response decays into denormal numbers, which are a hundred times slower.
                         out[k, output, i, signal] = total if abs(total) > 1e-100 else 0.0
     return out
+
+
+def lyapunov_sum(A: Floats, Q: Floats, doublings: int) -> Floats:
+    """Return Q + Aᵀ Q A + (A²)ᵀ Q A² + …, with 2 ** `doublings` terms."""
+    for _ in range(doublings):
+        Q, A = Q + A.T @ Q @ A, A @ A
+    return Q
