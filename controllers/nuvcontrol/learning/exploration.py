@@ -91,15 +91,15 @@ def most_informative(
     problem: Problem,
     candidates: Floats,
     amount: float,
-    planned: Callable[[], Floats],
-) -> Floats | None:
-    """Return the candidate that leads where the model is least sure, or None if it is sure enough.
+    planned: Callable[[Problem], Floats],
+) -> int | None:
+    """Return which candidate leads where the model is least sure, or None if it is sure enough.
 
     `amount` is the policy's `exploration`. `planned` returns x, u and w along the plan, as columns.
     """
     n, m = model.sizes
     if data is None or len(data.episode) < n + m + 1 + SPARE_STEPS:
-        return candidates[..., 0]
+        return 0
     best, ahead = least_known(model, data, problem, candidates)
     basis, seen = _basis(model), data.points
     at_data = basis(seen)
@@ -111,12 +111,12 @@ def most_informative(
     steps = int(len(data.episode) / amount)
     untried = (np.ptp(data.u, axis=1) == 0) & (np.ptp(candidates, axis=(0, 2)) > 0)
     if untried.any() or (steps in STUCK and _has_distant_target(data, problem)):
-        return candidates[..., best]
+        return best
     unsure = is_unsure(_leverages(at_data, basis(ahead)).mean(), ahead) or _has_rare_level(data, candidates)
     unsure = unsure and steps < PATIENCE * len(at_data)
     if unsure and steps >= GENERAL:
-        unsure = is_unsure(np.median(_leverages(at_data, basis(planned()))), seen)
-    return candidates[..., best] if unsure else None
+        unsure = is_unsure(np.median(_leverages(at_data, basis(planned(problem)))), seen)
+    return best if unsure else None
 
 
 def least_known(
@@ -164,9 +164,8 @@ def within_limits(wanted: Floats, problem: Problem) -> Floats:
     """Return the nearest input that holds the problem's hard constraints on inputs and their changes."""
     hard: dict[str, list[Prior]] = {"inputs": [], "input_changes": []}
     for prior, clause in zip(problem.priors, problem.clauses, strict=True):
-        if clause.place.signal in hard and (
-            isinstance(clause, Choices) or getattr(clause, "penalty", 0) is None
-        ):
+        is_hard = isinstance(clause, Choices) or getattr(clause, "penalty", 0) is None
+        if is_hard and clause.place.signal in hard:
             hard[clause.place.signal].append(prior)
     nearest = Problem(
         LinearSystem(0, np.zeros((1, len(wanted)))),

@@ -48,9 +48,7 @@ class RewardLoop:
         step, before = self.step, self.loop.plan
         if self.size < len(x):
             self._simulate(x)
-        value = (
-            before.x[0, self.size] if before else 0.0
-        )  # nothing reads it, but a jump would pass for a push
+        value = before.x[0, self.size] if before else 0.0  # unread, but a jump would pass for a push
         p = np.hstack([self.free[:-1], np.broadcast_to(centre, self.free[:-1].shape)])
         return self.loop.follow(self.problem.replace(x0=np.append(step.W @ x, [value, 1]), p=p))
 
@@ -139,6 +137,5 @@ class _Step:
             following[i] = levelled(following[i], (lower + upper) / 2, (upper - lower) / 2)
         value, risk = self.goal.value(x, u, following, columns[-1], p[len(self.V) :])
         risk = risk if self.is_searched else columns[-1]  # as a state, it varies too steeply for SQP
-        return np.concatenate([self.W @ following, (value - self.offset)[None], risk[None]]).reshape(
-            state.shape
-        )
+        stacked = np.concatenate([self.W @ following, (value - self.offset)[None], risk[None]])
+        return stacked.reshape(state.shape)

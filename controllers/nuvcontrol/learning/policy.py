@@ -282,9 +282,8 @@ class LearningPolicy(PlanningPolicy):
 def _chosen_goal(goal: str | None, env: Any, states: Priors | None, model: LearnedModel | None) -> str:
     learned = model and ("stated" if model.goal is None else "rewards")
     if goal is None:
-        goal = (
-            "stated" if states is not None else learned or ("stated" if _states_problem(env) else "rewards")
-        )
+        has_problem = any(hasattr(layer, "control_problem") for layer in _layers(env))
+        goal = "stated" if states is not None else learned or ("stated" if has_problem else "rewards")
     if goal not in ("rewards", "stated"):
         raise ValueError(f'goal must be "rewards" or "stated", but is {goal!r}. Priors go in states=')
     if goal == "rewards" and states is not None:
@@ -292,11 +291,6 @@ def _chosen_goal(goal: str | None, env: Any, states: Priors | None, model: Learn
     if learned not in (None, goal):
         raise ValueError(f'the model was learned with goal="{learned}", so it cannot serve goal="{goal}"')
     return goal
-
-
-def _states_problem(env: Any) -> bool:
-    """Say whether any layer of an env has a `control_problem`, even if it lacks `to_action`."""
-    return any(hasattr(layer, "control_problem") for layer in _layers(env))
 
 
 def _check_sizes(model: LearnedModel | None, problem: Problem) -> None:
@@ -309,23 +303,34 @@ def _ends(x: Floats, following: Floats) -> bytes:
     return x.tobytes() + following.tobytes()
 
 
-class _Episode:
+class _BaseEpisode:
     """A `LearningPolicy` within one episode. It stands in for a `Loop`, and makes one for each new model."""
 
+    mpc: Any = None
+    model: LearnedModel | None = None  # the one that `mpc` plans on
+    start: Floats | None = None
+    applied: Floats | None = None
+
     def __init__(self, policy: LearningPolicy) -> None:
-        self.policy, self.number = policy, -1
-        self.mpc: Loop | None = None
-        self.model: LearnedModel | None = None
-        self.stated: System | None = None
-        self.last: tuple[Floats, Floats, Floats] | None = (
-            None  # x, u and w of the step under way, if learning
-        )
-        self.start: Floats | None = None  # x, with the turns that its angles have made
-        self.applied: Floats | None = None
-        self.forecasts: Floats | None = None  # row j is the one made j steps ago
+        self.policy = policy
         self.exploring: list[Floats] = []  # the inputs still to be tried
 
     plan = property(lambda self: self.mpc and self.mpc.plan)
+
+    def _unwrapped(self, x: Floats, periods: Floats) -> Floats:
+        """Return the next state of the episode, with the turns that its angles have made."""
+        self.start = x if self.start is None else self.start + wrapped(x - self.start, periods)
+        return self.start
+
+
+class _Episode(_BaseEpisode):
+    """An episode with a stated goal. Each call records the last step."""
+
+    number = -1
+    stated: System | None = None
+    last: tuple[Floats, Floats, Floats] | None = None  # x, u and w of the step under way, if learning
+    forecasts: Floats | None = None  # row j is the one made j steps ago
+
     estimate = property(lambda self: self.mpc and self.mpc.estimate)
     margins = property(lambda self: self.mpc and self.mpc.margins)
 
@@ -337,7 +342,8 @@ class _Episode:
             return self._plan(problem)
         self._learn(problem)
         if self.exploring:
-            self.mpc, u = None, self._explore(problem)
+            u = exploration.within_limits(self.exploring.pop(0), self._after_last_input(problem))
+            self.mpc, self.applied = None, u
         else:
             u = self._plan(problem)
         env = policy.env
@@ -373,25 +379,19 @@ class _Episode:
         self._check_forecast(problem.disturbance)
         if learner.model is not before or self.last is None:
             policy._take_model()
-            self._choose_exploring(
-                problem, min(learner.steps_to_fit + exploration.SPARE_STEPS, problem.horizon)
-            )
+            self.exploring = self._inputs_to_try(problem)
 
-    def _choose_exploring(self, problem: Problem, steps: int) -> None:
-        """Draw the inputs for the next steps, unless the model is good enough to plan on."""
-        policy, learner, self.exploring = self.policy, self.policy._learner, []
+    def _inputs_to_try(self, problem: Problem) -> list[Floats]:
+        """Return the inputs for the next steps, or none if the model is good enough to plan on."""
+        policy, learner = self.policy, self.policy._learner
         if learner.trusts_given or (policy.model is not None and not policy.exploration):
-            return
+            return []
+        steps = min(learner.steps_to_fit + exploration.SPARE_STEPS, problem.horizon)
         candidates = exploration.draw_inputs(problem, policy.env, steps, policy._rng)
-        chosen = exploration.most_informative(
-            self._model(problem),
-            learner.data,
-            problem,
-            candidates,
-            policy.exploration,
-            lambda: self._preview(problem),
+        best = exploration.most_informative(
+            self._model(problem), learner.data, problem, candidates, policy.exploration, self._preview
         )
-        self.exploring = [] if chosen is None else list(chosen)
+        return [] if best is None else list(candidates[..., best])
 
     def _preview(self, problem: Problem) -> Floats:
         """Return x, u and w along the plan from here, as columns. It takes no step."""
@@ -413,10 +413,6 @@ class _Episode:
     def _model(self, problem: Problem) -> LearnedModel:
         return self.policy.model or LearnedModel.blank(problem.system.n_states, problem.system.n_inputs)
 
-    def _explore(self, problem: Problem) -> Floats:
-        self.applied = exploration.within_limits(self.exploring.pop(0), self._after_last_input(problem))
-        return self.applied
-
     def _after_last_input(self, problem: Problem) -> Problem:
         known = self.applied is None or problem._previous_input_given
         return problem if known else problem.replace(previous_input=self.applied)
@@ -433,9 +429,7 @@ class _Episode:
         if self.constant is None or self.model.reads_forecast:
             self.constant = self.model.disturbance(problem.disturbance)
         if isinstance(policy.env, PlainEnv) and problem.outputs:
-            x0 = self.start = (
-                x0 if self.start is None else self.start + wrapped(x0 - self.start, self.model.periods)
-            )
+            x0 = self._unwrapped(x0, self.model.periods)
         learned = problem._with_system(self.system).replace(x0=x0, disturbance=self.constant)
         if self.mpc is None:
             self.mpc = Loop(learned, uncertainty=self.model.uncertainty)
@@ -443,51 +437,35 @@ class _Episode:
         return self.applied
 
 
-class _RewardedEpisode:
-    """The same where the goal is learned. Its data come through `observe`."""
+class _RewardedEpisode(_BaseEpisode):
+    """An episode whose goal is learned. Its data come through `observe`."""
 
     estimate = margins = None
-
-    def __init__(self, policy: LearningPolicy) -> None:
-        self.policy, self.calls = policy, 0
-        self.mpc: RewardLoop | None = None
-        self.model: LearnedModel | None = None
-        self.start: Floats | None = None  # x, with the turns that its angles have made
-        self.applied: Floats | None = None
-        self.exploring: list[Floats] = []
-        self.detour: Floats | None = None  # an earlier observation, which stands in for the goal's centre
-
-    plan = property(lambda self: self.mpc and self.mpc.plan)
+    calls = 0
+    detour: Floats | None = None  # an earlier observation, which stands in for the goal's centre
 
     def follow(self, problem: Problem) -> Floats:
         """Return the input for the observation, which is the problem's x0."""
-        policy, model, x0 = self.policy, self.policy.model, problem.x0
-        is_taught, policy._is_taught, policy._stated = policy._is_taught, False, problem.system
+        policy, model = self.policy, self.policy.model
+        explores = policy._is_taught and policy.exploration
+        policy._is_taught, policy._stated = False, problem.system
         self.calls += 1
         if self.calls == 2 and model is None and not policy.steps:
             warnings.warn(
                 "the policy has seen no reward, so it acts at random; call learn or observe", stacklevel=5
             )
         is_blind = model is not None and model.goal is not None and model.goal.is_blind
-        if model is None or (is_taught and policy.exploration and (is_blind or not policy._has_enough())):
+        if model is None or (explores and (is_blind or not policy._has_enough())):
             self.exploring = self.exploring or self._draw(problem)
             self.mpc, self.applied = None, self.exploring.pop(0)
             return self.applied
         if self.mpc is None or self.model is not model:
             self.mpc, self.model = RewardLoop(model, problem), model
-        self.start = x0 if self.start is None else self.start + wrapped(x0 - self.start, model.periods)
-        if (
-            self.detour is None
-            and is_taught
-            and policy.exploration
-            and model.memory
-            and self.mpc.expects_ending
-        ):
-            self.detour = policy._rng.choice(
-                model.memory["x"]
-            )  # there is nothing to lose by trying elsewhere
+        if self.detour is None and explores and model.memory and self.mpc.expects_ending:
+            self.detour = policy._rng.choice(model.memory["x"])  # nothing is lost by trying elsewhere
         assert model.goal is not None
-        self.applied = self.mpc.follow(self.start, model.goal.centre if self.detour is None else self.detour)
+        centre = model.goal.centre if self.detour is None else self.detour
+        self.applied = self.mpc.follow(self._unwrapped(problem.x0, model.periods), centre)
         self.detour = self.detour if self.mpc.expects_ending else None
         return self.applied
 

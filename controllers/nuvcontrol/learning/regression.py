@@ -32,9 +32,8 @@ ROWS_PER_TERM = 3  # the fewest, before a term is added
 MOST_ADDED = 10  # nonlinear terms of one state. More fit the data better and extrapolate worse
 MOST_MOVES = 40  # of one search, besides the removal of affine terms
 EXCHANGE = 1.0  # the log evidence that an exchange has to gain, so that rounding makes none
-LOG_ODDS = (
-    300.0  # the prior's deviation of a term's part in the log-odds. Without one, a sharp bound has no fit
-)
+# The prior's deviation of a term's part in the log-odds. Without one, a sharp bound has no fit.
+LOG_ODDS = 300.0
 TRIED = 8  # terms that get their exact evidence, since the approximation underrates a sharp bound
 NEWTON_STEPS = 30
 
@@ -122,9 +121,8 @@ def regress(
         weights = np.linalg.lstsq(white.T / lengths, errors.whiten(target), rcond=None)[0] / lengths
         residuals, before = target - weights @ own, errors
         errors = errors.fitted_to(residuals, floor)
-        if errors.moving_average == before.moving_average and np.allclose(
-            errors.outliers, before.outliers, 0.2, 0.5
-        ):
+        same_outliers = np.allclose(errors.outliers, before.outliers, rtol=0.2, atol=0.5)
+        if same_outliers and errors.moving_average == before.moving_average:
             break
     return Regression(chosen, weights, residuals, errors)
 

@@ -62,19 +62,11 @@ def fit_goal(
     halves = np.ptp(states, axis=1) / 2
     varies = (halves > ROUNDING * abs(states).max(axis=1)) & (periods == 0)
     caution = 2 * cost / np.where(varies, halves, np.inf) ** 2
-    goal = LearnedGoal(
-        reward,
-        float(rewards[usual].max()) + 2 * leeway,
-        leeway,
-        tuple(endings),
-        np.zeros(len(states)),
-        0 * caution,
-        unexplained,
-    )
+    best, zeros = float(rewards[usual].max()) + 2 * leeway, np.zeros(len(states))
+    goal = LearnedGoal(reward, best, leeway, tuple(endings), zeros, zeros, unexplained)
     values = goal.value(data.x, data.u, data.following, np.ones(len(usual)), data.following)[0][usual]
-    return goal._replace(
-        caution=caution, centre=np.median(states[:, values >= np.quantile(values, 0.75)], axis=1)
-    )
+    centre = np.median(states[:, values >= np.quantile(values, 0.75)], axis=1)
+    return goal._replace(centre=centre, caution=caution)
 
 
 def _causes(states: Floats, ended: NDArray[np.bool_]) -> Iterator[NDArray[np.bool_]]:

@@ -160,7 +160,6 @@ def _softened(problem: Problem) -> Problem:
     hard = table[PENALTY] == np.inf
     kinds = [table[KIND] == SQUARE, table[KIND] == LINEAR]
     weights = np.select(kinds, [table[B], np.abs(table[A])], table[PENALTY])[~hard]
-    table[PENALTY, hard & on_plant(problem) & (table[KIND] != LEVELS)] = STEEP * (
-        weights.max(initial=0) or 1.0
-    )
+    slope = STEEP * (weights.max(initial=0) or 1.0)
+    table[PENALTY, hard & on_plant(problem) & (table[KIND] != LEVELS)] = slope
     return with_terms(problem, terms._replace(table=table))

@@ -8,7 +8,7 @@ from ..modelling.plan import Plan
 from ..modelling.problem import Problem, linear_system
 from ..solver.table import PENALTY, ROW, STEP, A, B
 from ..solver.terms import terms_of
-from .backend import Answer, Backend, Settings, successors
+from .backend import Answer, Backend, successors
 from .program import group
 from .scoring import condensed, forced_response
 
@@ -33,11 +33,8 @@ class Solver(Backend):
     """
 
     variants = ("kept", "shifted", "softer", "stiffer")
-
-    def __init__(self, settings: Settings) -> None:
-        super().__init__(settings)
-        self.plant: object = None
-        self.cost: object = None
+    plant: object = None  # what `impulse` was computed for
+    cost: object = None  # and `hessian`
 
     def set_up(self, problem: Problem) -> None:
         if problem.system.steps is not None:
