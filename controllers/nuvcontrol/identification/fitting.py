@@ -96,7 +96,7 @@ class Fit:
 
     def __init__(self, data: Data, structure: Structure, A: Floats, C: Floats, assumed: list[Noise]) -> None:
         self.data, self.structure = data, structure
-        self.A, self.C = output_normal(A, C, len(data.y))[:2]
+        self.A, self.C = output_normal(A, C, len(data.y))
         skipped = 0 if data.at_rest else max(structure.delays)
         self.order, self.readings = len(A), data.readings(skipped)
         self.weighting: sparse.csr_array = whitening(assumed, self.readings, len(data.y))
@@ -227,12 +227,12 @@ def stabilised(A: Floats) -> Floats:
     return Z @ T @ Z.T
 
 
-def output_normal(A: Floats, C: Floats, rows: int) -> tuple[Floats, Floats, Floats]:
-    """Return A and C in coordinates T x, in which the observability Gramian is the identity; and T.
+def output_normal(A: Floats, C: Floats, rows: int) -> tuple[Floats, Floats]:
+    """Return A and C in coordinates T x, in which the observability Gramian is the identity.
 
     The Gramian is discounted over the log's length, so that an integrator has one.
     """
     values, vectors = np.linalg.eigh(lyapunov_sum(A / (1 + 4 / rows), C.T @ C, rows.bit_length()))
     roots = np.sqrt(np.maximum(values, ROUNDING * values[-1]))
     T, inverse = roots[:, None] * vectors.T, vectors / roots
-    return T @ A @ inverse, C @ inverse, T
+    return T @ A @ inverse, C @ inverse

@@ -140,17 +140,15 @@ class Search:
         self.data, self.order, self.tick, self.feedthrough = data, order, tick, False
         self.highest = order + 1 if order else max(min(MAX_ORDER + 2 * (p - 1), affordable), 1)
         self.delays = starts.arx_delays(data)
-        guesses = dict.fromkeys([(0,) * m, starts.long_delays(data, self.delays), self.delays])
-        self.arx = {delays: starts.balanced_arx(data, delays) for delays in guesses}
+        self.delay_guesses = dict.fromkeys([(0,) * m, starts.long_delays(data, self.delays), self.delays])
         self.lags = starts.lags_to_add(data)
-        self.resonances = starts.resonances_to_add(self.arx[self.delays])
 
     def first_order(self, coloured: bool) -> Fit:
         """Return the best lag with dead time on a grid, one input at a time."""
         (_, m), p = self.data.u.shape, self.data.y.shape[1]
         structure, noise = Structure((0,) * m, coloured, self.feedthrough), [white(1.0)] * p
         pairs = [Pair(lag.A, np.ones((p, 1))) for lag in self.lags[::p]]
-        structures = [structure._replace(delays=delays) for delays in self.arx]
+        structures = [structure._replace(delays=delays) for delays in self.delay_guesses]
         best = min((Fit(self.data, each, *pair, noise) for each in structures for pair in pairs), key=bic)
         grid = np.unique(np.geomspace(1, starts.longest_delay(self.data) + 1, 12).astype(int)) - 1
         for j in range(m):
@@ -159,21 +157,18 @@ class Search:
         return best
 
     def starts_for(self, order: int, fits: dict[int, Fit]) -> Iterable[Fit]:
-        """Yield the lower orders with one more mode, and the reduced ARX models."""
-        resonances = self.resonances + starts.peaks_to_add(fits[order - 2].residuals) if order > 2 else []
+        """Yield the lower orders with one more mode: a lag, or a resonance."""
+        resonances = starts.peaks_to_add(fits[order - 2].residuals) if order > 2 else []
         for lower, modes in (fits.get(order - 1), self.lags), (fits.get(order - 2), resonances):
             if lower:
                 pairs = (starts.in_parallel(Pair(lower.A, lower.C), mode) for mode in modes)
                 yield _cheapest(restart(lower, pair=pair) for pair in pairs)
-        for delays, pair in self.arx.items():
-            if order <= len(pair.A):
-                yield restart(fits[max(order - 1, 1)], pair=starts.truncated(pair, order), delays=delays)
 
     def sweep(self, coloured: bool, score: Score, known: dict[int, Fit]) -> dict[int, Fit]:
         """Return a fit of each order, up to where more states stop paying. `known` are further starts."""
         fits = {1: self.first_order(coloured)}
         for order in range(1, self.highest + 1):
-            candidates = [*self.starts_for(order, fits), *([fits[1]] if order == 1 else [])]
+            candidates = [*self.starts_for(order, fits)] if order > 1 else [fits[1]]
             if order in known:
                 candidates.append(restart(known[order], self.data, coloured=coloured))
             fits[order] = _best_of(candidates)
@@ -183,10 +178,8 @@ class Search:
         best = self.order or min(fits.values(), key=score).order
         for order in range(min(best, max(fits) - 1), 0, -1):  # a higher order may have found a better minimum
             higher = fits[order + 1]
-            pair = starts.truncated(
-                starts.balanced(Pair(higher.A, higher.C), higher.states[higher.settled]), order
-            )
-            fits[order] = min(fits[order], _best_of([restart(higher, pair=pair)]), key=bic)
+            reduced = restart(higher, pair=starts.truncated(higher, order))
+            fits[order] = min(fits[order], _best_of([reduced]), key=bic)
             if order < best and score(fits[order]) > score(fits[order + 1]):
                 break
         return fits
@@ -218,7 +211,7 @@ class Search:
         """
         data, delays, p = self.data, self.delays, self.data.y.shape[1]
         limit = 1 + SLOW / len(data.y)  # a slower growth cannot be told from an integrator
-        if radius(starts.arx_model(data, delays)[0]) < limit:
+        if radius(starts.arx_transition(data, delays)) < limit:
             return None
         driven, structure = predictor_data(data), Structure(delays + (0,) * p, coloured=False)
         lags = starts.lags_to_add(data)[: 2 * p]

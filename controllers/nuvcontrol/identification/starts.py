@@ -1,9 +1,8 @@
 """First guesses of A, C and the dead times, for a prediction-error fit that has many local minima.
 
+A model of lower order is extended by one mode, or one of higher order is reduced by balanced truncation.
 A high-order ARX model, Σᵢ aᵢ y[k − i] = Σᵢ bᵢ u[k − i] + e[k], is a linear regression and is consistent under
-feedback. Balanced truncation, weighted by the log's own inputs, reduces it to any order: see Wahlberg, "Model
-reduction of high-order estimated models: the asymptotic ML approach", International Journal of Control 49,
-1989. It misses slow poles under much noise, so a model of lower order is also extended by one mode.
+feedback. It shows the dead times, and whether the plant may be unstable.
 """
 
 from typing import NamedTuple
@@ -12,8 +11,7 @@ import numpy as np
 from scipy import linalg, ndimage
 
 from ..arrays import Floats
-from .fitting import Data, output_normal, stabilised
-from .simulation import simulate
+from .fitting import Data, Fit, stabilised
 
 MAX_LAGS = 24  # of the ARX model
 MAX_STATES = 60  # its lags times the outputs
@@ -22,7 +20,6 @@ MAX_DELAY = 900  # rows; each is a state of the controller's model, which may ha
 SHORT_DELAY = 200  # rows within which a dead time is sought by regression, and beyond which by correlation
 RUN_PER_DELAY = 3  # a dead time is at most this fraction of a typical run
 BACKFITS = 3  # passes over the inputs, each fitted to what the others leave
-RESONANCES = 5  # of the ARX model that are tried
 PEAK_DAMPING = 0.02  # the first guess of a resonance's damping ratio
 SIGNIFICANT = 5.0  # the χ² above which a coefficient counts as evidence of a response
 FEEDBACK = 3.0  # the F statistic above which past outputs count as driving an input,
@@ -116,48 +113,29 @@ def _delayed_lag(u: Floats, y: Floats, pole: float, longest: int) -> tuple[float
     return explained[k], longest - k, (lagged[:, k : k + rows].T - totals[:, k] / rows) @ coefficients[k]
 
 
-def arx_model(data: Data, delays: tuple[int, ...]) -> tuple[Floats, Floats, Floats]:
-    """Return A, B and C of a high-order ARX model, in observer form."""
+def arx_transition(data: Data, delays: tuple[int, ...]) -> Floats:
+    """Return the A of a high-order ARX model, in observer form."""
     y, lags, p = filled(data.y), _lags(data), data.y.shape[1]
     inputs = _past(data, data.earlier(data.u, np.array(delays)), lags)
     R = _triangle(data, lags + max(delays), _past(data, y, lags), inputs, y)
-    coefficients = linalg.solve_triangular(R[:-p, :-p], R[:-p, -p:])[1:]
-    a, b = (part.reshape(lags, -1, p).swapaxes(1, 2) for part in np.split(coefficients, [lags * p]))
+    of_outputs = linalg.solve_triangular(R[:-p, :-p], R[:-p, -p:])[1 : 1 + lags * p]
     A = np.eye(lags * p, k=p)
-    A[:, :p] = a.reshape(-1, p)
-    return A, b.reshape(lags * p, -1), np.eye(p, lags * p)
+    A[:, :p] = of_outputs.reshape(lags, p, p).swapaxes(1, 2).reshape(-1, p)
+    return A
 
 
-def balanced_arx(data: Data, delays: tuple[int, ...]) -> Pair:
-    """Return the ARX model, made stable, with its states in the order of their share in the outputs."""
-    A, B, C = arx_model(data, delays)
-    A, C, T = output_normal(stabilised(A), C, len(data.y))
-    drive = data.earlier(data.u, np.add(delays, 1)) @ (T @ B).T
-    return balanced(Pair(A, C), simulate(A, drive, data.bounds))
-
-
-def balanced(pair: Pair, states: Floats) -> Pair:
-    """Rotate an output-normal pair to the principal axes of its states, the largest first."""
+def truncated(fit: Fit, order: int) -> Pair:
+    """Keep the principal axes of a fit's states. Its pair is output-normal, so they matter most to y."""
+    states = fit.states[fit.settled]
     centred = states - states.mean(axis=0)
     axes = np.linalg.eigh(centred.T @ centred)[1][:, ::-1]
-    return Pair(axes.T @ pair.A @ axes, pair.C @ axes)
-
-
-def truncated(pair: Pair, order: int) -> Pair:
-    return Pair(stabilised(pair.A[:order, :order]), pair.C[:, :order])
+    return Pair(stabilised((axes.T @ fit.A @ axes)[:order, :order]), (fit.C @ axes)[:, :order])
 
 
 def lags_to_add(data: Data) -> list[Pair]:
     """Return first-order lags on each output, with time constants from nothing to a third of the log."""
     poles = np.exp(-1 / np.geomspace(0.3, np.diff(data.bounds).max() / 3, 6))
     return [Pair(np.array([[pole]]), c[:, None]) for pole in poles for c in np.eye(data.y.shape[1])]
-
-
-def resonances_to_add(pair: Pair) -> list[Pair]:
-    """Return the least damped oscillating modes of a model."""
-    poles, vectors = np.linalg.eig(pair.A)
-    chosen = [i for i in np.argsort(-np.abs(poles)) if poles[i].imag > 0][:RESONANCES]
-    return [_oscillator(poles[i], pair.C @ vectors[:, i]) for i in chosen]
 
 
 def peaks_to_add(residuals: Floats) -> list[Pair]:
@@ -167,14 +145,10 @@ def peaks_to_add(residuals: Floats) -> list[Pair]:
         power = ndimage.uniform_filter1d(np.abs(np.fft.rfft(v - v.mean())) ** 2, 3) + 1e-300
         for heights in power, power / ndimage.median_filter(power, max(rows // 20, 3)):
             angle = 2 * np.pi * (1 + heights[1:-1].argmax()) / rows
-            modes.append(_oscillator(np.exp(angle * (1j - PEAK_DAMPING)), c + 0j))
+            pole = np.exp(angle * (1j - PEAK_DAMPING))
+            A = np.array([[pole.real, pole.imag], [-pole.imag, pole.real]])
+            modes.append(Pair(A, np.outer(c, [1, 0])))
     return modes
-
-
-def _oscillator(pole: complex, c: np.ndarray) -> Pair:
-    return Pair(
-        np.array([[pole.real, pole.imag], [-pole.imag, pole.real]]), np.column_stack([c.real, c.imag])
-    )
 
 
 def in_parallel(first: Pair, second: Pair) -> Pair:
