@@ -185,7 +185,9 @@ class ThresholdRule(Baseline):
 
     def _decide(self, problem: Problem, goals: Goals, model: Responses) -> Floats:
         room, y = goals.room[:, 0], linear_system(problem).C[0] @ problem.x0
-        narrow = np.flatnonzero(room < room.max()) if room.min() < room.max() else np.array([len(room) - 1])
+        narrow = np.flatnonzero(room < room.max())
+        if not narrow.size:
+            narrow = np.array([len(room) - 1])
         gate = narrow[narrow - np.arange(len(narrow)) == narrow[0]]  # the first unbroken run of them
         lower = goals.middle[gate[0], 0]
         aim = min(lower, lower + goals.shift[gate[0], 0], key=lambda middle: abs(middle - y))
