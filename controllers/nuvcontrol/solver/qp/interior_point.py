@@ -76,7 +76,7 @@ def solve_relaxation(data: ProblemData, limit: int, temperature: float = 0.0) ->
 
 @entry
 def minimise_convex(data: ProblemData, limit: int, temperature: float, relaxation: bool) -> Solution:
-    """The same, for compiled code too. A trace does not hear of it."""
+    """The method behind `solve_interior_point`. Compiled code calls it directly, and is not traced."""
     ocp = build_ocp(data)
     qp = allocate_qp(ocp, collect_quadratic_cost(ocp), estimate_scales(ocp), True)
     (_, quadratic, hinges, scales, riccati, it), defects = qp, deviation_ocp(ocp).disturbance

@@ -41,7 +41,7 @@ class Tightening(NamedTuple):
     """The margins of one run. The first five fields are those of its `margins.Tuning`."""
 
     open_loop: int
-    tiers: Matrix
+    tiers: Matrix  # a row for each: its share of the margin, and its price
     fades: bool
     gain_deviations: float
     input_margin: float
